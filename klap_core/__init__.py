@@ -1,0 +1,30 @@
+"""The nearest passive model, with proof: KLAP on plain arrays.
+
+`passivate` finds it and `check_passivity` tells whether one is needed. The packages klap_pymor,
+klap_control and klap_skrf offer both for pyMOR, python-control and scikit-rf.
+"""
+
+from ._check import check_passivity
+from ._errors import ModelError, PassivationError, PassivationWarning
+from ._passivate import passivate
+from ._report import PassivityReport
+from ._result import HistoryRecord, PassivationResult
+from ._weights import Band, Filter, Gramian, Samples, TimeWindow
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Band",
+    "Filter",
+    "Gramian",
+    "HistoryRecord",
+    "ModelError",
+    "PassivationError",
+    "PassivationResult",
+    "PassivationWarning",
+    "PassivityReport",
+    "Samples",
+    "TimeWindow",
+    "check_passivity",
+    "passivate",
+]

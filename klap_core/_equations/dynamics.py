@@ -1,0 +1,132 @@
+"""A stable continuous-time model in working coordinates, and its frequency response."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .arrays import Array, batches, times
+from .spectrum import schur_poles
+
+# Back substitution takes this many rows at a time, so that most of its work is matrix products.
+PANEL = 32
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """x' = A x + B u with A real, stable and quasi-triangular: the part that passivation keeps."""
+
+    A: Array
+    B: Array
+    blocks: Array  # a label for each state; A couples only states with the same label
+
+    @cached_property
+    def poles(self) -> Array:
+        return schur_poles(self.A)
+
+    @cached_property
+    def modal(self) -> bool:
+        """Whether A is in real diagonal form."""
+        below, above = np.diag(self.A, -1), np.diag(self.A, 1)
+        return not np.triu(self.A, 2).any() and np.array_equal(above, -below)
+
+    @cached_property
+    def rotation(self) -> Any:
+        """The unitary U for which U* A U is triangular, with the poles on its diagonal."""
+        n, first = len(self.A), np.flatnonzero(np.diag(self.A, -1))
+        b, w = self.A[first, first + 1], self.poles[first].imag
+        cosine, sine = b / np.hypot(b, w), 1j * w / np.hypot(b, w)
+        diagonal = np.ones(n, complex)
+        diagonal[first] = diagonal[first + 1] = cosine
+        rows, columns = np.r_[:n, first, first + 1], np.r_[:n, first + 1, first]
+        U = scipy.sparse.csr_array((np.r_[diagonal, sine, sine], (rows, columns)), shape=(n, n))
+        return U if n > 2 * PANEL else U.toarray()
+
+    @cached_property
+    def _triangle(self) -> Array:
+        return self.rotation.conj().T @ self.A @ self.rotation
+
+    @cached_property
+    def _rotated_B(self) -> Array:
+        return self.rotation.conj().T @ self.B
+
+    @cached_property
+    def _distinct(self) -> tuple[Array, Array, Array]:
+        """The distinct poles, the order that groups the states by them, and where each group starts."""
+        order = np.argsort(self.poles, kind="stable")
+        poles, starts = np.unique(self.poles[order], return_index=True)
+        return poles, order, starts
+
+    def _substitute(self, s: Array, right_side: Array, transposed: bool = False) -> Array:
+        """(sI - T)⁻¹ right_side for the triangular T = U* A U, or for Tᵀ, as [state, s, column]."""
+        x = right_side[:, None, :] / (s - self.poles[:, None])[:, :, None]
+        if self.modal:
+            return x
+        T, poles, n = self._triangle, self.poles, len(self.A)
+        if transposed:
+            T, poles, right_side = np.ascontiguousarray(T.T[::-1, ::-1]), poles[::-1], right_side[::-1]
+        flat = x.reshape(n, x[0].size)
+        for stop in range(n, 0, -PANEL):
+            start = max(stop - PANEL, 0)
+            known = T[start:stop, stop:] @ flat[stop:]
+            for i in range(stop - 1, start - 1, -1):
+                total = known[i - start] + T[i, i + 1 : stop] @ flat[i + 1 : stop]
+                x[i] = (right_side[i] + total.reshape(x.shape[1:])) / (s - poles[i])[:, None]
+        return x[::-1] if transposed else x
+
+    def states(self, s: Array) -> Array:
+        """(sI - A)⁻¹ B at the finite points s, as [state, s, input]."""
+        return times(self.rotation, self._substitute(s, self._rotated_B))
+
+    def signals(self, s: Array) -> Array:
+        """[x; u] per unit input, which [C D] turns into G: as [row, s, input]."""
+        m = self.B.shape[1]
+        return np.concatenate([self.states(s), np.broadcast_to(np.eye(m)[:, None], (m, len(s), m))])
+
+    def costates(self, s: Array, C: Array) -> Array:
+        """(sI - Aᵀ)⁻¹ Cᵀ at the finite points s, as [state, s, output]."""
+        return times(self.rotation.conj(), self._substitute(s, self.rotation.T @ C.T, transposed=True))
+
+
+@dataclass(frozen=True)
+class System:
+    """G(s) = C (sI - A)⁻¹ B + D, where output = [C D]."""
+
+    dynamics: Dynamics
+    output: Array
+
+    @property
+    def C(self) -> Array:
+        return self.output[:, : len(self.dynamics.A)]
+
+    @property
+    def D(self) -> Array:
+        return self.output[:, len(self.dynamics.A) :]
+
+    @cached_property
+    def _rotated_C(self) -> Array:
+        return self.C @ self.dynamics.rotation
+
+    @cached_property
+    def _residues(self) -> Array:
+        """One row for each distinct pole: a vector fit costs its poles, not its states."""
+        _, order, starts = self.dynamics._distinct
+        each = self._rotated_C.T[order, :, None] * self.dynamics._rotated_B[order, None, :]
+        return np.add.reduceat(each, starts).reshape(len(starts), -1)
+
+    def at(self, s: Array) -> Array:
+        """G at the finite points s, as [s, output, input]."""
+        dynamics = self.dynamics
+        G = np.zeros((len(s), *self.D.shape), complex)
+        if not len(dynamics.A):
+            return G + self.D
+        for part in batches(len(s), len(dynamics._distinct[0]) if dynamics.modal else dynamics.B.size):
+            if dynamics.modal:
+                cauchy = 1 / (s[part, None] - dynamics._distinct[0])
+                G[part] = (cauchy @ self._residues).reshape(-1, *self.D.shape)
+            else:
+                x = dynamics._substitute(s[part], dynamics._rotated_B)
+                G[part] = times(self._rotated_C, x).swapaxes(0, 1)
+        return G + self.D

@@ -1,0 +1,55 @@
+"""Frequency grids and quadrature rules that resolve every pole."""
+
+import numpy as np
+
+from .arrays import EPS, Array, batches
+
+# Past this multiple of the fastest pole a response has reached its asymptote to working precision.
+FAR = 1e8
+# On a panel no wider than its distance to the poles, this many Gauss points give about ten digits.
+GAUSS_POINTS = 8
+
+
+def span(poles: Array) -> tuple[float, float]:
+    """The smallest and largest nonzero magnitude of a pole; (1, 1) if there is none."""
+    size = np.abs(poles[poles != 0])
+    return (float(size.min()), float(size.max())) if len(size) else (1.0, 1.0)
+
+
+def panels(poles: Array, low: float, high: float, width: float) -> Array:
+    """Edges from low to high, no panel wider than `width` times its distance to the nearest pole."""
+    poles = np.unique(poles[poles.imag >= 0])
+    slowest = span(poles)[0]
+    octaves = slowest * 2.0 ** np.arange(-1, np.log2(max(high / slowest, 1)))
+    edges = [np.unique(np.clip(np.r_[low, octaves, high], low, high))]
+    left, right = edges[0][:-1], edges[0][1:]
+    while len(left) and len(poles):
+        middle = (left + right) / 2
+        squared = [
+            ((middle[part, None] - poles.imag) ** 2 + poles.real**2).min(axis=1)
+            for part in batches(len(middle), len(poles))
+        ]
+        wide = right - left > np.maximum(width * np.sqrt(np.concatenate(squared)), 8 * EPS * right)
+        middle = middle[wide]
+        edges.append(middle)
+        left, right = np.concatenate([left[wide], middle]), np.concatenate([middle, right[wide]])
+    return np.sort(np.concatenate(edges))
+
+
+def grid(poles: Array) -> Array:
+    """Frequencies from 0 to far past the fastest pole, with several points on every resonance."""
+    slowest, fastest = span(poles)
+    ends = np.r_[slowest * 4.0 ** np.arange(-6, -1), np.geomspace(8 * fastest, FAR * fastest, 14)]
+    return np.union1d(panels(poles, 0, 4 * fastest, width=0.4), ends)
+
+
+def quadrature(poles: Array, low: float, high: float) -> tuple[Array, Array]:
+    """Nodes and weights that integrate the squared response from low to high, which may be infinite."""
+    edges = panels(poles, low, high if np.isfinite(high) else FAR * max(span(poles)[1], low), width=1.0)
+    x, weights = np.polynomial.legendre.leggauss(GAUSS_POINTS)
+    half = np.diff(edges)[:, None] / 2
+    nodes, weights = (edges[:-1, None] + half * (1 + x)).ravel(), (half * weights).ravel()
+    if np.isfinite(high):
+        return nodes, weights
+    # Beyond the last edge the integrand is c/ω², whose integral is that edge times its value there.
+    return np.r_[nodes, edges[-1]], np.r_[weights, edges[-1]]

@@ -1,0 +1,153 @@
+"""The one decomposition of A that every stage shares, and its invariant subspaces."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as la
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
+
+from .arrays import EPS, Array
+
+# The diagonal form is used where the eigenvectors cost at most about four digits; else the Schur form.
+SAFE_CONDITION = 1e4
+# A pole's uncertainty is this many times its first-order rounding error.
+DOUBT_FACTOR = 16
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """A = right · S · left with left · right = I, and S real and quasi-triangular.
+
+    Where it is safe S is block diagonal, with a block [[a, b], [-b, a]] for the poles a ± ib.
+    """
+
+    S: Array
+    right: Array
+    left: Array
+    poles: Array  # in the order of S's diagonal
+    doubt: Array  # how far rounding may have moved each pole
+    blocks: Array  # a label for each state; S couples only states with the same label
+
+
+def decompose(A: Array) -> Spectrum:
+    """Decompose a real A, one uncoupled group of states at a time."""
+    n = len(A)
+    S, right, left = np.zeros((3, n, n))
+    poles, doubt, blocks = np.zeros(n, complex), np.zeros(n), np.zeros(n, int)
+    known: dict[bytes, Spectrum] = {}  # a vector fit repeats each block once for each port
+    start = 0
+    for states in groups(A != 0):
+        block = A[np.ix_(states, states)]
+        key = block.tobytes()
+        part = known[key] = known.get(key) or _decompose_coupled(block)
+        here = slice(start, start + len(states))
+        S[here, here], right[states, here], left[here, states] = part.S, part.right, part.left
+        poles[here], doubt[here], blocks[here] = part.poles, part.doubt, start + part.blocks
+        start = here.stop
+    return Spectrum(S, right, left, poles, doubt, blocks)
+
+
+def groups(linked: Array) -> list[Array]:
+    """The connected components of a boolean matrix, as arrays of indices."""
+    if linked.all():
+        return [np.arange(len(linked))] if len(linked) else []
+    labels = connected_components(csr_array(linked), directed=False)[1]
+    return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
+
+
+def _decompose_coupled(A: Array) -> Spectrum:
+    n = len(A)
+    if n == 1 or (n == 2 and A[0, 0] == A[1, 1] and A[0, 1] == -A[1, 0]):
+        poles = schur_poles(A)
+        return Spectrum(A, np.eye(n), np.eye(n), poles, DOUBT_FACTOR * EPS * abs(poles), np.zeros(n, int))
+    A, _, _, scale, _ = la.lapack.dgebal(A, scale=1)
+    if np.array_equal(A, A.T):
+        poles, V = np.linalg.eigh(A)
+        poles, W = poles.astype(complex), V
+    else:
+        poles, W, V = la.eig(A, left=True, check_finite=False)
+    overlap = np.abs(np.sum(W.conj() * V, axis=0))
+    doubt = pole_doubt(A, poles, W, V)
+
+    upper = np.flatnonzero(poles.imag > 0)
+    right = V.real.copy()
+    right[:, upper + 1] = V[:, upper].imag
+    right[:, poles.imag != 0] *= np.sqrt(2)
+    if overlap.min() * SAFE_CONDITION > 1 and np.linalg.cond(right) < SAFE_CONDITION:
+        S = np.diag(poles.real)
+        S[upper, upper + 1], S[upper + 1, upper] = poles[upper].imag, -poles[upper].imag
+        left, blocks = np.linalg.inv(right), np.arange(n) - (poles.imag < 0)
+    else:
+        S, right = la.schur(A, check_finite=False)
+        left, blocks = right.T, np.zeros(n, int)
+        poles, unordered = schur_poles(S), poles
+        doubt = doubt[np.abs(poles[:, None] - unordered).argmin(axis=1)]
+    return Spectrum(S, scale[:, None] * right, left / scale, poles, doubt, blocks)
+
+
+def pole_doubt(A: Array, poles: Array, W: Array, V: Array) -> Array:
+    """How far each pole may be off, from rounding A's entries and from the eigenvectors' residual."""
+    rounding = EPS * np.sum(np.abs(W) * (np.abs(A) @ np.abs(V)), axis=0)
+    residual = np.abs(np.sum(W.conj() * (A @ V - V * poles), axis=0))
+    # A double pole moves by the square root of the perturbation, not by the infinite first-order figure.
+    overlap = np.maximum(np.abs(np.sum(W.conj() * V, axis=0)), np.sqrt(EPS))
+    return DOUBT_FACTOR * (rounding + residual) / overlap
+
+
+def schur_poles(S: Array) -> Array:
+    """The eigenvalues of a standardised real or complex Schur form, in the order of its diagonal."""
+    poles = np.diag(S).astype(complex)
+    first = np.flatnonzero(np.diag(S, -1))
+    imaginary = np.sqrt(np.abs(S[first, first + 1])) * np.sqrt(np.abs(S[first + 1, first]))
+    poles[first] += 1j * imaginary
+    poles[first + 1] -= 1j * imaginary
+    return poles
+
+
+@dataclass(frozen=True)
+class Subspace:
+    """An invariant subspace of a matrix M: block = left · M · right and left · right = I."""
+
+    block: Array
+    right: Array
+    left: Array
+
+    def inside(self, right: Array, left: Array) -> "Subspace":
+        """The same subspace for a larger matrix, of which M = left · (larger) · right."""
+        return Subspace(self.block, right @ self.right, self.left @ left)
+
+
+def separate(S: Array, chosen: Array) -> tuple[Subspace, Subspace]:
+    """The invariant subspaces of the Schur form S for the chosen diagonal entries, and for the others."""
+    n, k = len(S), int(chosen.sum())
+    reorder, sylvester = la.get_lapack_funcs(("trsen", "trsyl"), (S,))
+    Q, Y = np.eye(n, dtype=S.dtype), np.zeros((k, n - k))
+    if 0 < k < n:
+        S, Q = reorder(chosen, S, Q, job="N")[:2]
+        Y, scale, _ = sylvester(S[:k, :k], S[k:, k:], -S[:k, k:], isgn=-1)
+        Y = Y / scale
+    Q1, Q2 = Q[:, :k], Q[:, k:]
+    first = Subspace(S[:k, :k], Q1, Q1.conj().T - Y @ Q2.conj().T)
+    return first, Subspace(S[k:, k:], Q2 + Q1 @ Y, Q2.conj().T)
+
+
+def clusters(M: Array, poles: Array, radius: Array) -> list[Subspace]:
+    """One complex invariant subspace of M for each set of its poles whose discs of this radius touch."""
+    if not len(M):
+        return []
+    labels = np.zeros(len(M), int)
+    for label, members in enumerate(groups(np.abs(poles[:, None] - poles) <= radius[:, None] + radius)):
+        labels[members] = label
+    T, Q = la.schur(M, output="complex", check_finite=False)
+    labels = labels[np.abs(np.diag(T)[:, None] - poles).argmin(axis=1)]
+    return _halve(Subspace(T, Q, Q.conj().T), labels)
+
+
+def _halve(space: Subspace, labels: Array) -> list[Subspace]:
+    distinct = np.unique(labels)
+    if len(distinct) == 1:
+        return [space]
+    chosen = labels < distinct[len(distinct) // 2]
+    first, second = (half.inside(space.right, space.left) for half in separate(space.block, chosen))
+    return _halve(first, labels[chosen]) + _halve(second, labels[~chosen])

@@ -1,0 +1,31 @@
+"""What the library raises and warns with."""
+
+import inspect
+import warnings
+
+
+class ModelError(ValueError):
+    """The model cannot be used as it was given. The message names the cause and the way out."""
+
+    __module__ = "klap_core"
+
+
+class PassivationError(RuntimeError):
+    """No model was found that could be verified passive, so none is returned."""
+
+    __module__ = "klap_core"
+
+
+class PassivationWarning(UserWarning):
+    """The result is passive, but there is something about it that you should know."""
+
+    __module__ = "klap_core"
+
+
+def warn(message: str) -> None:
+    """Issue a PassivationWarning that points at the user's line, through whichever adapter."""
+    packages = ("klap_core", "klap_pymor", "klap_control", "klap_skrf")
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in packages:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, PassivationWarning, stacklevel=level)

@@ -1,0 +1,149 @@
+"""The caller's matrices, validated and copied."""
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .._equations.arrays import Array
+from .._errors import ModelError
+
+DEFAULT_MAX_ORDER = 5000
+
+
+@dataclass(frozen=True)
+class Model:
+    """E x' = A x + B u, y = C x + D u, in the caller's coordinates. E is None for the identity."""
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    E: Array | None
+    dt: float
+
+    @property
+    def discrete(self) -> bool:
+        return self.dt > 0
+
+    @property
+    def is_complex(self) -> bool:
+        return np.iscomplexobj(self.A)
+
+    def point(self, omega: Array) -> Array:
+        """The s or z at these angular frequencies."""
+        return np.exp(1j * omega * self.dt) if self.discrete else 1j * omega
+
+    def frequency(self, warped: Any) -> Any:
+        """The angular frequency that the bilinear map sends to `warped`."""
+        return 2 * np.arctan(warped) / self.dt if self.discrete else warped
+
+    def like_caller(self, M: Array) -> Array:
+        """M without the imaginary rounding that complex steps leave in a real model."""
+        return M if self.is_complex else M.real
+
+
+def check_order(order: int, max_order: int) -> None:
+    if not isinstance(max_order, numbers.Real) or not max_order >= 0:
+        raise ValueError(f"max_order must be a number of states, not {max_order!r}.")
+    if order > max_order:
+        raise ModelError(
+            f"The model has {order} states, more than max_order={max_order}. The method is dense, with time "
+            "cubic in the order: reduce the model first (balanced truncation, IRKA), or raise max_order."
+        )
+
+
+def validated(A: Any, B: Any, C: Any, D: Any, E: Any, dt: Any, max_order: int) -> Model:
+    """Dense copies of the matrices, all real or all complex, with consistent shapes."""
+    for matrix in (A, E):
+        shape = getattr(matrix, "shape", (len(matrix),) if isinstance(matrix, list | tuple) else ())
+        check_order(max(shape, default=0), max_order)
+    A, B, C = as_array("A", A), as_array("B", B), as_array("C", C)
+    D, E = (None if M is None else as_array(name, M) for name, M in (("D", D), ("E", E)))
+    A = _square("A", A)
+    n = len(A)
+    B, C = _ports(n, B, C, D)
+    D = _feedthrough(D, B.shape[1])
+    E = _square("E", E) if E is not None and E.size else None
+    if E is not None and E.shape != A.shape:
+        raise ModelError(f"E must have the shape of A, {A.shape}, but has shape {E.shape}.")
+    if any(np.iscomplexobj(M) for M in (A, B, C, D, E)):
+        A, B, C, D = (M.astype(complex) for M in (A, B, C, D))
+    return Model(A, B, C, D, E, _sample_time(dt))
+
+
+def as_array(name: str, value: Any) -> Array:
+    """A finite double-precision copy, complex only if an imaginary part is nonzero."""
+    try:
+        M = np.asarray(value.toarray() if scipy.sparse.issparse(value) else value)
+    except ValueError:
+        raise ModelError(f"{name} is not a matrix: its rows differ in length.") from None
+    if M.dtype.kind == "O" and M.ndim and all(isinstance(x, numbers.Number) for x in M.flat):
+        M = M.astype(complex)
+    if M.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must be an array of numbers, not {type(value).__name__} ({M.dtype}).")
+    M = np.array(M, complex, order="C") if M.imag.any() else np.array(M.real, float, order="C")
+    if not np.isfinite(M).all():
+        where = tuple(int(i) for i in np.argwhere(~np.isfinite(np.atleast_1d(M)))[0])
+        raise ModelError(f"{name} has a NaN or infinite entry at index {where}; all entries must be finite.")
+    return M
+
+
+def _square(name: str, M: Array) -> Array:
+    if M.size <= 1 and M.ndim <= 2:
+        return M.reshape(M.size, M.size)
+    if M.ndim != 2 or M.shape[0] != M.shape[1]:
+        raise ModelError(f"{name} must be a square matrix, but has shape {M.shape}.")
+    return M
+
+
+def _ports(n: int, B: Array, C: Array, D: Array | None) -> tuple[Array, Array]:
+    """B as n × m and C as m × n."""
+    if n == 0 and not B.size and not C.size:
+        m = (
+            len(D)
+            if D is not None and D.ndim == 2
+            else max(*B.shape[1:], 0, int(D is not None and D.size > 0))
+        )
+        B, C = np.zeros((0, m)), np.zeros((m, 0))
+    if B.ndim < 2:
+        B = B.reshape(1, -1) if n == 1 else B.reshape(-1, 1)
+    if C.ndim < 2:
+        C = C.reshape(-1, 1) if n == 1 else C.reshape(1, -1)
+    if B.ndim != 2 or len(B) != n:
+        raise ModelError(f"B must have {n} rows, one for each state of A, but has shape {B.shape}.")
+    if C.ndim != 2 or C.shape[1] != n:
+        raise ModelError(f"C must have {n} columns, one for each state of A, but has shape {C.shape}.")
+    if len(C) != B.shape[1]:
+        raise ModelError(
+            f"The system is not square: it has {B.shape[1]} inputs and {len(C)} outputs. Passivity pairs "
+            "each input with an output, so keep only the inputs and outputs that form ports."
+        )
+    if not len(C):
+        raise ModelError("The system has no inputs and no outputs: give B and C, or D for a static gain.")
+    return B, C
+
+
+def _feedthrough(D: Array | None, m: int) -> Array:
+    if D is None or not D.size:
+        return np.zeros((m, m))
+    if D.size == 1 and (m == 1 or not D.any()):
+        return np.full((m, m), D.item())
+    if D.ndim == 0:
+        return D * np.eye(m)
+    if D.shape != (m, m):
+        raise ModelError(f"D must be square with one row for each port, {m} × {m}, but has shape {D.shape}.")
+    return D
+
+
+def _sample_time(dt: Any) -> float:
+    """0 for continuous time. An unknown period, True, counts as 1."""
+    if dt is None:
+        return 0.0
+    if not isinstance(dt, numbers.Real | np.bool_):
+        raise TypeError(f"dt must be 0, True or a sample time, not {type(dt).__name__}.")
+    if not 0 <= float(dt) < np.inf:
+        raise ModelError(f"dt must be 0 for continuous time, or True or a positive sample time, not {dt}.")
+    return float(dt)

@@ -1,0 +1,212 @@
+"""`passivate`: validate, normalise, solve, verify, map back."""
+
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._equations.arrays import norm
+from ._equations.threads import one_thread
+from ._errors import warn
+from ._normal.model import DEFAULT_MAX_ORDER, Model, validated
+from ._normal.structure import structural_storage
+from ._options import Callback, KindName, Settings, settings_from
+from ._passivity.storage import storage
+from ._prepare import prepare
+from ._progress import progress_bar
+from ._result import PassivationResult
+from ._solve import Solution, Symmetriser, solve, starting_factor
+from ._units import RADIANS, Unit
+from ._weights import Weight
+
+# A storage function that misses the KYP inequality by more than this share of its terms gets a warning.
+POOR_STORAGE = 1e-7
+
+
+def passivate(
+    A: ArrayLike,
+    B: ArrayLike,
+    C: ArrayLike,
+    D: ArrayLike | None = None,
+    E: ArrayLike | None = None,
+    *,
+    dt: float = 0,
+    kind: KindName = "immittance",
+    weight: Weight | None = None,
+    preserve_dc: bool = False,
+    preserve_feedthrough: bool = False,
+    margin: float | None = None,
+    unstable: Literal["raise", "reflect"] = "raise",
+    method: Literal["auto", "paper"] = "auto",
+    L0: ArrayLike | None = None,
+    tol: float = 1e-3,
+    maxiter: int | None = None,
+    max_order: int = DEFAULT_MAX_ORDER,
+    callback: Callback | None = None,
+    progress: bool | None = None,
+) -> PassivationResult:
+    """Find the passive model nearest to ``E x' = A x + B u, y = C x + D u``, by changing C.
+
+    A passive model comes back unchanged. The inputs are never modified.
+
+    Parameters
+    ----------
+    A, B, C, D, E : array_like or sparse matrix
+        The model. D defaults to zero and E to the identity.
+    dt : float or True
+        0 for continuous time; else the sample time, or True if it is unknown.
+    kind : {"immittance", "scattering"}
+        Passive means ``G + G* ≥ 0`` (Y or Z), or ``‖G‖ ≤ 1`` (S).
+    weight : Band, TimeWindow, Filter, Samples or Gramian, optional
+        The norm in which the change is measured, in place of plain H2.
+    preserve_dc : bool
+        Keep the DC value.
+    preserve_feedthrough : bool
+        Hold D even where the norm gives its change a finite cost.
+    margin : float, optional
+        Ask for strict passivity: ``‖G‖ ≤ 1 - margin``, or ``G + G* ≥ margin`` times the peak gain. Where a
+        held D is too small for that, D = 0 above all, the margin falls off as 1/ω² past the poles. By
+        default the model is only as far inside as `tol` pays for, which covers rounding.
+    unstable : {"raise", "reflect"}
+        Refuse unstable poles, or mirror them first.
+    method : {"auto", "paper"}
+        The tuned optimisers, or Algorithms 1 and 2 of the KLAP paper.
+    L0 : array_like, optional
+        A starting factor for the paper's parameterisation, n × m, in the model's own coordinates.
+    tol : float
+        Stop once the error is proven to be within this share of the optimum.
+    maxiter : int, optional
+        Stop after this many steps, with a passive model that may not be the nearest.
+    max_order : int
+        Refuse a model with more states than this.
+    callback : callable, optional
+        Called with each `HistoryRecord`. A true return value stops the search, as `maxiter` does.
+    progress : bool, optional
+        Show a progress bar. By default only on long runs, at a terminal or in a notebook.
+
+    Returns
+    -------
+    PassivationResult
+        The model, verified passive, with its storage function, its error and a lower bound on the error.
+
+    Raises
+    ------
+    ModelError
+        A ValueError, if the model cannot be used as it is. The message names the cause and the way out.
+    PassivationError
+        If no model could be verified passive.
+
+    Warns
+    -----
+    PassivationWarning
+        If the model needed a repair that the error does not count, or is not proven to be the nearest.
+
+    Examples
+    --------
+    >>> result = passivate([[-1, 4], [-2, -1]], [1, 2], [1, 0], 0.125)
+    >>> round(result.error, 3), result.converged
+    (0.357, True)
+    """
+    options = {name: value for name, value in locals().items() if name in DEFAULTS}
+    settings = settings_from(options)
+    return passivate_model(validated(A, B, C, D, E, dt, max_order), dt, settings)
+
+
+DEFAULTS: dict[str, Any] = {
+    name: value for name, value in (passivate.__kwdefaults__ or {}).items() if name != "dt"
+}
+
+
+def passivate_model(
+    model: Model, dt: float, settings: Settings, unit: Unit = RADIANS, symmetriser: Symmetriser | None = None
+) -> PassivationResult:
+    starting_factor(model, settings)
+    given = (model.A, model.B, model.C, model.D)
+    result = partial(
+        PassivationResult, E=model.E, dt=dt, kind=settings.kind.name, _given=given, _unit=unit.name
+    )
+    with one_thread(), progress_bar(settings.progress) as progress:
+        if not settings.margin and (X := structural_storage(model, settings.kind)) is not None:
+            return result(
+                *given, X=X, **_UNCHANGED, message="The model is passive by its structure, and unchanged."
+            )
+        prepared = prepare(model, settings, unit, reciprocal=symmetriser is not None)
+        solution = solve(prepared, settings, symmetriser, progress)
+        progress.show("storage function")
+        X, defect = storage(solution.verified.examination)
+        X, passive = solution.verified.parts.storage(X), solution.verified.parts.model
+
+    converged = solution.gap <= settings.tol
+    notes = prepared.notes + prepared.warnings
+    outcome = _outcome(solution, settings.tol, repaired=bool(notes))
+    warnings = prepared.warnings + [outcome] * (not converged)
+    if defect > POOR_STORAGE:
+        warnings.append(
+            f"The model is passive, but X meets the KYP inequality only to {defect:.1e} of its terms."
+        )
+        notes.append(warnings[-1])
+    for warning in warnings:
+        warn(warning)
+    size = norm(prepared.parts.output @ prepared.norm.F)
+    return result(
+        passive.A,
+        passive.B,
+        passive.C,
+        passive.D,
+        X=X,
+        error=solution.error,
+        relative_error=solution.error / size if size else np.inf if solution.error else 0.0,
+        lower_bound=solution.lower_bound,
+        gap=solution.gap,
+        converged=converged,
+        floored=solution.h2_share is not None,
+        feedthrough_change=prepared.feedthrough_change,
+        message=" ".join([outcome, *_scope(solution, settings), *notes]),
+        history=solution.history,
+    )
+
+
+_UNCHANGED: dict[str, Any] = {
+    **dict.fromkeys(("error", "relative_error", "lower_bound", "gap", "feedthrough_change"), 0.0),
+    "converged": True,
+    "floored": False,
+    "history": (),
+}
+
+
+def _outcome(solution: Solution, tol: float, repaired: bool) -> str:
+    if not solution.history:
+        return (
+            "The model needed no further change."
+            if repaired
+            else "The model is already passive, and unchanged."
+        )
+    if solution.gap <= tol:
+        return f"The model is verified passive, and its error is proven within {tol:g} of the optimum."
+    cause = solution.interrupted or "the optimiser made no more progress"
+    return (
+        f"The model is verified passive, but not proven to be the nearest: {cause}, with a gap of "
+        f"{solution.gap:.2g} against tol={tol:g}."
+    )
+
+
+def _scope(solution: Solution, settings: Settings) -> list[str]:
+    """What the bound is a bound for, where that is less than all passive models with these A and B."""
+    scope = []
+    if solution.h2_share is not None:
+        added = f"{solution.h2_share:g} of the squared H2 norm and " * bool(solution.h2_share)
+        scope.append(
+            f"The Gramian is all but singular and was floored, with {added}a small multiple of its diagonal: "
+            "the bound holds for models whose change is no larger than this one's in that floor's norm."
+        )
+    if solution.history and settings.margin:
+        scope.append("The bound is for models that have this margin.")
+    if (
+        solution.history
+        and settings.method == "paper"
+        and settings.weight
+        and not settings.preserve_feedthrough
+    ):
+        scope.append("The paper's method holds D, and the bound is for models with this D.")
+    return scope

@@ -1,0 +1,93 @@
+"""The two kinds of passivity, each as a Popov function that must be positive semidefinite.
+
+    immittance   Φ = G + G*
+    scattering   Φ = [[I, G*], [G, I]], whose least eigenvalue is 1 - ‖G‖
+
+Both are Φ = constant·I + Sᵀ G T + (Sᵀ G T)*, so the solvers and the Hamiltonian test serve both.
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from .._equations.arrays import Array, adjoint, hermitian, nearest_semidefinite
+
+
+class Kind(ABC):
+    name: str
+    constant: float
+
+    @abstractmethod
+    def selectors(self, m: int) -> tuple[Array, Array]:
+        """(S, T), which take the output and the input direction from a vector that Φ acts on."""
+
+    @abstractmethod
+    def slack(self, G: Array) -> Array:
+        """The least eigenvalue of Φ, for a stack of responses."""
+
+    @abstractmethod
+    def nearest(self, D: Array, held: Array) -> Array:
+        """The matrix nearest to D that its columns outside the projector `held` can make passive."""
+
+    def scale(self, peak: float) -> float:
+        """What a violation is relative to."""
+        return self.constant or peak
+
+    def popov(self, G: Array) -> Array:
+        """Φ, for a response or a stack of them."""
+        S, T = self.selectors(G.shape[-1])
+        half = S.T @ G @ T
+        return half + adjoint(half) + self.constant * np.eye(S.shape[1])
+
+    def as_immittance(self, B: Array, C: Array, D: Array) -> tuple[Array, Array, Array]:
+        """(B, C, D) of the model whose G + G* is this kind's Φ. Both have the same storage functions."""
+        S, T = self.selectors(len(D))
+        return B @ T, S.T @ C, S.T @ D @ T + self.constant / 2 * np.eye(S.shape[1])
+
+
+class Immittance(Kind):
+    name, constant = "immittance", 0.0
+
+    def selectors(self, m: int) -> tuple[Array, Array]:
+        return np.eye(m), np.eye(m)
+
+    def slack(self, G: Array) -> Array:
+        return _least_eigenvalue(G + adjoint(G))
+
+    def nearest(self, D: Array, held: Array) -> Array:
+        fixed = hermitian(held @ D @ held)
+        return D - fixed + nearest_semidefinite(fixed)
+
+
+class Scattering(Kind):
+    name, constant = "scattering", 1.0
+
+    def selectors(self, m: int) -> tuple[Array, Array]:
+        return np.eye(m, 2 * m, m), np.eye(m, 2 * m)
+
+    def slack(self, G: Array) -> Array:
+        return 1 - np.sqrt(-_least_eigenvalue(-adjoint(G) @ G))
+
+    def nearest(self, D: Array, held: Array) -> Array:
+        U, sigma, Vt = np.linalg.svd(D @ held)
+        return D - (U * np.maximum(sigma - 1, 0)) @ Vt
+
+
+def _least_eigenvalue(H: Array) -> Array:
+    """For a Hermitian stack. One and two ports have closed forms, which are many times faster."""
+    if H.shape[-1] == 1:
+        return H[..., 0, 0].real
+    if H.shape[-1] == 2:
+        a, d = H[..., 0, 0].real, H[..., 1, 1].real
+        return (a + d) / 2 - np.hypot((a - d) / 2, np.abs(H[..., 0, 1]))
+    return np.linalg.eigvalsh(H)[..., 0]
+
+
+IMMITTANCE, SCATTERING = Immittance(), Scattering()
+
+
+def kind_named(name: str) -> Kind:
+    for kind in (IMMITTANCE, SCATTERING):
+        if name == kind.name:
+            return kind
+    raise ValueError(f"kind must be 'immittance' (for Y or Z) or 'scattering' (for S), not {name!r}.")

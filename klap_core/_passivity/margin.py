@@ -1,0 +1,50 @@
+"""Strict passivity, as plain passivity of a tightened model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._equations.arrays import EPS, Array, hermitian, largest
+from .._equations.dynamics import Dynamics, System
+from .._equations.lyapunov import Lyapunov, gramian
+from .kinds import IMMITTANCE, Kind
+from .verdict import Examination
+
+
+@dataclass(frozen=True)
+class Tightening:
+    """A model has the margin exactly when the one with the output  factor·[C D] - reserve  is passive."""
+
+    factor: float = 1.0
+    reserve: Array | float = 0.0
+
+    def __call__(self, system: System) -> System:
+        return System(system.dynamics, self.factor * system.output - self.reserve)
+
+
+def tightening(examination: Examination, margin: float, holds_D: bool) -> Tightening:
+    """Scattering: ‖G‖ ≤ 1 - margin. Immittance: G + G* ⪰ margin · (peak gain) · I, as far as D allows.
+
+    A held D + Dᵀ that is smaller caps G + G* at high frequency. The shortfall is then asked for in the
+    shape of a strictly passive reference model, whose G + G* peaks at 1 and falls off as 1/ω².
+    """
+    system, kind = examination.system, examination.kind
+    if kind is not IMMITTANCE or not margin:
+        return Tightening(1 / (1 - margin))
+    wanted = margin * examination.gain
+    values, vectors = np.linalg.eigh(system.D + system.D.T)
+    values = np.clip(values, 0, wanted) if holds_D else np.full(len(values), wanted)
+    C = np.zeros_like(system.C)
+    if values.min() < wanted and C.size:
+        C = (wanted - values.min()) * _reference(system.dynamics, examination.omega, kind)
+    return Tightening(reserve=np.hstack([C, hermitian((vectors * values) @ vectors.T) / 2]))
+
+
+def _reference(dynamics: Dynamics, omega: Array, kind: Kind) -> Array:
+    """C = BᵀX for AᵀX + XA = -Q, so that G + G* = x* Q x. This Q gives every pole a peak of like height."""
+    energy = np.diag(gramian(dynamics))
+    reached = energy > EPS**2 * energy.max()
+    root = np.diag(np.sqrt(-dynamics.poles.real / np.where(reached, energy, np.inf)))
+    C = dynamics.B.T @ Lyapunov(dynamics).solve(root, root, transposed=True)
+    reference = System(dynamics, np.hstack([C, np.zeros((len(C), len(C)))]))
+    return C / (largest(kind.popov(reference.at(1j * omega))) or 1)

@@ -1,0 +1,78 @@
+"""The storage function x'Xx/2 of a stable passive model: a solution of the KYP inequality."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._equations import riccati
+from .._equations.arrays import EPS, Array, hermitian, is_definite, largest, norm
+from .._equations.dynamics import Dynamics
+from .._equations.input_normal import input_normal
+from .._equations.threads import callers_threads
+from .balance import Balanced
+from .verdict import Examination
+
+# A model that touches the boundary has its Riccati solution at a branch point. Raising Φ by these shares
+# of the gain, one after the other, moves off it; the KYP inequality is then met to that share.
+LIFTS = (1e-14, 1e-12, 1e-10, 1e-8, 1e-6)
+# The search for X ends once the KYP matrix is semidefinite to this share of its terms.
+GOOD_DEFECT = 1e-11
+
+
+def kyp_matrix(A: Array, B: Array, C: Array, D: Array, X: Array) -> Array:
+    """W(X) = [[-AᵀX - XA, Cᵀ - XB], [C - BᵀX, D + Dᵀ]]."""
+    XA, coupling = X @ A, C - B.T @ X
+    return np.block([[-XA - XA.T, coupling.T], [coupling, D + D.T]])
+
+
+def storage(examination: Examination) -> tuple[Array, float]:
+    """A positive definite X, and by what share of its terms W(X) fails to be semidefinite."""
+    if not len(examination.system.dynamics.A):
+        return np.zeros((0, 0)), 0.0
+    model = examination.balanced
+    best, least = np.eye(len(model.A)), np.inf
+    # A candidate that breaks down overflows harmlessly: its defect is what judges it.
+    with callers_threads(len(model.A)), np.errstate(all="ignore"):
+        for X in _candidates(examination):
+            if X is not None and np.isfinite(X).all():
+                X = _definite(X)
+                if (defect := _defect(model, X)) < least:
+                    best, least = X, defect
+            if least <= GOOD_DEFECT:
+                break
+    return model.unscaled(best), least
+
+
+def _candidates(examination: Examination) -> Iterator[Array | None]:
+    """Minimal solutions of the Riccati equation for the balanced model, the cheapest first."""
+    model, blocks = examination.balanced, examination.system.dynamics.blocks
+    dynamics = Dynamics(model.A, model.B, blocks)
+    yield riccati.solve_from_zeros(
+        dynamics, model.C, model.shifted(-examination.allowed), examination.zeros / model.rate
+    )
+
+    # In output-normal coordinates, ξ = R x, the solution is of order one however much cancels in C.
+    At, Ct, Rt = input_normal(
+        Dynamics(np.ascontiguousarray(model.A.T[::-1, ::-1]), model.C.T[::-1], blocks[::-1])
+    )
+    R = Rt[::-1].T
+    for lift in LIFTS:
+        X = riccati.solve_by_doubling(At.T, R @ model.B, Ct.T, model.shifted(-lift * model.gain))
+        yield None if X is None else R.T @ X @ R
+
+
+def _definite(X: Array) -> Array:
+    """X with its rounding-level eigenvalues, those of states that the output barely sees, made positive."""
+    X = hermitian(X)
+    floor = np.eye(len(X)) * max(16 * EPS * largest(X), EPS**2)
+    while not is_definite(X - floor):
+        X, floor = X + 2 * floor, 4 * floor
+    return X
+
+
+def _defect(model: Balanced, X: Array) -> float:
+    W = kyp_matrix(model.A, model.B, model.C, model.D, X)
+    size = max(norm(X @ model.A) / np.sqrt(len(X)), largest(model.C), largest(model.D), EPS)
+    if is_definite(W + GOOD_DEFECT * size * np.eye(len(W))):
+        return 0.0
+    return float(-np.linalg.eigvalsh(W)[0] / size) if np.isfinite(W).all() else np.inf

@@ -1,0 +1,143 @@
+"""Whether a stable model is passive at every frequency."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._equations.arrays import TINY, Array, largest
+from .._equations.dynamics import System
+from .._equations.frequencies import grid
+from . import hamiltonian, sweep
+from .balance import Balanced, balanced
+from .kinds import Kind
+
+# A dip this far below zero, relative to the peak gain, still counts as touching the boundary. It is a few
+# thousand rounding units: what evaluating a well-conditioned model of some hundred states can lose.
+DEFAULT_TOL = 1e-12
+# Values nearer to zero than this share of the peak gain are computed again from the caller's own matrices.
+# It is also the most that is ever put down to rounding.
+DOUBTFUL = 1e-7
+# Within this share of the gain at the same frequency, the slack has no reliable sign: a band ends there.
+SIGN_TOL = 1e-13
+# Parabolic steps converge superlinearly; this many reach rounding level from a resolving grid.
+REFINEMENTS = 8
+
+Recompute = Callable[[Array], tuple[Array, Array]]
+
+
+@dataclass(frozen=True)
+class Dips:
+    """The local minima of the slack, and which of them are violations."""
+
+    omega: Array
+    slack: Array
+    violating: Array
+
+    @property
+    def passive(self) -> bool:
+        return not self.violating.any()
+
+
+class Examination:
+    """The passivity test of one stable model. Each step is done when first needed, and only once.
+
+    `recompute` gives the response and its rounding error from the matrices that the model came from, and
+    `least_gain` is the size of any parts that were split off it.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        kind: Kind,
+        tol: float = DEFAULT_TOL,
+        recompute: Recompute | None = None,
+        least_gain: float = 0.0,
+        omega: Array | None = None,
+    ) -> None:
+        self.system, self.kind, self.recompute = system, kind, recompute
+        self.omega = grid(system.dynamics.poles) if omega is None else omega
+        response = system.at(1j * self.omega)
+        self.values = kind.slack(response)
+        self.peak = max(largest(response), largest(system.D))
+        self.gain = kind.scale(max(self.peak, least_gain, TINY**0.5))
+        self.allowed = tol * self.gain
+
+    def slack(self, omega: Array) -> Array:
+        return self.kind.slack(self.system.at(1j * omega))
+
+    @cached_property
+    def balanced(self) -> Balanced:
+        return balanced(self.system, self.kind, self.gain)
+
+    @cached_property
+    def zeros(self) -> Array:
+        """Where Φ passes the lowest value that is allowed."""
+        return hamiltonian.zeros(self.balanced, -self.allowed)
+
+    @cached_property
+    def dips(self) -> Dips:
+        """Enough dips for the verdict: a sweep can show a violation, only the zeros can exclude one."""
+        if not (swept := self._dips(below=0.0)).passive:
+            return swept
+        self._sample_between(self.zeros)
+        return self._dips(below=0.0)
+
+    def all_dips(self) -> Dips:
+        """The dips of every violating band, and the lowest of all even if it is positive."""
+        self._sample_between(self.zeros)
+        while True:
+            dips = self._dips(below=max(self.values.min(), 0.0))
+            lowest = dips.slack.min()
+            if abs(lowest) <= DOUBTFUL * self.gain:
+                return dips
+            # Anything lower than the lowest dip found must cross a level just under it.
+            level = lowest - DOUBTFUL * abs(lowest)
+            self._sample_between(hamiltonian.zeros(self.balanced, level))
+            if self.values.min() >= level - self.allowed or self.values.min() >= lowest:
+                return dips
+            if self._dips(below=level).slack.min() >= lowest:
+                return dips
+
+    def bands(self, dips: Dips) -> Array:
+        """The intervals around the violating dips on which the slack is negative."""
+
+        def signed(omega: Array) -> Array:
+            G = self.system.at(1j * omega)
+            return self.kind.slack(G) + SIGN_TOL * np.abs(G).max(axis=(1, 2))
+
+        seeds = np.minimum(dips.omega[dips.violating], self.omega[-1])
+        omega = np.union1d(self.omega, seeds)
+        seeded = np.isin(omega, seeds)
+        steps = np.diff(np.r_[0, (signed(omega) < 0) | seeded, 0])
+        runs = [
+            (start, stop - 1)
+            for start, stop in zip(np.flatnonzero(steps > 0), np.flatnonzero(steps < 0), strict=True)
+            if seeded[start:stop].any()
+        ]
+        inside = np.array(runs, int).reshape(-1, 2)
+        outside = np.clip(inside + np.array([-1, 1]), 0, len(omega) - 1)
+        edges = sweep.crossings(signed, omega[inside].ravel(), omega[outside].ravel()).reshape(-1, 2)
+        edges[omega[inside[:, 1]] >= grid(self.system.dynamics.poles)[-1], 1] = np.inf
+        return edges
+
+    def _sample_between(self, zeros: Array) -> None:
+        # Every zero is used, however far from the axis, so no threshold on its real part can lose a band.
+        edges = np.unique(np.abs(zeros.imag))
+        new = np.setdiff1d(np.r_[edges, (edges[1:] + edges[:-1]) / 2, 2 * edges[-1:]], self.omega)
+        omega, values = np.r_[self.omega, new], np.r_[self.values, self.slack(new)]
+        order = np.argsort(omega)
+        self.omega, self.values = omega[order], values[order]
+
+    def _dips(self, below: float) -> Dips:
+        doubtful = DOUBTFUL * self.gain
+        omega, slack = sweep.minima(self.slack, self.omega, self.values, below + doubtful, REFINEMENTS)
+        allowed = np.full(len(omega), self.allowed)
+        unsure = np.abs(slack) < doubtful
+        if self.recompute and unsure.any():
+            response, rounding = self.recompute(omega[unsure])
+            slack[unsure] = self.kind.slack(response)
+            allowed[unsure] = np.maximum(self.allowed, np.minimum(rounding, doubtful))
+        omega, slack = np.r_[omega, np.inf], np.r_[slack, self.kind.slack(self.system.D)]
+        return Dips(omega, slack, slack < -np.r_[allowed, self.allowed])

@@ -1,0 +1,95 @@
+"""Repairs that the norm cannot measure, and what must be kept: everything that comes before the solver."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ._equations.arrays import Array, largest, norm
+from ._errors import ModelError
+from ._normal.model import Model
+from ._normal.parts import Parts, split
+from ._normal.poles import mirrored, repaired
+from ._norms import norm_of
+from ._options import Settings
+from ._passivity.kinds import IMMITTANCE
+from ._passivity.margin import Tightening, tightening
+from ._passivity.verdict import DOUBTFUL, Examination
+from ._solver.metric import Norm
+from ._units import Unit
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A model whose poles, and whose held part of D, are no obstacle to passivity."""
+
+    parts: Parts
+    examination: Examination
+    norm: Norm
+    tighten: Tightening
+    dc: tuple[Array, Array] | None  # (x, y): the change Δ must have Δ x = y
+    feedthrough_change: float
+    notes: list[str]
+    warnings: list[str]
+
+
+def prepare(model: Model, settings: Settings, unit: Unit, reciprocal: bool) -> Prepared:
+    given = parts = split(model)
+    notes = []
+    if parts.unstable and settings.unstable == "reflect":
+        parts, note = mirrored(parts)
+        notes.append(note)
+    parts, warnings = repaired(parts, settings.kind, unit)
+
+    measure = norm_of(settings.weight, parts, reciprocal)
+    if not measure.F.any() and parts.dynamics.B.any():
+        raise ModelError("The weight is zero on this model's response, so it cannot measure a change.")
+    if settings.preserve_feedthrough or settings.method == "paper":
+        measure = replace(measure, held=np.eye(len(model.D)))
+    examination = parts.examine(settings.kind)
+    repair = _feedthrough_repair(parts, examination, measure, settings)
+    if repair.any():
+        parts = parts.changed(np.hstack([np.zeros_like(parts.system.C), repair]))
+        examination = parts.examine(settings.kind, omega=examination.omega)
+        warnings.append(
+            f"D is not passive{' by the margin' * bool(settings.margin)}, and this norm cannot move it. It was "
+            f"replaced by the nearest D that is, a change of {norm(repair):.3g} that is not part of the error."
+        )
+    tighten = tightening(examination, settings.margin, holds_D=measure.held.any() and not model.discrete)
+    dc = _dc_constraint(given, parts, examination, tighten) if settings.preserve_dc else None
+    return Prepared(parts, examination, measure, tighten, dc, norm(repair), notes, warnings)
+
+
+def _feedthrough_repair(parts: Parts, examination: Examination, measure: Norm, settings: Settings) -> Array:
+    """The least change that makes the held part of D passive; zero if it is."""
+    kind, D = settings.kind, parts.output[:, len(parts.dynamics.A) :]
+    limit = 1.0 if kind is IMMITTANCE else 1 - settings.margin
+    repair = limit * kind.nearest(D / limit, measure.held) - D
+    if 2 * np.linalg.norm(repair, 2) <= examination.allowed:
+        return np.zeros_like(D)
+    if settings.preserve_feedthrough:
+        fault = (
+            "D + Dᵀ is not positive semidefinite" if kind is IMMITTANCE else f"its norm exceeds {limit:.6g}"
+        )
+        raise ModelError(
+            f"The feedthrough D is not passive ({fault}), so no model that keeps it is. "
+            "Leave out preserve_feedthrough to have D repaired."
+        )
+    return repair
+
+
+def _dc_constraint(
+    given: Parts, parts: Parts, examination: Examination, tighten: Tightening
+) -> tuple[Array, Array]:
+    """The change must also undo what the repairs did to the DC value."""
+    zero = np.zeros(1)
+    x, y = parts.signals(zero)[:, 0].real, given.dc() - parts.dc()
+    moved = parts.changed(np.hstack([np.zeros_like(parts.system.C), y]))
+    slack = float(examination.kind.slack(tighten(moved.system).at(zero))[0])
+    rounding = min(float(parts.recompute(zero)[1][0]), DOUBTFUL * examination.gain)
+    if slack < -max(examination.allowed, rounding):
+        with_margin = " by the margin" * bool(tighten.factor != 1 or np.any(tighten.reserve))
+        raise ModelError(
+            f"The DC value is itself not passive{with_margin} (it falls short by {-slack:.3g}), so no passive "
+            "model keeps it. Leave out preserve_dc."
+        )
+    return x, y * (largest(y) > examination.allowed)

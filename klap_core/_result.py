@@ -1,0 +1,104 @@
+"""What `passivate` returns. It holds only arrays, numbers and text, so it can be pickled and kept."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+from ._equations.arrays import Array
+from ._normal.model import validated
+from ._passivity.kinds import kind_named
+from ._units import UNITS
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True)
+class HistoryRecord:
+    """One step of the optimiser, as `callback` receives it."""
+
+    __module__ = "klap_core"
+
+    iteration: int
+    """Counted from 1."""
+    stage: str
+    """``"Newton"``, ``"cutting planes"``, ``"start"``, ``"L-BFGS"`` or ``"restart"``."""
+    error: float
+    """The error of this step's model."""
+    lower_bound: float
+    """The best lower bound so far."""
+    passive: bool
+    """Whether the optimiser holds this step's model to be passive. Only the one returned is verified."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PassivationResult:
+    """A passive model in the caller's coordinates, with the proof that it is passive and the nearest."""
+
+    __module__ = "klap_core"
+
+    A: Array
+    """As given, unless poles were reflected."""
+    B: Array
+    """As given, unless the residue of a lossless pole could not be repaired through C alone."""
+    C: Array
+    """The passivating output matrix."""
+    D: Array
+    """As given, unless the norm lets it move or it was not passive."""
+    E: Array | None
+    """As given, and None if none was."""
+    dt: float
+    """As given."""
+    kind: str
+    """``"immittance"`` or ``"scattering"``."""
+    X: Array
+    """The storage function is x'Xx/2: X solves the KYP inequality, for E⁻¹A and E⁻¹B if there is an E."""
+    error: float
+    """The norm of the change, not its square. For `Samples` with values, the distance to them."""
+    relative_error: float
+    """`error` over the same norm of the model's stable part."""
+    lower_bound: float
+    """No passive model with these A and B is closer; but see `floored`."""
+    gap: float
+    """``1 - lower_bound / error``."""
+    converged: bool
+    """Whether the gap is proven to be at most `tol`."""
+    floored: bool
+    """Whether the norm needed a floor. The bound then holds for changes no larger in the floor's norm."""
+    feedthrough_change: float
+    """The Frobenius norm of a repair to D that the norm cannot measure. It is not part of `error`."""
+    message: str
+    """Why the search ended, what the bound is a bound for, and any repair that was made first."""
+    history: tuple[HistoryRecord, ...]
+    """One record for each step."""
+    _given: tuple[Array, Array, Array, Array] = field(kw_only=True)
+    _unit: str = field(kw_only=True)
+
+    @property
+    def iterations(self) -> int:
+        """The number of steps."""
+        return len(self.history)
+
+    def __repr__(self) -> str:
+        n, m = self.B.shape
+        return (
+            f"Passive model ({self.kind}): {n} state{'s' * (n != 1)}, {m} port{'s' * (m != 1)}\n"
+            f"  error        {self.error:.6g} (relative {self.relative_error:.3g})\n"
+            f"  lower bound  {self.lower_bound:.6g} (gap {self.gap:.1e}, {self.iterations} iterations)\n"
+            f"  {self.message}"
+        )
+
+    def plot(self, ax: "Axes | Sequence[Axes] | None" = None) -> "tuple[Axes, ...]":
+        """Draw passivity before and after, the size of the change, and the error closing on its bound.
+
+        Give up to three axes, which get these panels in this order, or none for a new figure.
+        Returns the axes, and never calls ``show``.
+        """
+        from ._plots import plot_passivation
+
+        before, after = (
+            validated(*matrices, self.E, self.dt, len(self.A))
+            for matrices in (self._given, (self.A, self.B, self.C, self.D))
+        )
+        steps = [(step.iteration, step.error, step.lower_bound, step.passive) for step in self.history]
+        return plot_passivation(before, after, kind_named(self.kind), steps, UNITS[self._unit], ax)

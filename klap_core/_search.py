@@ -1,0 +1,126 @@
+"""Follows an optimiser: keeps its best step and bound, decides when to stop, and verifies the answer."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ._equations.arrays import Array
+from ._errors import PassivationError
+from ._normal.parts import Parts
+from ._options import Settings
+from ._passivity.margin import Tightening
+from ._passivity.verdict import Examination
+from ._progress import Progress
+from ._result import HistoryRecord
+from ._solver.cutting import pushed_inside
+from ._solver.problem import Problem, Report, Step
+
+# A model that fails the verdict is pushed inside with these multiples of the least margin, one by one.
+CAUTIONS = (0.5, 2, 8, 32, 128, 512)
+
+
+@dataclass(frozen=True)
+class Verified:
+    """A changed model, in the caller's coordinates, that has passed the passivity test."""
+
+    change: Array
+    parts: Parts
+    examination: Examination
+
+
+class _Over(Exception):
+    """Unwinds the optimiser."""
+
+
+@dataclass
+class Search:
+    parts: Parts
+    problem: Problem
+    tighten: Tightening
+    settings: Settings
+    symmetrise: Callable[[Array], Array]
+    progress: Progress
+    history: list[HistoryRecord]
+    bound: float = 0.0
+    interrupted: str = ""
+    _best: Step | None = None
+    _verified: Verified | None = None
+
+    def run(self, optimiser: Callable[[Report], None]) -> Verified:
+        with suppress(_Over):
+            optimiser(self._report)
+        return self._verified or self._restored(
+            self._best.change if self._best else self.problem.metric.start
+        )
+
+    def measure(self, change: Array) -> tuple[float, float, float]:
+        """(error, lower bound, gap)."""
+        metric = self.problem.metric
+        error = metric.norm(change)
+        lower = metric.lower_bound(change, self.bound)
+        return error, lower, 1 - lower / error if error else 0.0
+
+    def _cost(self, change: Array) -> float:
+        return self.problem.metric.norm(change) ** 2 + self.problem.metric.penalty(change)
+
+    def _report(self, step: Step) -> Array:
+        settings, missed = self.settings, np.zeros(0)
+        self.bound = max(self.bound, step.bound)
+        step = replace(step, change=self.symmetrise(step.change))
+        error, lower, gap = self.measure(step.change)
+        if step.feasible and gap <= settings.tol:
+            self.progress.show("verifying")
+            self._verified, omega, _ = self._verify(step.change)
+            step, missed = replace(step, feasible=self._verified is not None), omega
+        best = self._best
+        if not (best and best.feasible) or (
+            step.feasible and self._cost(step.change) <= self._cost(best.change)
+        ):
+            self._best = step
+
+        record = HistoryRecord(len(self.history) + 1, step.stage, error, lower, step.feasible)
+        self.history.append(record)
+        self.progress.show(f"{step.stage}, error {error:.5g}, bound {lower:.5g}", steps=1)
+        if settings.callback and settings.callback(record):
+            self.interrupted = "the callback asked to stop"
+        elif len(self.history) == settings.maxiter:
+            self.interrupted = f"maxiter={settings.maxiter} was reached"
+        if self._verified or self.interrupted:
+            raise _Over
+        return missed
+
+    def _verify(self, change: Array) -> tuple[Verified | None, Array, Array]:
+        """The model if it is passive with its margin; else where it is not, and by how much."""
+        parts, kind = self.parts.changed(change), self.problem.kind
+        examination = parts.examine(kind, omega=self.problem.omega)
+        dips = examination.dips
+        if dips.passive and self.settings.margin:
+            dips = Examination(
+                self.tighten(parts.system), kind, least_gain=examination.gain, omega=self.problem.omega
+            ).dips
+        verified = Verified(change, parts, examination) if dips.passive else None
+        return verified, dips.omega[dips.violating], dips.slack[dips.violating]
+
+    def _restored(self, change: Array) -> Verified:
+        """The step itself if it is passive, and else a passive model close to it."""
+        self.progress.show("verifying")
+        for caution in (*CAUTIONS, None):
+            verified, omega, depth = self._verify(change)
+            if verified:
+                return verified
+            if caution:
+                problem = replace(self.problem, system=self.tighten(self.parts.changed(change).system))
+                change = self.symmetrise(
+                    change + pushed_inside(problem, omega, depth, caution) @ problem.metric.K
+                )
+        kept = [
+            name for name in ("preserve_dc", "preserve_feedthrough", "margin") if getattr(self.settings, name)
+        ]
+        cause = (
+            f"There may be none with these poles that meets {' and '.join(kept)}: try without."
+            if kept
+            else "The realisation may be too ill-conditioned: balance it or reduce it, and try again."
+        )
+        raise PassivationError(f"No model was found that could be verified passive. {cause}")

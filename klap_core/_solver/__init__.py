@@ -1,0 +1,1 @@
+"""The optimisers. Each reports its steps on the same least-distance problem."""

@@ -1,0 +1,78 @@
+"""The paper's parameterisation Ĉ(L), its objective and gradient, and L-BFGS on them."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.optimize
+
+from .._equations.arrays import Array, hermitian, norm
+from .._equations.dynamics import System
+from .._equations.lyapunov import Lyapunov
+from .metric import Norm
+
+# L-BFGS is cut off here. The paper's longest run, on the CD player, takes 13303 iterations.
+MOST_ITERATIONS = 15_000
+
+
+def square_root(D: Array) -> Array:
+    """M = (D + Dᵀ)^½."""
+    values, vectors = np.linalg.eigh(D + D.T)
+    return hermitian((vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T)
+
+
+class Klap:
+    """Equation names follow Nicodemus, Voigt, Gugercin and Unger, arXiv:2501.05178."""
+
+    def __init__(self, system: System, measure: Norm) -> None:
+        self.system, self.measure = system, measure
+        self.B, self.M = system.dynamics.B, square_root(system.D)
+        self.lyapunov = Lyapunov(system.dynamics)
+        n = len(self.B)
+        # The norm is tr(ΔC 𝒫 ΔCᵀ), less a linear term where it is a distance to data.
+        self.P, self.pull = measure.F[:n] @ measure.F[:n].T, measure.target @ measure.F[:n].T
+        self.constant = measure(0 * system.output) ** 2
+
+    def C_hat(self, L: Array) -> Array:
+        """Ĉ(L) = Bᵀ 𝓛⁻¹(-L Lᵀ) + M Lᵀ, which is passive for every L."""
+        return self.B.T @ self.lyapunov.solve(L, L, transposed=True) + self.M @ L.T
+
+    def change(self, L: Array) -> Array:
+        return np.hstack([self.C_hat(L) - self.system.C, np.zeros_like(self.M)])
+
+    def objective(self, L: Array) -> tuple[float, Array, Array]:
+        """𝒥(L) = tr((C - Ĉ) 𝒫 (C - Ĉ)ᵀ), ∇𝒥 = 2 𝒳 L - 2 𝒫 (C - Ĉ)ᵀ M, and the change [Ĉ - C, 0]."""
+        change = self.change(L)
+        delta = change[:, : len(self.B)]
+        slope = self.slope(delta)
+        adjoint = self.lyapunov.solve(slope.T, self.B)  # 𝒳
+        value = self.constant + np.vdot(slope / 2 - self.pull, delta)
+        return float(value), 2 * adjoint @ L + slope.T @ self.M, change
+
+    def slope(self, delta: Array) -> Array:
+        """The gradient of 𝒥 with respect to Ĉ, at Ĉ = C + delta: 2 (Ĉ - C) 𝒫."""
+        return 2 * (delta @ self.P - self.pull)
+
+    def descend(self, L: Array, to_working: Array, f_tol: float, each: Callable[[Array], object]) -> Array:
+        """L-BFGS from L, with `to_working` · L in working coordinates, until 𝒥 falls by less than f_tol."""
+        # SciPy's first step has length 1 and its safeguards are absolute, so both L and 𝒥 are normalised.
+        last, _, change = self.objective(to_working @ L)
+        size, unit = norm(L) or 1.0, last or 1.0
+
+        def normalised(x: Array) -> tuple[float, Array]:
+            nonlocal change
+            value, gradient, change = self.objective(to_working @ (size * x.reshape(L.shape)))
+            return value / unit, (to_working.T @ gradient).ravel() * (size / unit)
+
+        def after_step(intermediate_result: scipy.optimize.OptimizeResult) -> None:
+            nonlocal last
+            each(change)
+            value = intermediate_result.fun * unit
+            if last - value <= f_tol * value:
+                raise StopIteration
+            last = value
+
+        options = {"ftol": 0, "gtol": 0, "maxiter": MOST_ITERATIONS, "maxfun": 10 * MOST_ITERATIONS}
+        found = scipy.optimize.minimize(
+            normalised, L.ravel() / size, jac=True, method="L-BFGS-B", callback=after_step, options=options
+        )
+        return size * found.x.reshape(L.shape)

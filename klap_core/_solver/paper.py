@@ -1,0 +1,111 @@
+"""Algorithms 1 and 2 of the paper."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._equations import riccati
+from .._equations.arrays import Array, largest, norm
+from .._equations.dynamics import System
+from .._errors import PassivationError
+from .._passivity.balance import balanced
+from .._passivity.kinds import IMMITTANCE
+from .._passivity.verdict import Examination
+from .cutting import bound_near
+from .klap import Klap, square_root
+from .problem import Problem, Report, Step
+
+# Algorithm 1's ε, as shares of the violation. The next is tried if the sweep missed a deeper violation.
+START_EXCESSES = (1e-3, 1e-1, 1.0, 10.0)
+# Algorithm 2's ε: a real part of Y below this share of its eigenvalue counts as on the axis.
+AXIS_TOL = 1e-3
+# The restart's step, as a share of the way from Ĉ to C. The paper's α = 1e-8 has units, and this has none.
+RESTART_STEP = 1e-8
+# Restarts end when one gains nothing, and at the latest after this many.
+MOST_RESTARTS = 10
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """The coordinates in which L-BFGS sees L, by their maps to and from the working ones."""
+
+    to_working: Array
+    from_working: Array
+
+
+def factor(system: System) -> Array | None:
+    """L = (Cᵀ - X_min B) M⁻¹ of a passive model with D + Dᵀ ≻ 0, or None if the Riccati equation fails."""
+    values = np.linalg.eigvalsh(system.D + system.D.T)
+    if values[0] <= 0:
+        return None
+    model = balanced(system, IMMITTANCE, values[-1])
+    X = riccati.solve_by_schur(model.A, model.B, model.C, model.D)
+    if X is None:
+        return None
+    return (system.C.T - model.unscaled(X) @ system.dynamics.B) @ np.linalg.inv(square_root(system.D))
+
+
+def initial_factor(system: System, omega: Array) -> Array:
+    """Algorithm 1, with M from the perturbed D, as the paper's own figure has it."""
+    response = system.at(1j * omega)
+    violation = max(-IMMITTANCE.slack(response).min(), RESTART_STEP * largest(response))
+    for excess in START_EXCESSES:
+        D = system.D + (1 + excess) * violation / 2 * np.eye(len(system.D))
+        if (L := factor(System(system.dynamics, np.hstack([system.C, D])))) is not None:
+            return L
+    raise PassivationError(
+        'The Riccati equation of the paper\'s start could not be solved. Use method="auto".'
+    )
+
+
+def may_be_false_minimum(klap: Klap, L: Array) -> bool:
+    """Whether Y = A - B (D + Dᵀ)⁻¹ M Lᵀ has an eigenvalue to the right of the imaginary axis."""
+    poles = np.linalg.eigvals(klap.system.dynamics.A - klap.B @ np.linalg.pinv(klap.M) @ L.T)
+    return bool((poles.real > AXIS_TOL * np.abs(poles)).any())
+
+
+def restart(klap: Klap, L: Array) -> Array | None:
+    """The factor after a small gradient step on Ĉ, or None if that step leaves the passive models."""
+    C_hat, system = klap.C_hat(L), klap.system
+    slope = klap.slope(C_hat - system.C)
+    alpha = RESTART_STEP * norm(C_hat - system.C) / (norm(slope) or 1)
+    stepped = System(system.dynamics, np.hstack([C_hat - alpha * slope, system.D]))
+    return factor(stepped) if Examination(stepped, IMMITTANCE).dips.passive else None
+
+
+def unmoved(problem: Problem) -> Klap:
+    """The paper's problem, which changes C alone and starts from the model itself."""
+    system = System(problem.system.dynamics, problem.system.output - problem.metric.start)
+    return Klap(system, problem.metric.norm)
+
+
+def descend(problem: Problem, klap: Klap, L: Array, stage: str, frame: Coordinates, report: Report) -> Array:
+    """One run of L-BFGS from L, reported step by step, and then the lower bound at its end."""
+    report(Step(stage, klap.change(L), True, 0.0))
+    # The squared error falls as the square of the distance, so the default tol gives the paper's 1e-6.
+    L = frame.to_working @ klap.descend(
+        frame.from_working @ L,
+        frame.to_working,
+        problem.tol**2,
+        lambda change: report(Step("L-BFGS", change, True, 0.0)),
+    )
+    change = klap.change(L)
+    reached = System(klap.system.dynamics, klap.system.output + change)
+    report(Step("L-BFGS", change, True, bound_near(problem, reached)))
+    return L
+
+
+def paper(problem: Problem, L0: Array | None, frame: Coordinates, report: Report) -> None:
+    """Algorithm 2. Where its restart cannot leave a given L0's minimum, Algorithm 1 is tried once."""
+    klap, stage, best = unmoved(problem), "start", np.inf
+    L = initial_factor(klap.system, problem.omega) if L0 is None else L0
+    for _ in range(MOST_RESTARTS):
+        L = descend(problem, klap, L, stage, frame, report)
+        value = klap.objective(L)[0]
+        gained, best, stage = value < (1 - problem.tol) * best, min(value, best), "restart"
+        if gained and may_be_false_minimum(klap, L) and (restarted := restart(klap, L)) is not None:
+            L = restarted
+        elif L0 is not None:
+            L, L0 = initial_factor(klap.system, problem.omega), None
+        else:
+            return
