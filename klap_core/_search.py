@@ -59,7 +59,7 @@ class Search:
         """(error, lower bound, gap)."""
         metric = self.problem.metric
         error = metric.norm(change)
-        lower = metric.lower_bound(change, self.bound)
+        lower = min(metric.lower_bound(change, self.bound), error)
         return error, lower, 1 - lower / error if error else 0.0
 
     def _cost(self, change: Array) -> float:

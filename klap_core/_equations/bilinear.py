@@ -9,7 +9,7 @@ from .arrays import Array
 from .dynamics import Dynamics
 
 
-def to_continuous(A: Array, B: Array, blocks: Array) -> tuple[Dynamics, Array]:
+def to_continuous(A: Array, B: Array) -> tuple[Dynamics, Array]:
     """The continuous dynamics of a quasi-triangular discrete (A, B), and Q with [C D] Q its output."""
     n, m = B.shape
     inverse = np.linalg.inv(A + np.eye(n))
@@ -19,7 +19,7 @@ def to_continuous(A: Array, B: Array, blocks: Array) -> tuple[Dynamics, Array]:
     image[first + 1, first + 1] = image[first, first]
     image[first + 1, first] = image[first, first + 1] * (A[first + 1, first] / A[first, first + 1])
     Q = np.block([[np.sqrt(2) * inverse, -inverse @ B], [np.zeros((m, n)), np.eye(m)]])
-    return Dynamics(image, np.sqrt(2) * inverse @ B, blocks), Q
+    return Dynamics(image, np.sqrt(2) * inverse @ B), Q
 
 
 def to_discrete(A: Array, B: Array, C: Array, D: Array) -> tuple[Array, Array, Array, Array]:

@@ -20,7 +20,6 @@ class Dynamics:
 
     A: Array
     B: Array
-    blocks: Array  # a label for each state; A couples only states with the same label
 
     @cached_property
     def poles(self) -> Array:

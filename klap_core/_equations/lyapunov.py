@@ -26,6 +26,16 @@ class Lyapunov:
             return self._diagonal(F, G, transposed)
         return self._schur(F, G, transposed)
 
+    def energies(self, F: Array, transposed: bool = False) -> Array:
+        """The diagonal of the solution for G = F, averaged over the two states of each complex pair."""
+        if self.dynamics.modal:
+            energy = np.sum(F**2, axis=1) / (-2 * self.dynamics.poles.real)
+        else:
+            energy = np.abs(np.diag(self._schur(F, F, transposed)))
+        first = np.flatnonzero(np.diag(self.dynamics.A, -1))
+        energy[first] = energy[first + 1] = (energy[first] + energy[first + 1]) / 2
+        return energy
+
     def _diagonal(self, F: Array, G: Array, transposed: bool) -> Array:
         U = self.dynamics.rotation
         X = (U.conj().T @ F) @ (U.T @ G).T

@@ -27,14 +27,13 @@ class Spectrum:
     left: Array
     poles: Array  # in the order of S's diagonal
     doubt: Array  # how far rounding may have moved each pole
-    blocks: Array  # a label for each state; S couples only states with the same label
 
 
 def decompose(A: Array) -> Spectrum:
     """Decompose a real A, one uncoupled group of states at a time."""
     n = len(A)
     S, right, left = np.zeros((3, n, n))
-    poles, doubt, blocks = np.zeros(n, complex), np.zeros(n), np.zeros(n, int)
+    poles, doubt = np.zeros(n, complex), np.zeros(n)
     known: dict[bytes, Spectrum] = {}  # a vector fit repeats each block once for each port
     start = 0
     for states in groups(A != 0):
@@ -43,9 +42,9 @@ def decompose(A: Array) -> Spectrum:
         part = known[key] = known.get(key) or _decompose_coupled(block)
         here = slice(start, start + len(states))
         S[here, here], right[states, here], left[here, states] = part.S, part.right, part.left
-        poles[here], doubt[here], blocks[here] = part.poles, part.doubt, start + part.blocks
+        poles[here], doubt[here] = part.poles, part.doubt
         start = here.stop
-    return Spectrum(S, right, left, poles, doubt, blocks)
+    return Spectrum(S, right, left, poles, doubt)
 
 
 def groups(linked: Array) -> list[Array]:
@@ -60,7 +59,7 @@ def _decompose_coupled(A: Array) -> Spectrum:
     n = len(A)
     if n == 1 or (n == 2 and A[0, 0] == A[1, 1] and A[0, 1] == -A[1, 0]):
         poles = schur_poles(A)
-        return Spectrum(A, np.eye(n), np.eye(n), poles, DOUBT_FACTOR * EPS * abs(poles), np.zeros(n, int))
+        return Spectrum(A, np.eye(n), np.eye(n), poles, DOUBT_FACTOR * EPS * abs(poles))
     A, _, _, scale, _ = la.lapack.dgebal(A, scale=1)
     if np.array_equal(A, A.T):
         poles, V = np.linalg.eigh(A)
@@ -77,13 +76,13 @@ def _decompose_coupled(A: Array) -> Spectrum:
     if overlap.min() * SAFE_CONDITION > 1 and np.linalg.cond(right) < SAFE_CONDITION:
         S = np.diag(poles.real)
         S[upper, upper + 1], S[upper + 1, upper] = poles[upper].imag, -poles[upper].imag
-        left, blocks = np.linalg.inv(right), np.arange(n) - (poles.imag < 0)
+        left = np.linalg.inv(right)
     else:
         S, right = la.schur(A, check_finite=False)
-        left, blocks = right.T, np.zeros(n, int)
+        left = right.T
         poles, unordered = schur_poles(S), poles
         doubt = doubt[np.abs(poles[:, None] - unordered).argmin(axis=1)]
-    return Spectrum(S, scale[:, None] * right, left / scale, poles, doubt, blocks)
+    return Spectrum(S, scale[:, None] * right, left / scale, poles, doubt)
 
 
 def pole_doubt(A: Array, poles: Array, W: Array, V: Array) -> Array:

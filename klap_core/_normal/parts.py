@@ -139,7 +139,9 @@ class Parts:
         """The whole model's storage function in the caller's coordinates, from the stable part's."""
         reader = compact(self.reader)
         whole = reader.conj().T @ adjoint(reader.conj().T @ X)
-        return self.model.like_caller(hermitian(whole + sum(mode.storage() for mode in self.lossless)))
+        whole = self.model.like_caller(hermitian(whole + sum(mode.storage() for mode in self.lossless)))
+        # Mapping back rounds, which must not cost a barely definite X its sign.
+        return whole + ROUNDING_FACTOR * len(whole) * EPS * np.diag(np.diag(whole))
 
 
 def split(model: Model) -> Parts:
@@ -153,14 +155,14 @@ def split(model: Model) -> Parts:
     spectrum = decompose(outer.block if outer else model.A)
     whole = Subspace(spectrum.S, spectrum.right, spectrum.left)
     whole = whole.inside(outer.right, outer.left) if outer else whole
-    stable, blocks, lossless, unstable = _by_stability(model, spectrum, whole, pencil)
+    stable, lossless, unstable = _by_stability(model, spectrum, whole, pencil)
     if pencil and pencil.infinite:
         lossless.append(Mode(model, pencil.infinite, at_infinity=True))
 
     B = (stable.left @ model.B).real
-    dynamics, warp = Dynamics(stable.block, B, blocks), None
+    dynamics, warp = Dynamics(stable.block, B), None
     if model.discrete:
-        dynamics, warp = bilinear.to_continuous(stable.block, B, blocks)
+        dynamics, warp = bilinear.to_continuous(stable.block, B)
     parts = Parts(model, stable, dynamics, warp, tuple(lossless), tuple(unstable))
     if model.is_complex:
         _require_real_polynomial(parts)
@@ -169,14 +171,14 @@ def split(model: Model) -> Parts:
 
 def _by_stability(
     model: Model, spectrum: Spectrum, whole: Subspace, pencil: Pencil | None
-) -> tuple[Subspace, Array, list[Mode], list[Mode]]:
-    """The stable subspace with its block labels, and the clusters of poles on and beyond the boundary."""
+) -> tuple[Subspace, list[Mode], list[Mode]]:
+    """The stable subspace and the clusters of poles on and beyond the boundary."""
     poles = spectrum.poles
     growth = np.abs(poles) - 1 if model.discrete else poles.real
     doubt = np.maximum(spectrum.doubt + (pencil.doubt if pencil else 0), LEAST_DAMPING * np.abs(poles))
     is_stable = growth < -doubt
     if is_stable.all():
-        return whole, spectrum.blocks, [], []
+        return whole, [], []
     stable, rest = (part.inside(whole.right, whole.left) for part in separate(spectrum.S, is_stable))
     # A growth at the rounding level of the other poles is what projecting an integrator leaves.
     doubt = np.maximum(doubt, 64 * EPS * largest(poles))[~is_stable]
@@ -190,7 +192,7 @@ def _by_stability(
         (unstable if growth[nearest] > doubt[nearest] else lossless).append(mode)
     again = decompose(stable.block)
     stable = Subspace(again.S, again.right, again.left).inside(stable.right, stable.left)
-    return stable, again.blocks, lossless, unstable
+    return stable, lossless, unstable
 
 
 def _require_real_polynomial(parts: Parts) -> None:

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._equations.arrays import Array, norm
+from .._equations.arrays import Array
 from .._equations.dynamics import System
 from .._equations.frequencies import span
+from .._equations.lyapunov import Lyapunov
 from .kinds import Kind
 
 # A mode that is all but unreachable or unseen is scaled as if it had this share of a full coupling.
@@ -35,18 +36,17 @@ class Balanced:
 
 
 def balanced(system: System, kind: Kind, gain: float) -> Balanced:
+    """Each state is scaled to be as controllable as it is observable, which no change of units affects."""
     dynamics = system.dynamics
     rate = float(np.sqrt(np.prod(span(dynamics.poles))))
-    B, C = dynamics.B / rate, system.C / gain
-    overall = np.sqrt(norm(C) / norm(B)) if B.any() and C.any() else 1.0
-
-    def by_block(squares: Array) -> Array:
-        return np.sqrt(np.bincount(dynamics.blocks, squares))[dynamics.blocks]
-
-    b, c = by_block(np.sum(B**2, axis=1)) * overall, by_block(np.sum(C**2, axis=0)) / overall
-    weakest = WEAKEST_COUPLING * np.sqrt(by_block(dynamics.poles.real**2) / rate)
-    size = np.maximum(np.sqrt(b * c), weakest)
-    b, c = np.where(b + c > 0, b, size), np.where(b + c > 0, c, size)
-    states = overall * (size / np.maximum(b, c)) ** np.where(b >= c, 1, -1)
-    B, C, D = kind.as_immittance(B * states[:, None], C / states, system.D / gain)
-    return Balanced(dynamics.A / rate, B, C, D, rate, gain, states)
+    lyapunov = Lyapunov(dynamics)
+    b = np.sqrt(lyapunov.energies(dynamics.B) / rate)
+    c = np.sqrt(lyapunov.energies(system.C.T, transposed=True) * rate) / gain
+    strongest = np.argmax(b * c) if (b * c).any() else None
+    overall = 1.0 if strongest is None else np.sqrt(c[strongest] / b[strongest])
+    b, c = b * overall, c / overall
+    size = np.maximum(np.sqrt(b * c), WEAKEST_COUPLING)
+    larger = np.where(b + c > 0, np.maximum(b, c), size)
+    states = overall * (size / larger) ** np.where(b >= c, 1, -1)
+    B, C, D = kind.as_immittance(dynamics.B * states[:, None] / rate, system.C / states / gain, system.D / gain)
+    return Balanced(dynamics.A * (states[:, None] / states) / rate, B, C, D, rate, gain, states)

@@ -45,15 +45,15 @@ def storage(examination: Examination) -> tuple[Array, float]:
 
 def _candidates(examination: Examination) -> Iterator[Array | None]:
     """Minimal solutions of the Riccati equation for the balanced model, the cheapest first."""
-    model, blocks = examination.balanced, examination.system.dynamics.blocks
-    dynamics = Dynamics(model.A, model.B, blocks)
+    model = examination.balanced
+    dynamics = Dynamics(model.A, model.B)
     yield riccati.solve_from_zeros(
         dynamics, model.C, model.shifted(-examination.allowed), examination.zeros / model.rate
     )
 
     # In output-normal coordinates, ξ = R x, the solution is of order one however much cancels in C.
     At, Ct, Rt = input_normal(
-        Dynamics(np.ascontiguousarray(model.A.T[::-1, ::-1]), model.C.T[::-1], blocks[::-1])
+        Dynamics(np.ascontiguousarray(model.A.T[::-1, ::-1]), model.C.T[::-1])
     )
     R = Rt[::-1].T
     for lift in LIFTS:
@@ -64,10 +64,8 @@ def _candidates(examination: Examination) -> Iterator[Array | None]:
 def _definite(X: Array) -> Array:
     """X with its rounding-level eigenvalues, those of states that the output barely sees, made positive."""
     X = hermitian(X)
-    floor = np.eye(len(X)) * max(16 * EPS * largest(X), EPS**2)
-    while not is_definite(X - floor):
-        X, floor = X + 2 * floor, 4 * floor
-    return X
+    floor, I = max(16 * EPS * largest(X), EPS**2), np.eye(len(X))
+    return X if is_definite(X - floor * I) else X + (2 * floor - np.linalg.eigvalsh(X)[0]) * I
 
 
 def _defect(model: Balanced, X: Array) -> float:

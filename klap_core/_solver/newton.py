@@ -73,7 +73,7 @@ class _Cone:
         damping = np.maximum(np.sum(self.B**2, axis=1), EPS * largest(self.A))
         weight = largest(self.W0[n:, :n] * np.sqrt(damping)) or self.peak * (largest(self.A) or 1)
         Z[n:size, n:size] += np.diag(weight / self.port_scale)
-        scale = distance / (norm(self.theta(Z)) or 1)
+        scale = distance / (2 * norm(self.K @ Z[:, n:]) or 1)
         return scale * Z, scale * weight
 
 
@@ -90,7 +90,7 @@ def newton(problem: Problem, distance: float) -> Iterator[Step]:
     # W = F diag(λ) Fᵀ and Fᵀ Z F = diag(λ): the scaling of Nesterov and Todd, kept as a factor.
     Z, mu = cone.start(distance)
     F = mu**0.25 * la.solve_triangular(np.linalg.cholesky(Z[:size, :size]), np.eye(size), lower=True).T
-    lam = np.full(size, np.sqrt(mu))
+    lam, widest = np.full(size, np.sqrt(mu)), np.abs(Z)
     while True:
         E, G = times(F.T, space.E[:size]), times(F.T, space.G[:size])
         solve = _factorised(space.gram(E, G) + curvature)
@@ -105,7 +105,8 @@ def newton(problem: Problem, distance: float) -> Iterator[Step]:
         W = Lambda + space.matrix(E, G, xi)
         # Both sides are <W, Z> in exact arithmetic, so their difference shows what rounding does to it.
         rounding = abs(np.vdot(cone.W(corrected), Z) - np.diag(W) @ lam)
-        rounding += size * EPS * np.vdot(np.abs(cone.W0), np.abs(Z))
+        widest = np.maximum(widest, np.abs(Z))  # Z keeps the rounding errors of all its earlier values
+        rounding += size * EPS * np.vdot(np.abs(cone.W0), widest)
         bound = max(-np.vdot(cone.W0, Z) - 2 * rounding, 0.0) / (norm(theta) or 1)
         yield Step("Newton", problem.metric.change(corrected), is_definite(W), float(bound))
 
