@@ -23,6 +23,8 @@ STEP_SHARE = 0.97
 SHORTEST_STEP = 1e-3
 # Ridges for the Newton matrix, relative to its diagonal; the first that lets it factorise is used.
 RIDGES = (1e-15, 1e-13, 1e-11, 1e-9)
+# The start is at most this far out, since Z keeps the rounding errors of its largest value.
+WIDEST_START = 1e4
 
 
 def unknowns(problem: Problem) -> int:
@@ -73,6 +75,8 @@ class _Cone:
         damping = np.maximum(np.sum(self.B**2, axis=1), EPS * largest(self.A))
         weight = largest(self.W0[n:, :n] * np.sqrt(damping)) or self.peak * (largest(self.A) or 1)
         Z[n:size, n:size] += np.diag(weight / self.port_scale)
+        # The optimal 𝒳 is largest on the least damped state.
+        distance *= min(np.sqrt(damping.max() / damping.min()), WIDEST_START) if n else 1
         scale = distance / (2 * norm(self.K @ Z[:, n:]) or 1)
         return scale * Z, scale * weight
 
@@ -118,7 +122,7 @@ def newton(problem: Problem, distance: float) -> Iterator[Step]:
             length = share / max(share, _steepest(lam, dW), _steepest(lam, dZ))
             if share == 1:
                 centring = (np.vdot(Lambda + length * dW, Lambda + length * dZ) / (lam @ lam)) ** 2
-                aim = centring * (lam @ lam) / size * np.eye(size) - hermitian(dW @ dZ)
+                aim = centring * (lam @ lam) / size * np.eye(size) - length * hermitian(dW @ dZ)
                 aim *= 2 / (lam[:, None] + lam)
         if not length > SHORTEST_STEP:
             return

@@ -68,9 +68,12 @@ def kyp_defect(result):
     if result.E is not None:
         A, B = la.solve(result.E, A), la.solve(result.E, B)
     W = kyp_blocks(A, B, C, D, result.X, result.kind, bool(result.dt), np.block)
-    size = np.abs(la.eigvals(A)).max()
+    poles = la.eigvals(A)
+    size = np.abs(poles).max()
     energy = np.diag(result.X).real * (1 if result.dt else size)
     ports = 1 if result.kind == "scattering" else np.max(np.abs(C) ** 2 / energy + (np.abs(B.T) / size) ** 2 * energy) + np.abs(D).max()
+    if not result.dt and (poles.real < -1e-9 * size).all():
+        ports = max(ports, np.abs(response((A, B, C, D), 1j * poles.imag)).max())
     scale = np.sqrt(np.r_[energy, np.full(len(W) - len(A), ports)])
     return -np.linalg.eigvalsh(W / scale / scale[:, None])[0]
 
