@@ -1,0 +1,10 @@
+"""KLAP for python-control. Importing this package also sets `control.passivate`, if that name is free."""
+
+import control
+
+from ._functions import check_passivity, passivate
+
+__all__ = ["check_passivity", "passivate"]
+
+if not hasattr(control, "passivate"):
+    control.passivate = passivate

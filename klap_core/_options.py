@@ -36,6 +36,12 @@ class Options(FitOptions, total=False):
     kind: KindName
 
 
+class CheckOptions(TypedDict, total=False):
+    kind: KindName
+    tol: float | None
+    max_order: int
+
+
 @dataclass(frozen=True)
 class Settings:
     """Validated options."""

@@ -96,6 +96,8 @@ def starting_factor(model: Model, settings: Settings) -> Array | None:
 
 def _needs_no_change(prepared: Prepared, settings: Settings) -> bool:
     examination = prepared.examination
+    if _data(settings) is not None and (prepared.notes or prepared.warnings):
+        return False  # the rest of the model can make up for what the repairs cost the fit
     if (prepared.dc and prepared.dc[1].any()) or not examination.dips.passive:
         return False
     if not settings.margin:
@@ -132,8 +134,12 @@ def _optimise(parts: Parts, problem: Problem, settings: Settings, report: Report
         paper(problem, L0, Coordinates(right.T, parts.reader.T), report)
 
 
+def _data(settings: Settings) -> Array | None:
+    return settings.weight.values if isinstance(settings.weight, Samples) else None
+
+
 def _peak(prepared: Prepared, settings: Settings) -> float:
-    data = settings.weight.values if isinstance(settings.weight, Samples) else None
+    data = _data(settings)
     return max(prepared.examination.gain, prepared.examination.peak, 0.0 if data is None else largest(data))
 
 
@@ -141,5 +147,6 @@ def _symmetrised(parts: Parts, symmetriser: Symmetriser | None, change: Array) -
     if symmetriser is None:
         return change
     n, m = parts.dynamics.B.shape
-    output = symmetriser(np.hstack([change[:, :n] @ parts.reader, change[:, n:]]))
+    given = np.hstack([parts.model.C, parts.model.D])
+    output = symmetriser(given + np.hstack([change[:, :n] @ parts.reader, change[:, n:]])) - given
     return np.hstack([output[:, :-m] @ parts.stable.right, output[:, -m:]])

@@ -1,0 +1,10 @@
+"""KLAP for scikit-rf: the passive model that best fits the data, from a `VectorFitting` of S, Y or Z."""
+
+from importlib.util import find_spec
+
+if find_spec("skrf") is None:
+    raise ModuleNotFoundError('klap_skrf needs scikit-rf: pip install "klap-passivation[skrf]"', name="skrf")
+
+from ._functions import check_passivity, passivate
+
+__all__ = ["check_passivity", "passivate"]

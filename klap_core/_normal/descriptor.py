@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg as la
 
 from .._equations.arrays import EPS, Array, adjoint, norm
-from .._equations.spectrum import DOUBT_FACTOR, Subspace
+from .._equations.spectrum import DOUBT_FACTOR, Subspace, groups
 from .._errors import ModelError
 
 # Singular values of the equilibrated pencil below this share of its norm are rounding, and count as zero.
@@ -27,9 +27,29 @@ class Pencil:
 
 
 def deflate(A: Array, E: Array) -> Pencil:
+    """Uncoupled groups of states whose E is diagonal and regular are divided by it, and keep their form."""
+    plain = np.zeros(len(A), bool)
+    for states in groups((A != 0) | (E != 0)):
+        plain[states] = np.count_nonzero(E[states]) == np.count_nonzero(E[states, states]) == len(states)
+    I, diagonal = np.eye(len(A)), np.diag(E)[plain, None]
+    divided = Subspace(A[np.ix_(plain, plain)] / diagonal, I[:, plain], I[plain] / diagonal)
+    if plain.all():
+        return Pencil(divided)
+    rest = _deflate_coupled(A[np.ix_(~plain, ~plain)], E[np.ix_(~plain, ~plain)])
+    finite = rest.finite.inside(I[:, ~plain], I[~plain])
+    return Pencil(
+        Subspace(
+            la.block_diag(divided.block, finite.block),
+            np.hstack([divided.right, finite.right]),
+            np.vstack([divided.left, finite.left]),
+        ),
+        rest.infinite and rest.infinite.inside(I[:, ~plain], I[~plain]),
+        rest.doubt,
+    )
+
+
+def _deflate_coupled(A: Array, E: Array) -> Pencil:
     n = len(A)
-    if np.count_nonzero(E) == np.count_nonzero(np.diag(E)) == n:
-        return Pencil(Subspace(A / np.diag(E)[:, None], np.eye(n), np.diag(1 / np.diag(E))))
     rows, columns = equilibrate(A, E)
     A, E = rows[:, None] * A * columns, rows[:, None] * E * columns
     if reciprocal_condition(E) > PLAINLY_REGULAR:

@@ -79,10 +79,13 @@ class Parts:
         signals[: len(self.dynamics.A)] *= ((1 - s) / np.sqrt(2))[:, None]
         return signals
 
+    def stable_response(self, omega: Array) -> Array:
+        """The stable part's frequency response, as [frequency, output, input]."""
+        return self.system.at(1j * (np.tan(omega * self.model.dt / 2) if self.model.discrete else omega))
+
     def response(self, omega: Array) -> Array:
-        """The whole model's frequency response, as [frequency, output, input]."""
-        G = self.system.at(1j * (np.tan(omega * self.model.dt / 2) if self.model.discrete else omega))
-        return G + sum(
+        """The whole model's frequency response."""
+        return self.stable_response(omega) + sum(
             mode.at(self.model.point(omega)) for mode in self.lossless + self.unstable if mode.present
         )
 

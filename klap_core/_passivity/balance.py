@@ -48,5 +48,7 @@ def balanced(system: System, kind: Kind, gain: float) -> Balanced:
     size = np.maximum(np.sqrt(b * c), WEAKEST_COUPLING)
     larger = np.where(b + c > 0, np.maximum(b, c), size)
     states = overall * (size / larger) ** np.where(b >= c, 1, -1)
-    B, C, D = kind.as_immittance(dynamics.B * states[:, None] / rate, system.C / states / gain, system.D / gain)
+    B, C, D = kind.as_immittance(
+        dynamics.B * states[:, None] / rate, system.C / states / gain, system.D / gain
+    )
     return Balanced(dynamics.A * (states[:, None] / states) / rate, B, C, D, rate, gain, states)

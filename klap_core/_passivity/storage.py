@@ -52,9 +52,7 @@ def _candidates(examination: Examination) -> Iterator[Array | None]:
     )
 
     # In output-normal coordinates, ξ = R x, the solution is of order one however much cancels in C.
-    At, Ct, Rt = input_normal(
-        Dynamics(np.ascontiguousarray(model.A.T[::-1, ::-1]), model.C.T[::-1])
-    )
+    At, Ct, Rt = input_normal(Dynamics(np.ascontiguousarray(model.A.T[::-1, ::-1]), model.C.T[::-1]))
     R = Rt[::-1].T
     for lift in LIFTS:
         X = riccati.solve_by_doubling(At.T, R @ model.B, Ct.T, model.shifted(-lift * model.gain))

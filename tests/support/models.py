@@ -96,7 +96,12 @@ def random_case(seed, largest=8):
     T = basis(rng, n, 10 ** rng.uniform(0, 2)) if rng.random() < 0.7 else np.eye(n)
     At, Bt, Ct, _ = in_basis((A, B, C, D), T)
     states = 10 ** rng.uniform(-6, 6, n) if rng.random() < 0.5 else np.ones(n)
-    disguised = (rate * At * states / states[:, None], Bt / states[:, None], rate * gain * Ct * states, gain * D)
+    disguised = (
+        rate * At * states / states[:, None],
+        Bt / states[:, None],
+        rate * gain * Ct * states,
+        gain * D,
+    )
     label = f"{kind} {n}x{m} {shape} D {feedthrough} {distance}"
     return Case((A, B, C, D), disguised, kind, gain * np.sqrt(rate), label)
 
@@ -105,7 +110,10 @@ def _dynamics(rng, shape, n, m):
     J, B = rng.normal(size=(n, n)), rng.normal(size=(n, m))
     A = J - J.T - np.diag(rng.uniform(0.1, 2, n))
     if shape == "resonant":
-        pairs = [10 ** rng.uniform(-1, 1) * np.array([[-z, 1], [-1, -z]]) for z in 10 ** rng.uniform(-3, -1, n // 2)]
+        pairs = [
+            10 ** rng.uniform(-1, 1) * np.array([[-z, 1], [-1, -z]])
+            for z in 10 ** rng.uniform(-3, -1, n // 2)
+        ]
         A = la.block_diag(*pairs, -np.eye(n % 2))
     elif shape == "real":
         A = -np.diag(10 ** rng.uniform(-1.5, 1.5, n))

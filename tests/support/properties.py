@@ -28,12 +28,15 @@ def failures(case):
     # The reference's own evaluation loses more digits where C has grown on weakly controllable states.
     weak = np.linalg.cond(gramian(A, B)) > 1e8
     holds = {
-        "passive": min(worst_slack(matrices(r), case.kind) for r in (plain, disguised)) > -(1e-9 if weak else 1e-11),
+        "passive": min(worst_slack(matrices(r), case.kind) for r in (plain, disguised))
+        > -(1e-9 if weak else 1e-11),
         "converged": plain.converged and disguised.converged,
         "kept": all(np.array_equal(matrices(disguised)[i], case.disguised[i]) for i in (0, 1, 3)),
-        "true error": abs(plain.error - h2(A, B, plain.C - C)) <= (1e-3 if weak else 1e-6) * plain.error + 1e-14 * size,
+        "true error": abs(plain.error - h2(A, B, plain.C - C))
+        <= (1e-3 if weak else 1e-6) * plain.error + 1e-14 * size,
         "idempotent": again.error == 0 and np.array_equal(again.C, disguised.C),
-        "units": abs(error - plain.error) <= (0.02 if floored else TOL) * max(error, plain.error) + 1e-11 * size,
+        "units": abs(error - plain.error)
+        <= (0.02 if floored else TOL) * max(error, plain.error) + 1e-11 * size,
         "verdict": verdicts == [plain.error == 0, disguised.error == 0],
         "storage": max(kyp_defect(plain), kyp_defect(disguised)) < 1e-8,
         "definite": all(_definite(r.X) for r in (plain, disguised)),

@@ -71,7 +71,11 @@ def kyp_defect(result):
     poles = la.eigvals(A)
     size = np.abs(poles).max()
     energy = np.diag(result.X).real * (1 if result.dt else size)
-    ports = 1 if result.kind == "scattering" else np.max(np.abs(C) ** 2 / energy + (np.abs(B.T) / size) ** 2 * energy) + np.abs(D).max()
+    ports = (
+        1
+        if result.kind == "scattering"
+        else np.max(np.abs(C) ** 2 / energy + (np.abs(B.T) / size) ** 2 * energy) + np.abs(D).max()
+    )
     if not result.dt and (poles.real < -1e-9 * size).all():
         ports = max(ports, np.abs(response((A, B, C, D), 1j * poles.imag)).max())
     scale = np.sqrt(np.r_[energy, np.full(len(W) - len(A), ports)])

@@ -1,0 +1,73 @@
+"""`passivate` and `check_passivity` for python-control's systems."""
+
+from typing import Any, Literal, overload
+
+import control
+from typing_extensions import Unpack
+
+import klap_core
+from klap_core import PassivationError, PassivationResult, PassivityReport
+from klap_core._hosts.signatures import takes_options_of
+from klap_core._options import CheckOptions, Options
+
+from ._convert import like, matrices
+
+# Polynomial coefficients round more than matrices do. If that undoes passivity, these margins are tried.
+TRANSFER_FUNCTION_MARGINS = (1e-10, 1e-8, 1e-6)
+
+
+@overload
+def passivate(sys: Any, *, full_output: Literal[False] = False, **options: Unpack[Options]) -> Any: ...
+@overload
+def passivate(
+    sys: Any, *, full_output: Literal[True], **options: Unpack[Options]
+) -> tuple[Any, PassivationResult]: ...
+@takes_options_of(klap_core.passivate)
+def passivate(sys: Any, *, full_output: bool = False, **options: Unpack[Options]) -> Any:
+    """Return the passive system nearest to `sys`, with the same poles.
+
+    Parameters
+    ----------
+    sys : StateSpace or TransferFunction
+        A square system in continuous or discrete time.
+    full_output : bool
+        Also return the `PassivationResult`, with the error, its lower bound and the storage function.
+
+    Returns
+    -------
+    StateSpace or TransferFunction
+        Of the same type as `sys`, with its labels and time base, and ``$passivated`` added to its name.
+        With `full_output`, the pair ``(sys, result)``.
+
+    Examples
+    --------
+    >>> passive = passivate(control.tf([1, -1], [1, 2, 5]))
+    >>> bool(check_passivity(passive))
+    True
+    """
+    given = matrices(sys)
+    for margin in (0.0, *TRANSFER_FUNCTION_MARGINS):
+        if margin:
+            options["margin"] = (options.get("margin") or 0) + margin
+        result = klap_core.passivate(*given, dt=sys.dt, **options)
+        passive = like(sys, given, result)
+        if isinstance(sys, control.StateSpace) or check_passivity(
+            passive, kind=options.get("kind", "immittance")
+        ):
+            return (passive, result) if full_output else passive
+    raise PassivationError(
+        "The passive model does not stay passive when rounded to polynomial coefficients. "
+        "Pass control.ss(sys) to get it as a StateSpace."
+    )
+
+
+@takes_options_of(klap_core.check_passivity)
+def check_passivity(sys: Any, **options: Unpack[CheckOptions]) -> PassivityReport:
+    """Tell whether a system is passive, and where it is not.
+
+    Parameters
+    ----------
+    sys : StateSpace or TransferFunction
+        A square system in continuous or discrete time.
+    """
+    return klap_core.check_passivity(*matrices(sys), dt=sys.dt, **options)

@@ -1,0 +1,1 @@
+"""What the adapters need beyond the public functions, so that they hold no numerics themselves."""

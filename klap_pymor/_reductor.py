@@ -1,0 +1,117 @@
+"""The reductor, and the two functions that wrap it."""
+
+from typing import Any
+
+from pymor.core.base import BasicObject
+from pymor.core.logger import getLogger
+from pymor.models.iosys import LTIModel, PHLTIModel
+from typing_extensions import Unpack
+
+import klap_core
+from klap_core import PassivationResult, PassivityReport
+from klap_core._hosts.port_hamiltonian import port_hamiltonian
+from klap_core._hosts.signatures import takes_options_of
+from klap_core._options import CheckOptions, Options
+
+from ._convert import first_order, matrices, parsed, with_matrices
+
+
+class KLAPReductor(BasicObject):
+    """Replaces a model by the nearest passive one with the same poles and the same state.
+
+    Parameters
+    ----------
+    fom : LTIModel, PHLTIModel or SecondOrderModel
+        The model to passivate, usually the output of another reductor.
+    mu : optional
+        Parameter values, if the model is parametric.
+
+    Attributes
+    ----------
+    result : PassivationResult or None
+        The error, its lower bound and the storage function from the last `reduce`.
+
+    Examples
+    --------
+    >>> rom = LTIModel.from_matrices(*map(np.array, ([[-1.0, 4], [-2, -1]], [[1.0], [2]], [[1.0, 0]])))
+    >>> reductor = KLAPReductor(rom)
+    >>> passive = reductor.reduce()
+    >>> round(reductor.result.error, 2)
+    0.97
+    """
+
+    __module__ = "klap_pymor"
+
+    def __init__(self, fom: Any, mu: Any = None) -> None:
+        self._lti = first_order(fom)
+        self.fom, self.mu = fom, parsed(fom, mu)
+        self.result: PassivationResult | None = None
+
+    @takes_options_of(klap_core.passivate)
+    def reduce(self, **options: Unpack[Options]) -> LTIModel:
+        """Passivate the model.
+
+        Returns
+        -------
+        LTIModel
+            The passive model, not parametric. A `SecondOrderModel` comes back in first-order form.
+        """
+        self.result = None
+        with self.logger.block(f"Passivating {self.fom.name} of order {self._lti.order} ..."):
+            arrays = matrices(self._lti, self.mu, options.get("max_order"))
+            self.result = result = klap_core.passivate(*arrays, dt=self._lti.sampling_time, **options)
+            self.logger.info(
+                f"Error {result.error:.4e}, lower bound {result.lower_bound:.4e}. {result.message}"
+            )
+        return with_matrices(self._lti, self.mu, result, f"{self.fom.name}_passivated")
+
+    def reconstruct(self, u: Any) -> Any:
+        """Return the states `u` of the passive model as states of `fom`, or of its first-order form."""
+        return self._lti.solution_space.from_numpy(u.to_numpy(ensure_copy=True))
+
+    def to_ph(self) -> PHLTIModel:
+        """Return the passive model in port-Hamiltonian form, after a default `reduce` if there was none.
+
+        It has Q = I, and its E is the storage function's X. It has the same transfer function, and also the
+        same state unless the model is complex, or has a singular E or poles on the imaginary axis.
+        """
+        if self.result is None:
+            self.reduce()
+        assert self.result is not None
+        return PHLTIModel.from_matrices(
+            **vars(port_hamiltonian(self.result)), name=f"{self.fom.name}_passivated"
+        )
+
+
+# Only loggers under "pymor." follow pyMOR's default level and its set_log_levels.
+KLAPReductor._logger = getLogger("pymor.reductors.klap.KLAPReductor")
+
+
+@takes_options_of(klap_core.passivate)
+def passivate(model: Any, mu: Any = None, **options: Unpack[Options]) -> LTIModel:
+    """Return the passive `LTIModel` nearest to a model: short for ``KLAPReductor(model, mu).reduce()``.
+
+    Parameters
+    ----------
+    model : LTIModel, PHLTIModel or SecondOrderModel
+        The model to passivate.
+    mu : optional
+        Parameter values, if the model is parametric.
+    """
+    return KLAPReductor(model, mu).reduce(**options)
+
+
+@takes_options_of(klap_core.check_passivity)
+def check_passivity(model: Any, mu: Any = None, **options: Unpack[CheckOptions]) -> PassivityReport:
+    """Tell whether a model is passive, and where it is not.
+
+    Parameters
+    ----------
+    model : LTIModel, PHLTIModel or SecondOrderModel
+        The model to check.
+    mu : optional
+        Parameter values, if the model is parametric.
+    """
+    lti = first_order(model)
+    arrays = matrices(lti, parsed(model, mu), options.get("max_order"))
+    return klap_core.check_passivity(*arrays, dt=lti.sampling_time, **options)

@@ -1,0 +1,81 @@
+"""Between scikit-rf's fits and pole-residue models."""
+
+import copy
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+from skrf.vectorFitting import VectorFitting
+
+from klap_core import ModelError
+from klap_core._hosts.residues import PoleResidue
+from klap_core._normal.model import as_array, check_order
+
+KINDS = {"s": "scattering", "y": "immittance", "z": "immittance"}
+# A fit is plainly of another type if it misses the stated data by the first share, and the other type's
+# data by less than the second share of that.
+PLAIN_MISFIT, CLEARLY_CLOSER = 0.3, 0.5
+
+
+def kind_of(parameter_type: str) -> str:
+    if not isinstance(parameter_type, str) or parameter_type.lower() not in KINDS:
+        raise ValueError(f"parameter_type must be 's', 'y' or 'z', not {parameter_type!r}.")
+    return KINDS[parameter_type.lower()]
+
+
+def pole_residue(fit: Any, parameter_type: str, max_order: int) -> PoleResidue:
+    if not isinstance(fit, VectorFitting):
+        raise TypeError(
+            f"Expected a scikit-rf VectorFitting, not {type(fit).__name__}. Fit the network first."
+        )
+    names = ("poles", "residues", "constant_coeff", "proportional_coeff")
+    if any(getattr(fit, name) is None for name in names):
+        raise ModelError(
+            "The VectorFitting has not been fitted yet. Call its vector_fit() or auto_fit() first."
+        )
+    poles, residues, constant, proportional = (as_array(name, getattr(fit, name)) for name in names)
+    m = math.isqrt(constant.size)
+    if residues.shape != (m * m, poles.size) or not constant.size == proportional.size == m * m:
+        raise ModelError(
+            f"The fit is inconsistent: {poles.size} poles, {constant.size} constants, {proportional.size} "
+            f"proportional terms and residues of shape {residues.shape}."
+        )
+    if fit.network is not None and fit.network.nports != m:
+        raise ModelError(f"The fit has {m} ports, but its network has {fit.network.nports}.")
+    model = PoleResidue(
+        poles.ravel(), residues.reshape(m, m, -1), constant.reshape(m, m), proportional.reshape(m, m)
+    )
+    check_order(model.order, max_order)
+    if fit.network is not None:
+        _require_type(model, fit.network, parameter_type.lower())
+    return model
+
+
+def samples(network: Any, parameter_type: str) -> tuple[Any, Any]:
+    """Angular frequencies, and the network's data there."""
+    return 2 * np.pi * network.f, getattr(network, parameter_type.lower())
+
+
+def _require_type(model: PoleResidue, network: Any, stated: str) -> None:
+    """scikit-rf does not record what was fitted, so the data have to tell."""
+    misfit = model.misfit(*samples(network, stated))
+    if misfit < PLAIN_MISFIT:
+        return
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # a conversion that the user did not ask for may be singular
+        least, actual = min((model.misfit(*samples(network, other)), other) for other in KINDS)
+    if least < CLEARLY_CLOSER * misfit:
+        raise ModelError(
+            f"This is a fit of the network's {actual.upper()} parameters, not of its {stated.upper()} parameters: "
+            f"its relative error is {least:.2g} against those and {misfit:.2g} against these. "
+            f"Pass parameter_type={actual!r}."
+        )
+
+
+def like(fit: Any, model: PoleResidue) -> Any:
+    """A copy of the fit, on the same network, with the model's coefficients."""
+    new = copy.deepcopy(fit, {id(fit.network): fit.network})
+    new.poles, new.residues = model.poles, model.residues.reshape(model.constant.size, -1)
+    new.constant_coeff, new.proportional_coeff = model.constant.flatten(), model.proportional.flatten() + 0.0
+    return new
