@@ -87,7 +87,7 @@ def _dc_constraint(
     slack = float(examination.kind.slack(tighten(moved.system).at(zero))[0])
     rounding = min(float(parts.recompute(zero)[1][0]), DOUBTFUL * examination.gain)
     if slack < -max(examination.allowed, rounding):
-        with_margin = " by the margin" * bool(tighten.factor != 1 or np.any(tighten.reserve))
+        with_margin = " by the margin" * bool(tighten)
         raise ModelError(
             f"The DC value is itself not passive{with_margin} (it falls short by {-slack:.3g}), so no passive "
             "model keeps it. Leave out preserve_dc."

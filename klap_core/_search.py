@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ._equations.arrays import Array
-from ._errors import PassivationError
+from ._errors import ModelError, PassivationError
 from ._normal.parts import Parts
 from ._options import Settings
 from ._passivity.margin import Tightening
@@ -19,6 +19,8 @@ from ._solver.problem import Problem, Report, Step
 
 # A model that fails the verdict is pushed inside with these multiples of the least margin, one by one.
 CAUTIONS = (0.5, 2, 8, 32, 128, 512)
+# A lower bound of this many times the model's own norm means that the constraints contradict each other.
+UNREACHABLE = 1e8
 
 
 @dataclass(frozen=True)
@@ -45,10 +47,13 @@ class Search:
     history: list[HistoryRecord]
     bound: float = 0.0
     interrupted: str = ""
+    _first_bound: float = 0.0
     _best: Step | None = None
     _verified: Verified | None = None
 
     def run(self, optimiser: Callable[[Report], None]) -> Verified:
+        if not len(self.problem.K) and not self._verify(self.problem.metric.start)[0]:
+            raise self._no_model()
         with suppress(_Over):
             optimiser(self._report)
         return self._verified or self._restored(
@@ -68,6 +73,11 @@ class Search:
     def _report(self, step: Step) -> Array:
         settings, missed = self.settings, np.zeros(0)
         self.bound = max(self.bound, step.bound)
+        self._first_bound = self._first_bound or step.bound
+        if self._kept and self.bound > UNREACHABLE * (
+            self._first_bound + self._cost(-self.parts.output) ** 0.5
+        ):
+            raise self._no_model()
         step = replace(step, change=self.symmetrise(step.change))
         error, lower, gap = self.measure(step.change)
         if step.feasible and gap <= settings.tol:
@@ -95,11 +105,7 @@ class Search:
         """The model if it is passive with its margin; else where it is not, and by how much."""
         parts, kind = self.parts.changed(change), self.problem.kind
         examination = parts.examine(kind, omega=self.problem.omega)
-        dips = examination.dips
-        if dips.passive and self.settings.margin:
-            dips = Examination(
-                self.tighten(parts.system), kind, least_gain=examination.gain, omega=self.problem.omega
-            ).dips
+        dips = self.tighten.dips(examination)
         verified = Verified(change, parts, examination) if dips.passive else None
         return verified, dips.omega[dips.violating], dips.slack[dips.violating]
 
@@ -115,12 +121,20 @@ class Search:
                 change = self.symmetrise(
                     change + pushed_inside(problem, omega, depth, caution) @ problem.metric.K
                 )
-        kept = [
-            name for name in ("preserve_dc", "preserve_feedthrough", "margin") if getattr(self.settings, name)
-        ]
         cause = (
-            f"There may be none with these poles that meets {' and '.join(kept)}: try without."
-            if kept
+            f"There may be none with these poles that meets {self._kept}: try without."
+            if self._kept
             else "The realisation may be too ill-conditioned: balance it or reduce it, and try again."
         )
         raise PassivationError(f"No model was found that could be verified passive. {cause}")
+
+    @property
+    def _kept(self) -> str:
+        """The options that can leave no passive model at all."""
+        names = ("preserve_dc", "preserve_feedthrough", "margin")
+        return " and ".join(name for name in names if getattr(self.settings, name))
+
+    def _no_model(self) -> ModelError:
+        return ModelError(
+            f"No passive model with these poles meets {self._kept}. Leave that out, or use more states."
+        )

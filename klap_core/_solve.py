@@ -13,7 +13,6 @@ from ._normal.model import Model, as_array
 from ._normal.parts import Parts
 from ._options import Settings
 from ._passivity.kinds import IMMITTANCE
-from ._passivity.verdict import Examination
 from ._prepare import Prepared
 from ._progress import Progress
 from ._result import HistoryRecord
@@ -95,15 +94,9 @@ def starting_factor(model: Model, settings: Settings) -> Array | None:
 
 
 def _needs_no_change(prepared: Prepared, settings: Settings) -> bool:
-    examination = prepared.examination
     if _data(settings) is not None and (prepared.notes or prepared.warnings):
         return False  # the rest of the model can make up for what the repairs cost the fit
-    if (prepared.dc and prepared.dc[1].any()) or not examination.dips.passive:
-        return False
-    if not settings.margin:
-        return True
-    tightened = prepared.tighten(examination.system)
-    return Examination(tightened, settings.kind, least_gain=examination.gain).dips.passive
+    return not (prepared.dc and prepared.dc[1].any()) and prepared.tighten.dips(prepared.examination).passive
 
 
 def _problem(prepared: Prepared, settings: Settings, share: float) -> Problem:

@@ -64,7 +64,7 @@ def survey(model: Model, kind: Kind, tol: float, unit: Unit) -> Survey:
     if structural:
         reason = f"The model is passive by its structure. {reason}"
     elif not passive:
-        listed = ", ".join(f"{low / unit.radians:.6g} to {unit.format(high)}" for low, high in bands[:LISTED])
+        listed = ", ".join(f"{low / unit.radians:.5g} to {unit.format(high)}" for low, high in bands[:LISTED])
         reason += f" Violated from {listed}" + (
             f" and in {len(bands) - LISTED} more." if len(bands) > LISTED else "."
         )

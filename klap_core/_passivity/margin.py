@@ -8,7 +8,7 @@ from .._equations.arrays import EPS, Array, hermitian, largest
 from .._equations.dynamics import Dynamics, System
 from .._equations.lyapunov import Lyapunov, gramian
 from .kinds import IMMITTANCE, Kind
-from .verdict import Examination
+from .verdict import Dips, Examination
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,15 @@ class Tightening:
 
     def __call__(self, system: System) -> System:
         return System(system.dynamics, self.factor * system.output - self.reserve)
+
+    def __bool__(self) -> bool:
+        return self.factor != 1 or bool(np.any(self.reserve))
+
+    def dips(self, examination: Examination) -> Dips:
+        """The dips that decide whether the examined model is passive and has the margin."""
+        if not (self and examination.dips.passive):
+            return examination.dips
+        return Examination(self(examination.system), examination.kind, least_gain=examination.gain).dips
 
 
 def tightening(examination: Examination, margin: float, holds_D: bool) -> Tightening:

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from .._equations.arrays import TINY, Array, largest
+from .._equations.arrays import Array, largest
 from .._equations.dynamics import System
-from .._equations.frequencies import grid
+from .._equations.frequencies import FAR, grid, span
 from . import hamiltonian, sweep
 from .balance import Balanced, balanced
 from .kinds import Kind
@@ -21,6 +21,8 @@ DEFAULT_TOL = 1e-12
 DOUBTFUL = 1e-7
 # Within this share of the gain at the same frequency, the slack has no reliable sign: a band ends there.
 SIGN_TOL = 1e-13
+# A slack that leaves zero as ω² is within that share up to this factor below the slowest pole.
+FADED = 1e6
 # Parabolic steps converge superlinearly; this many reach rounding level from a resolving grid.
 REFINEMENTS = 8
 
@@ -61,7 +63,7 @@ class Examination:
         response = system.at(1j * self.omega)
         self.values = kind.slack(response)
         self.peak = max(largest(response), largest(system.D))
-        self.gain = kind.scale(max(self.peak, least_gain, TINY**0.5))
+        self.gain = kind.scale(max(self.peak, least_gain) or 1.0)
         self.allowed = tol * self.gain
 
     def slack(self, omega: Array) -> Array:
@@ -119,7 +121,12 @@ class Examination:
         inside = np.array(runs, int).reshape(-1, 2)
         outside = np.clip(inside + np.array([-1, 1]), 0, len(omega) - 1)
         edges = sweep.crossings(signed, omega[inside].ravel(), omega[outside].ravel()).reshape(-1, 2)
-        edges[omega[inside[:, 1]] >= grid(self.system.dynamics.poles)[-1], 1] = np.inf
+        # Towards 0 and infinity a negative slack may fade into rounding instead of changing its sign.
+        slowest, fastest = span(self.system.dynamics.poles)
+        edges[edges[:, 0] < slowest / FADED, 0] = 0
+        beyond = self.values[(self.omega > edges[-1, 1]) & (self.omega <= FAR * fastest)]
+        if edges[-1, 1] > fastest and (beyond < 0).all():
+            edges[-1, 1] = np.inf
         return edges
 
     def _sample_between(self, zeros: Array) -> None:

@@ -18,6 +18,10 @@ PROJECTION_SHARE = 0.05
 MOST_ARRIVALS = 6
 # The push back inside gives up after this many rounds, in each of which its margin grows by this factor.
 PUSH_ROUNDS, PUSH_GROWTH = 60, 1.2
+# Its first margin is at least this share of the distance, so that it arrives in a few rounds.
+PUSH_SHARE = 0.05
+# The first projection only has to show which planes matter.
+FIRST_EXCESS = 1e-2
 
 
 def violations(problem: Problem, system: System, omega: Array) -> Array:
@@ -40,11 +44,11 @@ class CuttingPlanes:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.planes, self.omega = problem, Planes(problem), problem.omega
         self.planes.add(problem.system, violations(problem, problem.system, self.omega))
-        self.radius, self.excess = 0.0, 1e-2
+        self.radius, self.excess = 0.0, FIRST_EXCESS
 
     def distance(self) -> float:
         """A rough guess at the optimal ‖θ‖: twice the distance to the farthest plane."""
-        return -2 * float(self.planes.offset.min(initial=0.0))
+        return -2 * float(self.planes.table["offset"].min(initial=0.0))
 
     def run(self, report: Report, rounds: int, capacity: float = np.inf) -> None:
         """Until the rounds are used up, or there are more planes than `capacity`."""
@@ -60,7 +64,7 @@ class CuttingPlanes:
             arrivals += not len(cuts)
             self.omega = np.union1d(self.omega, missed)
             planes.prune()
-            if pressure := planes.weights @ planes.room:
+            if pressure := planes.table["weight"] @ planes.table["room"]:
                 # The excess of ‖θ‖² that tol allows. A radius r adds 2·r·pressure: spend half of it on that.
                 self.excess = 2 * problem.tol * min(1, (problem.metric.norm(change) / norm(theta)) ** 2)
                 self.radius = self.excess * norm(theta) ** 2 / (4 * pressure) / 2 ** max(arrivals - 1, 0)
@@ -75,8 +79,8 @@ def pushed_inside(problem: Problem, omega: Array, depth: Array, caution: float) 
     planes.add(system, omega)
     if not len(planes):
         return problem.origin
-    radius = caution * largest(depth) / largest(planes.length * planes.room)
-    radius = max(radius, -planes.offset.min() / 20)
+    radius = caution * largest(depth) / largest(planes.table["length"] * planes.table["room"])
+    radius = max(radius, -PUSH_SHARE * planes.table["offset"].min())
     for _ in range(PUSH_ROUNDS):
         theta = planes.project(radius, PROJECTION_SHARE)[0]
         system = problem.at(theta)

@@ -12,6 +12,8 @@ from .metric import Norm
 
 # L-BFGS is cut off here. The paper's longest run, on the CD player, takes 13303 iterations.
 MOST_ITERATIONS = 15_000
+# The first trial step is this share of L: a descent, not a jump to another basin.
+FIRST_STEP = 0.1
 
 
 def square_root(D: Array) -> Array:
@@ -56,7 +58,7 @@ class Klap:
         """L-BFGS from L, with `to_working` · L in working coordinates, until 𝒥 falls by less than f_tol."""
         # SciPy's first step has length 1 and its safeguards are absolute, so both L and 𝒥 are normalised.
         last, _, change = self.objective(to_working @ L)
-        size, unit = norm(L) or 1.0, last or 1.0
+        size, unit = FIRST_STEP * norm(L) or 1.0, last or 1.0
 
         def normalised(x: Array) -> tuple[float, Array]:
             nonlocal change

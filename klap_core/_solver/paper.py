@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._equations import riccati
-from .._equations.arrays import Array, largest, norm
+from .._equations.arrays import Array, norm
 from .._equations.dynamics import System
 from .._errors import PassivationError
 from .._passivity.balance import balanced
@@ -16,7 +16,7 @@ from .klap import Klap, square_root
 from .problem import Problem, Report, Step
 
 # Algorithm 1's ε, as shares of the violation. The next is tried if the sweep missed a deeper violation.
-START_EXCESSES = (1e-3, 1e-1, 1.0, 10.0)
+START_EXCESSES = (1e-6, 1e-3, 1e-1, 1.0, 10.0)
 # Algorithm 2's ε: a real part of Y below this share of its eigenvalue counts as on the axis.
 AXIS_TOL = 1e-3
 # The restart's step, as a share of the way from Ĉ to C. The paper's α = 1e-8 has units, and this has none.
@@ -47,8 +47,8 @@ def factor(system: System) -> Array | None:
 
 def initial_factor(system: System, omega: Array) -> Array:
     """Algorithm 1, with M from the perturbed D, as the paper's own figure has it."""
-    response = system.at(1j * omega)
-    violation = max(-IMMITTANCE.slack(response).min(), RESTART_STEP * largest(response))
+    sampled = Examination(system, IMMITTANCE, omega=omega)
+    violation = max(-sampled.dips.slack.min(), RESTART_STEP * sampled.gain)
     for excess in START_EXCESSES:
         D = system.D + (1 + excess) * violation / 2 * np.eye(len(system.D))
         if (L := factor(System(system.dynamics, np.hstack([system.C, D])))) is not None:

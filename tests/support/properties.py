@@ -16,7 +16,7 @@ TOL = 1e-3
 
 def failures(case):
     """The names of the properties that this case breaks, and whether the LMI could judge its bound."""
-    A, B, C, D = case.plain
+    A, B, C, _ = case.plain
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         warnings.simplefilter("ignore", PassivationWarning)

@@ -51,7 +51,7 @@ def h2(A, B, C):
 
 def kyp_blocks(A, B, C, D, X, kind, discrete, stack):
     """The KYP matrix, for arrays or for cvxpy expressions."""
-    n, m = B.shape
+    m = B.shape[1]
     if discrete:
         xx, xu, uu = X - A.conj().T @ X @ A, -A.conj().T @ X @ B, -B.conj().T @ X @ B
     else:
@@ -69,8 +69,8 @@ def kyp_defect(result):
         A, B = la.solve(result.E, A), la.solve(result.E, B)
     W = kyp_blocks(A, B, C, D, result.X, result.kind, bool(result.dt), np.block)
     poles = la.eigvals(A)
-    size = np.abs(poles).max()
-    energy = np.diag(result.X).real * (1 if result.dt else size)
+    size = 1 if result.dt else np.abs(poles).max()
+    energy = np.diag(result.X).real * size
     ports = (
         1
         if result.kind == "scattering"
@@ -109,4 +109,4 @@ def lmi_optimum(model, F=None, target=0, *, kind="immittance", free_D=False, dc=
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         problem.solve(solver=cp.CLARABEL)
-    return problem.value if problem.status == "optimal" else None
+    return problem.value if problem.status in ("optimal", "infeasible") else None
