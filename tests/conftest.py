@@ -1,11 +1,11 @@
 import matplotlib
+import matplotlib.pyplot as plt
 import pytest
 
 matplotlib.use("Agg")
 
 
 @pytest.fixture(autouse=True)
-def _doctest_names(doctest_namespace):
-    import numpy
-
-    doctest_namespace["np"] = numpy
+def _close_figures():
+    yield
+    plt.close("all")

@@ -13,11 +13,12 @@ def with_powers(model: Matrices, powers: list[Array]) -> tuple[Array, Array, Arr
     A, B, C, D = model
     if not any(M.any() for M in powers):
         return A, B, C, D, None
-    m, size = len(D), len(D) * (len(powers) + 1)
+    m = D.shape[1]
+    size = m * (len(powers) + 1)
     return (
         la.block_diag(A, np.eye(size)),
         np.vstack([B, np.eye(size, m, m - size)]),
-        np.hstack([C, *(-M for M in reversed(powers)), np.zeros((m, m))]),
+        np.hstack([C, *(-M for M in reversed(powers)), np.zeros_like(D)]),
         D,
         la.block_diag(np.eye(len(A)), np.eye(size, k=m)),
     )

@@ -15,6 +15,8 @@ RANK_TOL = 1e-13
 PLAINLY_REGULAR = 1e-9
 # Equilibration needs only the orders of magnitude, which this many sweeps settle.
 SWEEPS = 30
+# The first few also weigh E against A. A singular E can never match A, so going on would scale without end.
+WEIGHING_SWEEPS = 4
 
 
 @dataclass(frozen=True)
@@ -107,8 +109,9 @@ def equilibrate(A: Array, E: Array) -> tuple[Array, Array]:
     """Powers of two for the rows and columns that even out the pencil, whatever the units of its states."""
     a, e = (np.abs(M / (np.abs(M).max() or 1)) ** 2 for M in (A, E))
     rows, columns = np.ones((2, len(A)))
-    for _ in range(SWEEPS):
-        weight_a, weight_e = (len(A) / (rows @ M @ columns or 1) for M in (a, e))
+    for sweep in range(SWEEPS):
+        if sweep < WEIGHING_SWEEPS:
+            weight_a, weight_e = (len(A) / (rows @ M @ columns or 1) for M in (a, e))
         sums = weight_a * (a @ columns) + weight_e * (e @ columns)
         rows = np.divide(2, sums, out=rows, where=sums > 0)
         sums = weight_a * (rows @ a) + weight_e * (rows @ e)

@@ -103,7 +103,7 @@ class Parts:
         ]
         slowest, fastest = (1.0, 1.0) if self.model.discrete else span(np.r_[self.dynamics.poles, others])
         gains = [
-            max(largest(mode.K) * slowest, norm(mode.C) * norm(mode.B))
+            max(largest(mode.K) * slowest, largest(np.abs(mode.C) @ np.abs(mode.B)))
             if mode.at_infinity
             else largest(mode.K) / fastest
             for mode in self.lossless

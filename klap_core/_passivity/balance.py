@@ -32,7 +32,7 @@ class Balanced:
 
     def unscaled(self, X: Array) -> Array:
         """A storage function of this model, for the model that it was made from."""
-        return X * self.states * self.states[:, None] * (self.gain / self.rate)
+        return X * np.outer(self.states, self.states) * (self.gain / self.rate)
 
 
 def balanced(system: System, kind: Kind, gain: float) -> Balanced:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 from numpy.testing import assert_allclose, assert_array_equal
-from support.models import acc, basis, in_basis, parallel, random_model, toy
+from support.models import acc, basis, in_basis, parallel, random_model, resonance, toy
 from support.reference import gramian, h2, kyp_defect, lmi_optimum, matrices, response, slack, worst_slack
 
 from klap_core import Band, ModelError, PassivationWarning, Samples, check_passivity, passivate
@@ -169,6 +169,15 @@ def test_the_coefficient_of_s_becomes_the_nearest_semidefinite_one():
         result = passivate(*model)
     expected = response(stable, POINTS) + np.eye(2) + POINTS[:, None, None] * nearest_semidefinite(M)
     assert_allclose(values(result), expected, atol=1e-9)
+
+
+def test_the_improper_part_does_not_loosen_the_tolerance():
+    A, B, C, D = parallel(
+        resonance(0.1, 1, 1, -1 - 1e-9), (np.eye(2), np.eye(2)[:, 1:], np.array([[-2.0, 0]]), 0)
+    )
+    report = check_passivity(A, B, C, D, la.block_diag(np.eye(2), np.eye(2, k=1)))
+    assert not report
+    assert report.worst == pytest.approx(-2e-9, rel=1e-4)
 
 
 def test_growth_faster_than_s_is_refused():

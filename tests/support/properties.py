@@ -4,7 +4,6 @@ import sys
 import warnings
 from collections import Counter
 
-import cvxpy as cp
 import numpy as np
 
 from klap_core import PassivationWarning, check_passivity, passivate
@@ -41,18 +40,11 @@ def failures(case):
         "storage": max(kyp_defect(plain), kyp_defect(disguised)) < 1e-8,
         "definite": all(_definite(r.X) for r in (plain, disguised)),
     }
-    optimum = _optimum(case) if plain.error and not weak else None
+    optimum = lmi_optimum(case.plain, kind=case.kind) if plain.error and not weak else None
     if optimum is not None:
         lower = max(plain.lower_bound, disguised.lower_bound / case.error_unit)
         holds["bound"] = lower <= optimum * (1 + 1e-6) + 1e-7 * size  # the accuracy of the LMI's solver
     return [name for name, held in holds.items() if not held], optimum is not None
-
-
-def _optimum(case):
-    try:
-        return lmi_optimum(case.plain, kind=case.kind)
-    except cp.SolverError:
-        return None
 
 
 def _definite(X):

@@ -108,5 +108,8 @@ def lmi_optimum(model, F=None, target=0, *, kind="immittance", free_D=False, dc=
     problem = cp.Problem(cp.Minimize(cp.norm(change @ F - target, "fro")), [*constraints, (W + W.T) / 2 >> 0])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        problem.solve(solver=cp.CLARABEL)
+        try:
+            problem.solve(solver=cp.CLARABEL)
+        except cp.SolverError:  # Clarabel gives up on some infeasible problems, which SCS recognises
+            problem.solve(solver=cp.SCS, eps=1e-9, max_iters=20_000)
     return problem.value if problem.status in ("optimal", "infeasible") else None

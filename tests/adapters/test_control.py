@@ -1,0 +1,120 @@
+"""The python-control adapter."""
+
+import importlib
+import inspect
+
+import control
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from support.models import acc, random_model, toy
+from support.reference import lmi_optimum, slack, worst_slack
+
+import klap_control
+from klap_core import ModelError, PassivationWarning
+
+
+def test_control_gets_the_name_only_if_it_is_free(monkeypatch):
+    assert control.passivate is klap_control.passivate
+    monkeypatch.setattr(control, "passivate", "upstream")
+    importlib.reload(klap_control)
+    assert control.passivate == "upstream"
+
+
+def test_state_space_keeps_its_labels():
+    sys = control.ss(*toy(), name="P", inputs="volts", outputs="amps", states=["q", "phi"])
+    passive, result = control.passivate(sys, full_output=True)
+    assert type(passive) is control.StateSpace
+    assert (passive.name, passive.dt) == ("P$passivated", 0)
+    assert (passive.input_labels, passive.output_labels, passive.state_labels) == (
+        ["volts"],
+        ["amps"],
+        ["q", "phi"],
+    )
+    assert result.error == pytest.approx(0.35708956, rel=1e-3)
+    assert worst_slack((passive.A, passive.B, passive.C, passive.D)) > 0
+    assert_array_equal(sys.C, [[1, 0]])
+    assert "$" not in control.passivate(control.ss(*toy())).name
+
+
+@pytest.mark.parametrize(("rate", "gain"), [(1, 1), (1e12, 1e-9), (1e-6, 1e-9), (1e9, 1e6)])
+@pytest.mark.parametrize("d", [0, 0.125])
+def test_transfer_functions_in_any_units(rate, gain, d):
+    plain = control.tf(control.ss(*acc(d)))
+    num, den = (p[0][0] * rate ** np.arange(5.0 - len(p[0][0]), 5) for p in (plain.num, plain.den))
+    passive, result = control.passivate(control.tf(gain * num, den, name="Y", inputs="v"), full_output=True)
+    assert type(passive) is control.TransferFunction
+    assert (passive.name, passive.input_labels) == ("Y$passivated", ["v"])
+    assert result.error == pytest.approx({0: 1.035587, 0.125: 0.8713666}[d] * gain * np.sqrt(rate), rel=1e-3)
+    assert_allclose(passive.den[0][0], den, rtol=1e-10)
+    assert passive(1j * rate * np.linspace(0, 30, 3000)).real.min() > 0
+
+
+@pytest.mark.parametrize("d", [0, 0.3])
+def test_a_multi_port_transfer_function(d):
+    model = random_model(0, 4, d=d)
+    passive, result = control.passivate(control.tf(control.ss(*model)), full_output=True)
+    assert result.error == pytest.approx(lmi_optimum(model), rel=1.1e-3)
+    assert slack(passive(1j * np.linspace(0, 30, 3000)).transpose(2, 0, 1)).min() > 0
+
+
+def test_a_passive_transfer_function_is_unchanged():
+    sys = control.tf([2, 3, 1], [4, 5, 6])
+    passive = control.passivate(sys)
+    assert passive is not sys
+    assert_array_equal(passive.num[0][0], [2, 3, 1])
+    assert_array_equal(passive.den[0][0], [4, 5, 6])
+
+
+def test_improper_transfer_functions():
+    s, G = control.tf("s"), control.tf(control.ss(*toy()))
+    assert klap_control.check_passivity(s + 1 / s)
+    assert "faster than s" in klap_control.check_passivity(s**2).reason
+    assert (control.passivate(G + 2 * s) - control.passivate(G))(3j) == pytest.approx(6j)
+    with pytest.warns(PassivationWarning, match="coefficient of s"):
+        assert control.passivate(1 - s)(3j) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("dt", [True, 1, 0.1])
+@pytest.mark.parametrize("convert", [control.ss, control.tf])
+def test_the_time_base_is_kept(dt, convert):
+    passive = control.passivate(convert(control.tf(1, [1, -0.5], dt)))
+    assert passive.dt == dt
+    assert (passive.dt is True) == (dt is True)
+    assert passive(np.exp(1j * np.linspace(0, np.pi, 999))).real.min() > 0
+
+
+@pytest.mark.parametrize("sys", [control.ss([], [], [], [[2.0]]), control.tf(2, 1)])
+def test_static_gains(sys):
+    assert klap_control.check_passivity(sys)
+    assert not klap_control.check_passivity(sys, kind="scattering")
+    passive = control.passivate(sys)
+    assert (passive.dt, passive(0)) == (None, 2)
+
+
+def test_an_interconnection_is_a_state_space():
+    joined = control.interconnect([control.ss(*toy(), inputs="u", outputs="y")], inputs="u", outputs="y")
+    assert klap_control.check_passivity(control.passivate(joined))
+
+
+def test_refusals():
+    with pytest.raises(TypeError, match="Fit a model"):
+        control.passivate(control.frd([1, 2], [1, 2]))
+    with pytest.raises(TypeError, match="StateSpace or a TransferFunction"):
+        control.passivate(np.eye(2))
+    with pytest.raises(ModelError, match="NaN"):
+        control.passivate(control.tf([np.nan], [1, 1]))
+    with pytest.raises(ModelError, match="not square"):
+        control.passivate(control.tf([[[1], [1, 0, 0]]], [[[1, 1], [1, 2]]]))
+    with pytest.raises(TypeError, match="tolerance"):
+        control.passivate(control.ss(*toy()), tolerance=1)
+
+
+def test_help_shows_the_options():
+    assert list(inspect.signature(control.passivate).parameters)[:4] == [
+        "sys",
+        "full_output",
+        "kind",
+        "weight",
+    ]
+    assert "kind" in inspect.signature(klap_control.check_passivity).parameters
