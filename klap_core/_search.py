@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ._equations.arrays import Array
+from ._equations.arrays import Array, largest
 from ._errors import ModelError, PassivationError
 from ._normal.parts import Parts
 from ._options import Settings
@@ -14,11 +14,12 @@ from ._passivity.margin import Tightening
 from ._passivity.verdict import Examination
 from ._progress import Progress
 from ._result import HistoryRecord
-from ._solver.cutting import pushed_inside
-from ._solver.problem import Problem, Report, Step
+from ._solver.problem import Finished, Problem, Report, Step
+from ._solver.restore import restored
 
-# A model that fails the verdict is pushed inside with these multiples of the least margin, one by one.
-CAUTIONS = (0.5, 2, 8, 32, 128, 512)
+# A model that fails the verdict is brought back inside, by these multiples of its violation in turn. The
+# later ones are for a verdict that differs from the optimiser's view by rounding.
+CAUTIONS = (0, 2, 8, 64, 512)
 # A lower bound of this many times the model's own norm means that the constraints contradict each other.
 UNREACHABLE = 1e8
 
@@ -30,10 +31,6 @@ class Verified:
     change: Array
     parts: Parts
     examination: Examination
-
-
-class _Over(Exception):
-    """Unwinds the optimiser."""
 
 
 @dataclass
@@ -54,7 +51,7 @@ class Search:
     def run(self, optimiser: Callable[[Report], None]) -> Verified:
         if not len(self.problem.K) and not self._verify(self.problem.metric.start)[0]:
             raise self._no_model()
-        with suppress(_Over):
+        with suppress(Finished):
             optimiser(self._report)
         return self._verified or self._restored(
             self._best.change if self._best else self.problem.metric.start
@@ -74,9 +71,7 @@ class Search:
         settings, missed = self.settings, np.zeros(0)
         self.bound = max(self.bound, step.bound)
         self._first_bound = self._first_bound or step.bound
-        if self._kept and self.bound > UNREACHABLE * (
-            self._first_bound + self._cost(-self.parts.output) ** 0.5
-        ):
+        if self._kept and self.bound > UNREACHABLE * (self._first_bound + self.problem.size):
             raise self._no_model()
         step = replace(step, change=self.symmetrise(step.change))
         error, lower, gap = self.measure(step.change)
@@ -98,7 +93,7 @@ class Search:
         elif len(self.history) == settings.maxiter:
             self.interrupted = f"maxiter={settings.maxiter} was reached"
         if self._verified or self.interrupted:
-            raise _Over
+            raise Finished
         return missed
 
     def _verify(self, change: Array) -> tuple[Verified | None, Array, Array]:
@@ -116,10 +111,10 @@ class Search:
             verified, omega, depth = self._verify(change)
             if verified:
                 return verified
-            if caution:
-                problem = replace(self.problem, system=self.tighten(self.parts.changed(change).system))
+            if caution is not None:
+                system = self.tighten(self.parts.changed(change).system)
                 change = self.symmetrise(
-                    change + pushed_inside(problem, omega, depth, caution) @ problem.metric.K
+                    restored(self.problem, change, system, omega, caution * largest(depth))
                 )
         cause = (
             f"There may be none with these poles that meets {self._kept}: try without."

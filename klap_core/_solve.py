@@ -111,9 +111,8 @@ def _problem(prepared: Prepared, settings: Settings, share: float) -> Problem:
         )
     system = tighten(parts.changed(metric.start).system)
     K = tighten.factor * parts.continuous(metric.K)
-    return Problem(
-        system, K, settings.kind, metric, prepared.examination.omega, settings.tol, bool(prepared.dc)
-    )
+    omega, size = prepared.examination.omega, metric.length(parts.output)
+    return Problem(system, K, settings.kind, metric, omega, size, settings.tol, bool(prepared.dc))
 
 
 def _optimise(parts: Parts, problem: Problem, settings: Settings, report: Report) -> None:

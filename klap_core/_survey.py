@@ -15,6 +15,8 @@ from ._units import Unit
 
 # A curve runs from this factor below the slowest pole to this factor above the fastest.
 CURVE_REACH = 100
+# Up to this order resonances are wide enough in a picture to need many points each.
+SMOOTH_ORDER = 60
 # A message lists at most this many bands.
 LISTED = 3
 
@@ -80,7 +82,8 @@ def _frequencies(parts: Parts, landmarks: Array, extra: Array | tuple[()] = ()) 
     landmarks = landmarks[(landmarks > slowest / CURVE_REACH**2) & (landmarks < fastest * CURVE_REACH**2)]
     low = min(slowest / CURVE_REACH, landmarks.min(initial=np.inf) / 3)
     high = max(fastest * CURVE_REACH, landmarks.max(initial=0) * 3)
+    width = 0.1 if len(parts.dynamics.A) <= SMOOTH_ORDER else 0.8
     omega = np.r_[
-        panels(parts.dynamics.poles, low, high, width=0.1), np.geomspace(low, high, 400), landmarks, extra
+        panels(parts.dynamics.poles, low, high, width=width), np.geomspace(low, high, 400), landmarks, extra
     ]
     return np.unique(omega[(omega >= low) & (omega <= high)])

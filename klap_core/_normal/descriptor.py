@@ -11,6 +11,8 @@ from .._errors import ModelError
 
 # Singular values of the equilibrated pencil below this share of its norm are rounding, and count as zero.
 RANK_TOL = 1e-13
+# Later steps of the deflation work on computed data and need more, but never more than this.
+LOOSEST_RANK_TOL = 1e-10
 # An equilibrated E with a reciprocal condition above this is invertible beyond doubt, and needs no SVD.
 PLAINLY_REGULAR = 1e-9
 # Equilibration needs only the orders of magnitude, which this many sweeps settle.
@@ -86,7 +88,10 @@ def _staircase(A: Array, E: Array) -> tuple[int, int, Array, Array, Array, Array
     A, E, Q, Z = A.astype(dtype), E.astype(dtype), np.eye(k, dtype=dtype), np.eye(k, dtype=dtype)
     zero_in_A, zero_in_E = RANK_TOL * norm(A), RANK_TOL * norm(E)
     while k:
-        U, sigma, _ = la.svd(E[:k, :k], lapack_driver="gesvd")
+        # Rows that are exactly zero, as a circuit has many, stay out of the SVD and so stay exact.
+        used = E[:k, :k].any(axis=1)
+        U = np.eye(k, dtype=dtype)[:, np.argsort(~used, kind="stable")]
+        U[used, : used.sum()], sigma, _ = la.svd(E[:k, :k][used], full_matrices=False, lapack_driver="gesvd")
         rank = int(np.sum(sigma > zero_in_E))
         if rank == k:
             break
@@ -98,6 +103,8 @@ def _staircase(A: Array, E: Array) -> tuple[int, int, Array, Array, Array, Array
                 "transfer function. Remove the redundant equations or states, for example by reducing to a "
                 "lower order."
             )
+        # The null space is known only to the condition of these rows, and the next E inherits that error.
+        zero_in_E = max(zero_in_E, min(EPS * sigma[0] / sigma[-1], LOOSEST_RANK_TOL) * norm(E))
         V = adjoint(Vh)[:, ::-1]
         A[:, :k], E[:, :k], Z[:, :k] = A[:, :k] @ V, E[:, :k] @ V, Z[:, :k] @ V
         E[rank:k, :k], A[rank:k, :rank] = 0, 0

@@ -37,6 +37,7 @@ class Parts:
     warp: Array | None  # for discrete time: [C D] · warp is the output of the continuous image
     lossless: tuple[Mode, ...]
     unstable: tuple[Mode, ...]
+    inaccuracy: float  # of the stable part's response, from the doubt in its poles, relative to its peak
 
     @cached_property
     def output(self) -> Array:
@@ -112,7 +113,7 @@ class Parts:
 
     def examine(self, kind: Kind, tol: float = DEFAULT_TOL, omega: Array | None = None) -> Examination:
         """The passivity test of the stable part, with close calls settled on the caller's own matrices."""
-        return Examination(self.system, kind, tol, self.recompute, self.split_gain, omega)
+        return Examination(self.system, kind, tol, self.recompute, self.split_gain, omega, self.inaccuracy)
 
     def recompute(self, warped: Array) -> tuple[Array, Array]:
         """The stable part's response from the caller's own matrices, and what rounding their entries can do.
@@ -158,7 +159,7 @@ def split(model: Model) -> Parts:
     spectrum = decompose(outer.block if outer else model.A)
     whole = Subspace(spectrum.S, spectrum.right, spectrum.left)
     whole = whole.inside(outer.right, outer.left) if outer else whole
-    stable, lossless, unstable = _by_stability(model, spectrum, whole, pencil)
+    stable, lossless, unstable, inaccuracy = _by_stability(model, spectrum, whole, pencil)
     if pencil and pencil.infinite:
         lossless.append(Mode(model, pencil.infinite, at_infinity=True))
 
@@ -166,7 +167,7 @@ def split(model: Model) -> Parts:
     dynamics, warp = Dynamics(stable.block, B), None
     if model.discrete:
         dynamics, warp = bilinear.to_continuous(stable.block, B)
-    parts = Parts(model, stable, dynamics, warp, tuple(lossless), tuple(unstable))
+    parts = Parts(model, stable, dynamics, warp, tuple(lossless), tuple(unstable), inaccuracy)
     if model.is_complex:
         _require_real_polynomial(parts)
     return parts
@@ -174,14 +175,15 @@ def split(model: Model) -> Parts:
 
 def _by_stability(
     model: Model, spectrum: Spectrum, whole: Subspace, pencil: Pencil | None
-) -> tuple[Subspace, list[Mode], list[Mode]]:
-    """The stable subspace and the clusters of poles on and beyond the boundary."""
+) -> tuple[Subspace, list[Mode], list[Mode], float]:
+    """The stable subspace, the clusters of poles on and beyond the boundary, and the inaccuracy."""
     poles = spectrum.poles
     growth = np.abs(poles) - 1 if model.discrete else poles.real
     doubt = np.maximum(spectrum.doubt + (pencil.doubt if pencil else 0), LEAST_DAMPING * np.abs(poles))
     is_stable = growth < -doubt
+    inaccuracy = largest(spectrum.doubt[is_stable] / growth[is_stable])
     if is_stable.all():
-        return whole, [], []
+        return whole, [], [], inaccuracy
     stable, rest = (part.inside(whole.right, whole.left) for part in separate(spectrum.S, is_stable))
     # A growth at the rounding level of the other poles is what projecting an integrator leaves.
     doubt = np.maximum(doubt, 64 * EPS * largest(poles))[~is_stable]
@@ -195,7 +197,7 @@ def _by_stability(
         (unstable if growth[nearest] > doubt[nearest] else lossless).append(mode)
     again = decompose(stable.block)
     stable = Subspace(again.S, again.right, again.left).inside(stable.right, stable.left)
-    return stable, lossless, unstable
+    return stable, lossless, unstable, inaccuracy
 
 
 def _require_real_polynomial(parts: Parts) -> None:

@@ -25,6 +25,8 @@ SIGN_TOL = 1e-13
 FADED = 1e6
 # Parabolic steps converge superlinearly; this many reach rounding level from a resolving grid.
 REFINEMENTS = 8
+# The search for the worst value converges quadratically, and is nearly always right at its first level.
+LEVELS = 10
 
 Recompute = Callable[[Array], tuple[Array, Array]]
 
@@ -46,7 +48,8 @@ class Examination:
     """The passivity test of one stable model. Each step is done when first needed, and only once.
 
     `recompute` gives the response and its rounding error from the matrices that the model came from, and
-    `least_gain` is the size of any parts that were split off it.
+    `inaccuracy` is the share of the gain by which the two may differ. `least_gain` is the size of any parts
+    that were split off the model.
     """
 
     def __init__(
@@ -57,6 +60,7 @@ class Examination:
         recompute: Recompute | None = None,
         least_gain: float = 0.0,
         omega: Array | None = None,
+        inaccuracy: float = 0.0,
     ) -> None:
         self.system, self.kind, self.recompute = system, kind, recompute
         self.omega = grid(system.dynamics.poles) if omega is None else omega
@@ -64,7 +68,7 @@ class Examination:
         self.values = kind.slack(response)
         self.peak = max(largest(response), largest(system.D))
         self.gain = kind.scale(max(self.peak, least_gain) or 1.0)
-        self.allowed = tol * self.gain
+        self.allowed, self.doubtful = tol * self.gain, max(DOUBTFUL, inaccuracy) * self.gain
 
     def slack(self, omega: Array) -> Array:
         return self.kind.slack(self.system.at(1j * omega))
@@ -89,18 +93,17 @@ class Examination:
     def all_dips(self) -> Dips:
         """The dips of every violating band, and the lowest of all even if it is positive."""
         self._sample_between(self.zeros)
-        while True:
+        for _ in range(LEVELS):
             dips = self._dips(below=max(self.values.min(), 0.0))
             lowest = dips.slack.min()
-            if abs(lowest) <= DOUBTFUL * self.gain:
-                return dips
+            if abs(lowest) <= self.doubtful:
+                break
             # Anything lower than the lowest dip found must cross a level just under it.
             level = lowest - DOUBTFUL * abs(lowest)
             self._sample_between(hamiltonian.zeros(self.balanced, level))
-            if self.values.min() >= level - self.allowed or self.values.min() >= lowest:
-                return dips
-            if self._dips(below=level).slack.min() >= lowest:
-                return dips
+            if self.values.min() >= level - self.allowed:
+                break
+        return dips
 
     def bands(self, dips: Dips) -> Array:
         """The intervals around the violating dips on which the slack is negative."""
@@ -138,13 +141,13 @@ class Examination:
         self.omega, self.values = omega[order], values[order]
 
     def _dips(self, below: float) -> Dips:
-        doubtful = DOUBTFUL * self.gain
+        doubtful = self.doubtful
         omega, slack = sweep.minima(self.slack, self.omega, self.values, below + doubtful, REFINEMENTS)
         allowed = np.full(len(omega), self.allowed)
         unsure = np.abs(slack) < doubtful
         if self.recompute and unsure.any():
             response, rounding = self.recompute(omega[unsure])
             slack[unsure] = self.kind.slack(response)
-            allowed[unsure] = np.maximum(self.allowed, np.minimum(rounding, doubtful))
+            allowed[unsure] = np.maximum(self.allowed, np.minimum(rounding, DOUBTFUL * self.gain))
         omega, slack = np.r_[omega, np.inf], np.r_[slack, self.kind.slack(self.system.D)]
         return Dips(omega, slack, slack < -np.r_[allowed, self.allowed])

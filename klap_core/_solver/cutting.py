@@ -16,12 +16,10 @@ REFINEMENTS = 2
 PROJECTION_SHARE = 0.05
 # After this many passive iterates that did not end the search, rounding is what keeps the gap open.
 MOST_ARRIVALS = 6
-# The push back inside gives up after this many rounds, in each of which its margin grows by this factor.
-PUSH_ROUNDS, PUSH_GROWTH = 60, 1.2
-# Its first margin is at least this share of the distance, so that it arrives in a few rounds.
-PUSH_SHARE = 0.05
 # The first projection only has to show which planes matter.
 FIRST_EXCESS = 1e-2
+# Projecting onto up to this many planes takes a few milliseconds.
+FEW_PLANES = 200
 
 
 def violations(problem: Problem, system: System, omega: Array) -> Array:
@@ -47,8 +45,10 @@ class CuttingPlanes:
         self.radius, self.excess = 0.0, FIRST_EXCESS
 
     def distance(self) -> float:
-        """A rough guess at the optimal ‖θ‖: twice the distance to the farthest plane."""
-        return -2 * float(self.planes.table["offset"].min(initial=0.0))
+        """A rough guess at the optimal ‖θ‖: twice the distance to the first planes, or to the farthest."""
+        if len(self.planes) > FEW_PLANES:
+            return -2 * float(self.planes.table["offset"].min())
+        return 2 * norm(self.planes.project(0.0, FIRST_EXCESS)[0])
 
     def run(self, report: Report, rounds: int, capacity: float = np.inf) -> None:
         """Until the rounds are used up, or there are more planes than `capacity`."""
@@ -69,28 +69,6 @@ class CuttingPlanes:
                 self.excess = 2 * problem.tol * min(1, (problem.metric.norm(change) / norm(theta)) ** 2)
                 self.radius = self.excess * norm(theta) ** 2 / (4 * pressure) / 2 ** max(arrivals - 1, 0)
             planes.add(system, np.concatenate([cuts, np.minimum(missed, problem.omega[-1])]))
-
-
-def pushed_inside(problem: Problem, omega: Array, depth: Array, caution: float) -> Array:
-    """A short θ that lifts these violations of the model at θ = 0, with `caution` times the least margin."""
-    planes, system = Planes(problem), problem.system
-    omega = np.minimum(omega, problem.omega[-1])
-    grid = np.union1d(problem.omega, omega)
-    planes.add(system, omega)
-    if not len(planes):
-        return problem.origin
-    radius = caution * largest(depth) / largest(planes.table["length"] * planes.table["room"])
-    radius = max(radius, -PUSH_SHARE * planes.table["offset"].min())
-    for _ in range(PUSH_ROUNDS):
-        theta = planes.project(radius, PROJECTION_SHARE)[0]
-        system = problem.at(theta)
-        cuts = violations(problem, system, np.union1d(grid, planes.between()))
-        if not len(cuts):
-            break
-        planes.prune()
-        planes.add(system, cuts)
-        radius *= PUSH_GROWTH
-    return theta
 
 
 def bound_near(problem: Problem, system: System) -> float:

@@ -45,6 +45,10 @@ class Metric:
     def penalty(self, change: Array) -> float:
         return 0.0 if self.floor is None else float(np.vdot(change @ self.floor, change))
 
+    def length(self, move: Array) -> float:
+        """The length of a difference of two changes, in the units of θ."""
+        return float(np.sqrt(norm(move @ self.norm.F) ** 2 + self.penalty(move)))
+
     def lower_bound(self, change: Array, shortest: float) -> float:
         """If no passive θ is shorter, then no passive change with at most this one's penalty is smaller."""
         return float(np.sqrt(max(self.least + shortest**2 - self.penalty(change), 0.0)))

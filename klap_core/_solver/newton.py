@@ -52,6 +52,7 @@ class _Cone:
         self.B, self.S = B @ T, np.hstack([np.zeros((m, n)), S])
         signals = la.block_diag(R, T)
         self.K = problem.K @ signals
+        self.typical_K = norm(system.C @ R) / (problem.size or 1)
         self.W0 = self.change(system.output @ signals)
         self.W0[n:, n:] += kind.constant * np.eye(len(ports))
 
@@ -77,7 +78,9 @@ class _Cone:
         Z[n:size, n:size] += np.diag(weight / self.port_scale)
         # The optimal 𝒳 is largest on the least damped state.
         distance *= min(np.sqrt(damping.max() / damping.min()), WIDEST_START) if n else 1
-        scale = distance / (2 * norm(self.K @ Z[:, n:]) or 1)
+        # K is large where a weight makes changes cheap, but the optimal Z lies where they count.
+        reach = min(norm(self.K @ Z[:, n:]), self.typical_K * norm(Z[:, n:]) or np.inf)
+        scale = distance / (2 * reach or 1)
         return scale * Z, scale * weight
 
 

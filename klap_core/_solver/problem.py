@@ -14,13 +14,14 @@ from .metric import Metric
 
 @dataclass(frozen=True)
 class Problem:
-    """`system` and K are in continuous time and include the margin; `metric` gives θ's change in the model."""
+    """`system` and K are in continuous time and include the margin; `metric` maps θ to the change."""
 
     system: System
     K: Array
     kind: Kind
     metric: Metric
     omega: Array  # a grid that resolves the poles
+    size: float  # the model's own norm, in the units of θ
     tol: float
     holds_dc: bool
 
@@ -52,6 +53,10 @@ class Step:
     bound: float  # no passive model has a shorter θ
 
 
-# An optimiser reports each step. The report raises once the search is over, and otherwise returns the
+class Finished(Exception):
+    """Unwinds the optimiser."""
+
+
+# An optimiser reports each step. The report raises Finished once the search is over, and otherwise returns the
 # frequencies, if any, at which a step that the optimiser took for passive was not.
 Report = Callable[[Step], Array]
