@@ -21,7 +21,7 @@ from ._solver.restore import restored
 # later ones are for a verdict that differs from the optimiser's view by rounding.
 CAUTIONS = (0, 2, 8, 64, 512)
 # A lower bound of this many times the model's own norm means that the constraints contradict each other.
-UNREACHABLE = 1e8
+UNREACHABLE = 1e5
 
 
 @dataclass(frozen=True)

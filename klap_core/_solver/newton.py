@@ -17,6 +17,8 @@ from .problem import Problem, Step
 
 # An eigenvalue of a held D + Dᵀ below this share of the gain is zero, and its port drops out of W.
 SINGULAR_PORT = 1e-13
+# The same for a kept DC value, which is computed and so has more rounding in it.
+SINGULAR_DC = 1e-11
 # Each step goes this share of the way to the boundary of the semidefinite cone.
 STEP_SHARE = 0.97
 # Steps shorter than this mean that rounding has ended the progress.
@@ -47,7 +49,7 @@ class _Cone:
         if not problem.holds_D:
             values = np.abs(values) + self.peak
         self.port_scale = values[values > SINGULAR_PORT * self.peak]
-        self.size = n + len(self.port_scale)
+        self.ports = len(self.port_scale)
         S, T = (selector @ ports for selector in kind.selectors(m))
         self.B, self.S = B @ T, np.hstack([np.zeros((m, n)), S])
         signals = la.block_diag(R, T)
@@ -55,6 +57,14 @@ class _Cone:
         self.typical_K = norm(system.C @ R) / (problem.size or 1)
         self.W0 = self.change(system.output @ signals)
         self.W0[n:, n:] += kind.constant * np.eye(len(ports))
+        # Where Φ is singular and θ cannot move it, W has a null vector. W lives on the face without them.
+        self.face = np.eye(n + len(ports), n + self.ports)
+        if problem.holds_dc:
+            values, vectors = np.linalg.eigh(kind.popov(system.at(np.zeros(1))[0].real))
+            v = ports.T @ vectors[:, values < SINGULAR_DC * self.peak]
+            if v.size:
+                null = self.face.T @ np.vstack([np.linalg.solve(-self.A, self.B @ v), v])
+                self.face = self.face @ la.null_space(null.T)
 
     def change(self, output: Array) -> Array:
         return 2 * hermitian(self.S.T @ output)
@@ -69,7 +79,7 @@ class _Cone:
 
     def start(self, distance: float) -> tuple[Array, float]:
         """A Z and a μ that put W = μ Z⁻¹ well inside the cone and θ at about this distance."""
-        n, size = self.n, self.size
+        n, size = self.n, self.n + self.ports
         Z = np.eye(len(self.W0))
         Z[:n, n:], Z[n:, :n], Z[n:, n:] = self.B / 2, self.B.T / 2, self.B.T @ self.B / 4
         # Each state carries its own share of the response, and W must cover the largest.
@@ -87,8 +97,7 @@ class _Cone:
 def newton(problem: Problem, distance: float) -> Iterator[Step]:
     """Steps along the central path. `distance` is a rough guess at the optimal ‖θ‖."""
     cone = _Cone(problem)
-    size = cone.size
-    space = AdjointSpace(cone.A, cone.B, size - cone.n)
+    size, space = cone.face.shape[1], AdjointSpace(cone.A, cone.B, cone.ports)
     sides = [(cone.S @ M, cone.K @ M) for M in (space.E[:, space.owner], space.G)]
     to_theta = sides[0][0][:, None] * sides[1][1] + sides[1][0][:, None] * sides[0][1]
     to_theta = space.real(2 * to_theta.reshape(-1, len(space.owner)))
@@ -96,10 +105,11 @@ def newton(problem: Problem, distance: float) -> Iterator[Step]:
 
     # W = F diag(λ) Fᵀ and Fᵀ Z F = diag(λ): the scaling of Nesterov and Todd, kept as a factor.
     Z, mu = cone.start(distance)
-    F = mu**0.25 * la.solve_triangular(np.linalg.cholesky(Z[:size, :size]), np.eye(size), lower=True).T
+    factor = np.linalg.cholesky(cone.face.T @ Z @ cone.face)
+    F = mu**0.25 * la.solve_triangular(factor, cone.face.T, lower=True).T
     lam, widest = np.full(size, np.sqrt(mu)), np.abs(Z)
     while True:
-        E, G = times(F.T, space.E[:size]), times(F.T, space.G[:size])
+        E, G = times(F.T, space.E), times(F.T, space.G)
         solve = _factorised(space.gram(E, G) + curvature)
         if solve is None:
             return
