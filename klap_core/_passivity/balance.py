@@ -22,6 +22,7 @@ class Balanced:
     B: Array
     C: Array
     D: Array
+    kind: Kind
     rate: float
     gain: float
     states: Array
@@ -51,4 +52,4 @@ def balanced(system: System, kind: Kind, gain: float) -> Balanced:
     B, C, D = kind.as_immittance(
         dynamics.B * states[:, None] / rate, system.C / states / gain, system.D / gain
     )
-    return Balanced(dynamics.A * (states[:, None] / states) / rate, B, C, D, rate, gain, states)
+    return Balanced(dynamics.A * (states[:, None] / states) / rate, B, C, D, kind, rate, gain, states)

@@ -12,21 +12,27 @@ from .._equations.frequencies import span
 from .._equations.spectrum import schur_poles
 from .._equations.threads import callers_threads
 from .balance import Balanced
+from .kinds import IMMITTANCE, Kind
 
 # The pencil is reduced to a matrix only through a pivot that costs at most this factor in accuracy.
 PIVOT_CONDITION = 1e5
 # One eigenvalue problem resolves zeros over this ratio of frequencies; wider models get several.
 RESOLVED_RANGE = 1e8
+# The half-size matrix has the squares of the zeros, so it resolves about the root of that ratio.
+HALF_SIZE_RANGE = 3e4
 
 
-def zeros(model: Balanced, level: float) -> Array:
+def zeros(model: Balanced, level: float, reciprocal: bool) -> Array:
     """All finite zeros, in the model's own rad/s. Some may be listed twice or be spurious."""
     A, B, C, D = model.A, model.B, model.C, model.shifted(level)
     if not len(A):
         return np.zeros(0, complex)
     slowest, fastest = span(schur_poles(A))
     with callers_threads(2 * len(A)):
-        if fastest < RESOLVED_RANGE * slowest and _is_safe(D + D.T):
+        if reciprocal and fastest < HALF_SIZE_RANGE * slowest and _is_safe(D + D.T):
+            roots = np.sqrt(_eigenvalues(_half_size(A, B, C, D, model.kind)))
+            found = np.concatenate([roots, -roots])
+        elif fastest < RESOLVED_RANGE * slowest and _is_safe(D + D.T):
             gain, reach = np.linalg.solve(D + D.T, C), B @ np.linalg.solve(D + D.T, B.T)
             closed = A - B @ gain
             found = _eigenvalues(np.block([[closed, -reach], [C.T @ gain, -closed.T]]))
@@ -35,6 +41,15 @@ def zeros(model: Balanced, level: float) -> Array:
             shifts = np.geomspace(slowest, fastest, 2 * count + 1)[1::2]
             found = np.concatenate([_zeros_around(A, B, C, D, shift) for shift in shifts])
     return model.rate * found[np.isfinite(found)]
+
+
+def _half_size(A: Array, B: Array, C: Array, D: Array, kind: Kind) -> Array:
+    """For G = Gᵀ, a matrix of order n whose eigenvalues are the squared zeros: an eighth of the work."""
+    if kind is IMMITTANCE:
+        return (A - B @ np.linalg.solve(D, C)) @ A
+    m = len(D) // 2
+    B, C, D, bound = B[:, :m], C[m:], D[m:, :m], 2 * D[:m, :m]  # the scattering model inside its Φ
+    return (A - B @ np.linalg.solve(D - bound, C)) @ (A - B @ np.linalg.solve(D + bound, C))
 
 
 def _zeros_around(A: Array, B: Array, C: Array, D: Array, shift: float) -> Array:

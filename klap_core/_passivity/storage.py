@@ -14,9 +14,9 @@ from .verdict import Examination
 
 # A model that touches the boundary has its Riccati solution at a branch point. Raising Φ by these shares
 # of the gain, one after the other, moves off it; the KYP inequality is then met to that share.
-LIFTS = (1e-14, 1e-12, 1e-10, 1e-8, 1e-6)
+LIFTS = (1e-13, 1e-11, 1e-10, 1e-8, 1e-6)
 # The search for X ends once the KYP matrix is semidefinite to this share of its terms.
-GOOD_DEFECT = 1e-11
+GOOD_DEFECT = 1e-10
 
 
 def kyp_matrix(A: Array, B: Array, C: Array, D: Array, X: Array) -> Array:

@@ -67,6 +67,7 @@ class Examination:
         response = system.at(1j * self.omega)
         self.values = kind.slack(response)
         self.peak = max(largest(response), largest(system.D))
+        self.reciprocal = largest(response - response.swapaxes(1, 2)) <= SIGN_TOL * self.peak
         self.gain = kind.scale(max(self.peak, least_gain) or 1.0)
         self.allowed, self.doubtful = tol * self.gain, max(DOUBTFUL, inaccuracy) * self.gain
 
@@ -80,7 +81,7 @@ class Examination:
     @cached_property
     def zeros(self) -> Array:
         """Where Φ passes the lowest value that is allowed."""
-        return hamiltonian.zeros(self.balanced, -self.allowed)
+        return hamiltonian.zeros(self.balanced, -self.allowed, self.reciprocal)
 
     @cached_property
     def dips(self) -> Dips:
@@ -100,7 +101,7 @@ class Examination:
                 break
             # Anything lower than the lowest dip found must cross a level just under it.
             level = lowest - DOUBTFUL * abs(lowest)
-            self._sample_between(hamiltonian.zeros(self.balanced, level))
+            self._sample_between(hamiltonian.zeros(self.balanced, level, self.reciprocal))
             if self.values.min() >= level - self.allowed:
                 break
         return dips

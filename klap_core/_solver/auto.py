@@ -11,6 +11,8 @@ from .problem import Problem, Report
 
 # Up to this many unknowns a Newton step costs no more than a sweep, so Newton goes first.
 SMALL = 100
+# Unless the model is within this share of passive: Newton pays steps for each decade, and planes do not.
+NEAR = 1e-5
 # Above this many, the Newton matrix and its parts would take more than about 3 GB.
 LARGEST = 6000
 # The planes' projection costs as much as Newton's method once there are this many for each unknown.
@@ -25,8 +27,8 @@ def auto(problem: Problem, L0: Array | None, report: Report) -> None:
     planes, unknowns = CuttingPlanes(problem), newton.unknowns(problem)
     distance = planes.distance()
     if unknowns <= LARGEST and distance:
-        if unknowns > SMALL:
-            planes.run(report, FIRST_ROUNDS, capacity=PLANES_PER_UNKNOWN * unknowns)
+        if unknowns > SMALL or distance < NEAR * problem.size:
+            planes.run(report, FIRST_ROUNDS, capacity=max(PLANES_PER_UNKNOWN * unknowns, SMALL))
         for step in islice(newton.newton(problem, distance), NEWTON_STEPS):
             if len(report(step)):
                 break  # it is as near as it can tell; the planes see the model in the verdict's own terms

@@ -126,6 +126,8 @@ def newton(problem: Problem, distance: float) -> Iterator[Step]:
         rounding += size * EPS * np.vdot(np.abs(cone.W0), widest)
         bound = max(-np.vdot(cone.W0, Z) - 2 * rounding, 0.0) / (norm(theta) or 1)
         yield Step("Newton", problem.metric.change(corrected), is_definite(W), float(bound))
+        if lam @ lam < rounding and is_definite(W):
+            return  # the gap that is left is rounding
 
         aim = np.zeros_like(Lambda)
         for share in (1.0, STEP_SHARE):  # predict, then correct

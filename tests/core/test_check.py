@@ -10,6 +10,7 @@ from support.reference import dense_grid, response, slack
 from klap_core import check_passivity
 from klap_core._normal.model import validated
 from klap_core._normal.parts import split
+from klap_core._passivity.hamiltonian import zeros
 from klap_core._passivity.kinds import kind_named
 
 STATIC = np.zeros((0, 0)), [], []
@@ -96,6 +97,18 @@ def test_the_verdict_does_not_rest_on_the_sweep(d, silent_port):
     )
     assert examination.values.min() >= 0
     assert_allclose(examination.dips.omega[examination.dips.violating], 7, rtol=1e-5)
+
+
+@pytest.mark.parametrize("kind", ["immittance", "scattering"])
+def test_the_half_size_test_finds_the_same_zeros(kind):
+    A, B = random_model(0, 6)[:2]
+    signs = np.diag([1.0, 1, 1, -1, -1, -1])
+    A = (A + signs @ A.T @ signs) / 2
+    parts = split(validated(A, B, B.T @ signs, [[0.3, 0.1], [0.1, 0.2]], None, 0, 9))
+    examination = parts.examine(kind_named(kind))
+    half, full = (zeros(examination.balanced, -0.1, reciprocal) for reciprocal in (True, False))
+    assert examination.reciprocal
+    assert np.abs(half[:, None] - full).min(axis=0).max() < 1e-10
 
 
 @pytest.mark.parametrize("kind", ["immittance", "scattering"])

@@ -21,6 +21,7 @@ def optimiser(request, monkeypatch):
     """Each optimiser alone, so that neither can cover for the other."""
     if request.param == "Newton":
         monkeypatch.setattr(auto, "SMALL", np.inf)
+        monkeypatch.setattr(auto, "NEAR", 0)
         monkeypatch.setattr(auto, "LAST_ROUNDS", 0)
     else:
         monkeypatch.setattr(auto, "LARGEST", 0)

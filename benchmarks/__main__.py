@@ -1,0 +1,85 @@
+"""Run every entry on every task, and write the tables and the plot."""
+
+import argparse
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+from . import report, scoring, tasks
+from .entries import OURS, SUITES
+from .measure import measure, unit
+
+# Below this order a Schur form is all call overhead, so smaller models use the unit of this one.
+SMALLEST_UNIT = 120
+# A rival may take this many times our time, if that is more than the cap, so that a time-out proves the ratio.
+PATIENCE = {
+    "LMI": 100,
+    "trace LMI": 100,
+    "paper": 10,
+    "paper, to 0.1%": 10,
+    "pyvectorfit": 20,
+    "scikit-rf": 5,
+}
+
+
+def arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    add = parser.add_argument
+    add("folder", nargs="?", type=Path, help="model files to run as well as the generated models")
+    add("--suite", nargs="+", choices=list(SUITES), default=list(SUITES))
+    add("--model", nargs="+", help="only the models with these names")
+    add("--ours", action="store_true", help="leave out the rivals")
+    add("--cap", type=float, default=30, help="seconds for each entry (%(default)s)")
+    add("--memory", type=float, default=8, help="gigabytes for each entry (%(default)s)")
+    add("--out", type=Path, default=Path("build/benchmarks"), help="where to write (%(default)s)")
+    return parser.parse_args()
+
+
+def run(task: tasks.Task, args: argparse.Namespace) -> Iterator[report.Row]:
+    optimum = 1.0 if task.suite == "check" else scoring.optimum(task)
+    if not optimum:
+        print(f"skipped {task.name}: it is passive")
+        return
+    shape, ours = task.model[1].shape, 0.0
+    schur = unit(shape[0] if shape[0] >= 100 else SMALLEST_UNIT)
+    for entry in [OURS] if args.ours else SUITES[task.suite]:
+        cap = max(args.cap, 20 * schur if entry == OURS else 1.02 * PATIENCE.get(entry, 1) * ours)
+        done = measure(task, entry, optimum, cap, args.memory)
+        ours = ours or done.seconds or 0.0
+        error, passive = None, done.value
+        if done.value is not None and task.suite != "check":
+            error, passive = scoring.score(task, done.value)
+            error /= optimum
+        yield report.Row(
+            task.suite,
+            task.name,
+            shape,
+            entry,
+            schur,
+            done.seconds,
+            done.megabytes,
+            done.failure,
+            error,
+            passive,
+        )
+
+
+def main() -> None:
+    args, rows = arguments(), list[report.Row]()
+    warnings.simplefilter("ignore")
+    args.out.mkdir(parents=True, exist_ok=True)
+    for task in [*tasks.generated(), *(tasks.from_folder(args.folder) if args.folder else ())]:
+        if task.suite in args.suite and (not args.model or task.name in args.model):
+            first = len(rows)
+            for row in run(task, args):
+                rows.append(row)
+                print(
+                    f"{task.suite:8}{task.name:22}{row.entry:18}{report.cell(row, rows[first])}", flush=True
+                )
+            (args.out / "results.md").write_text(report.tables(rows), encoding="utf-8")
+    report.plot(rows, args.out / "error_against_time.png")
+    print(f"The tables and the plot are in {args.out}.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,50 @@
+"""Every entry's answer, judged in the same way."""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+import slycot
+from numpy.typing import NDArray
+
+import klap_core
+
+from .tasks import Task
+
+# A violation below this share of the peak gain is forgiven, a thousand times more than the library allows.
+FORGIVEN = 1e-9
+# The optimum is taken from a run that proves this gap.
+REFERENCE_TOL = 1e-5
+
+
+def optimum(task: Task) -> float:
+    """A proven lower bound on the error; 0 if the model is passive."""
+    weight = klap_core.Samples(2 * np.pi * task.f, task.data) if task.suite.endswith("fits") else None
+    return klap_core.passivate(*task.model, kind=task.kind, weight=weight, tol=REFERENCE_TOL).lower_bound
+
+
+def score(task: Task, value: Any) -> tuple[float, bool]:
+    """(error, passive)."""
+    (A, B, C, D), (new_C, new_D) = task.model, value
+    if not (np.isfinite(new_C).all() and np.isfinite(new_D).all()):
+        return np.inf, False
+    passive = klap_core.check_passivity(A, B, new_C, new_D, kind=task.kind, tol=FORGIVEN).passive
+    if not task.suite.endswith("fits"):
+        return _h2(A, B, new_C - C), passive
+    assert task.fit is not None
+    omega = 2 * np.pi * task.f
+    target = task.fit.at(omega) if task.data is None else task.data
+    return float(
+        np.linalg.norm(task.fit.read_back((A, B, new_C, new_D), None).at(omega) - target)
+        / np.sqrt(len(omega))
+    ), passive
+
+
+def _h2(A: NDArray, B: NDArray, C: NDArray) -> float:
+    """From the Gramian's factor, which stays accurate where C is huge on weakly controllable states."""
+    (n, m), (A, (scale, _)) = B.shape, la.matrix_balance(A, permute=False, separate=True)
+    padded = np.hstack([B / scale[:, None], np.zeros((n, n))])[:, : max(n, m)]
+    if m > n:
+        padded, m = np.linalg.qr(padded.T, mode="r").T, n
+    U, factor, _ = slycot.sb03od(n, m, A.copy(), np.zeros((n, n)), padded, "C", trans="T")
+    return float(np.linalg.norm(C * scale @ np.triu(U)) / factor)
