@@ -11,12 +11,10 @@ from .measure import measure, unit
 
 # Below this order a Schur form is all call overhead, so smaller models use the unit of this one.
 SMALLEST_UNIT = 120
-# A rival may take this many times our time, if that is more than the cap, so that a time-out proves the ratio.
+# A rival gets at least this many times our time (10 if not listed), so that a time-out proves the ratio.
 PATIENCE = {
     "LMI": 100,
     "trace LMI": 100,
-    "paper": 10,
-    "paper, to 0.1%": 10,
     "pyvectorfit": 20,
     "scikit-rf": 5,
 }
@@ -43,7 +41,7 @@ def run(task: tasks.Task, args: argparse.Namespace) -> Iterator[report.Row]:
     shape, ours = task.model[1].shape, 0.0
     schur = unit(shape[0] if shape[0] >= 100 else SMALLEST_UNIT)
     for entry in [OURS] if args.ours else SUITES[task.suite]:
-        cap = max(args.cap, 20 * schur if entry == OURS else 1.02 * PATIENCE.get(entry, 1) * ours)
+        cap = max(args.cap, 20 * schur if entry == OURS else 1.02 * PATIENCE.get(entry, 10) * ours)
         done = measure(task, entry, optimum, cap, args.memory)
         ours = ours or done.seconds or 0.0
         error, passive = None, done.value

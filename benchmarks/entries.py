@@ -5,6 +5,7 @@ A call returns the new (C, D) in the task's own realisation, or a verdict in the
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -135,7 +136,11 @@ SUITES: dict[str, dict[str, Callable[[Task, float], Call]]] = {
         "Hamiltonian": perturbation,
     },
     "s-fits": {OURS: default_on_a_fit, "scikit-rf": scikit_rf},
-    "y-fits": {OURS: default_on_a_fit, "pyvectorfit": pyvectorfit},
+    "y-fits": {
+        OURS: default_on_a_fit,
+        "tol=1e-6": partial(default_on_a_fit, tol=1e-6),
+        "pyvectorfit": pyvectorfit,
+    },
     "check": {OURS: check, "control.ispassive": ispassive},
     "scaling": {OURS: default},
 }

@@ -44,7 +44,8 @@ def machine() -> str:
             found.append(f"{name} {version(name)}")
         except PackageNotFoundError:
             continue
-    return f"{cpu}, {os.cpu_count()} cores, {platform.system()}; Python {platform.python_version()}, {', '.join(found)}."
+    software = ", ".join([f"Python {platform.python_version()}", *found])
+    return f"{cpu}, {os.cpu_count()} cores, {platform.system()}; {software}."
 
 
 def _duration(seconds: float) -> str:

@@ -25,7 +25,7 @@ def optimum(task: Task) -> float:
 
 def score(task: Task, value: Any) -> tuple[float, bool]:
     """(error, passive)."""
-    (A, B, C, D), (new_C, new_D) = task.model, value
+    (A, B, C, _), (new_C, new_D) = task.model, value
     if not (np.isfinite(new_C).all() and np.isfinite(new_D).all()):
         return np.inf, False
     passive = klap_core.check_passivity(A, B, new_C, new_D, kind=task.kind, tol=FORGIVEN).passive

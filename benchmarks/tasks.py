@@ -41,7 +41,7 @@ def _fit_task(name: str, fit: PoleResidue, kind: str, f: NDArray, data: NDArray)
 
 
 def synthetic_fit(poles: int, ports: int, kind: str = "immittance") -> tuple[PoleResidue, NDArray]:
-    """A reciprocal network of resonances up to 5 GHz, a little short of passive, and frequencies in its band."""
+    """Reciprocal resonances up to 5 GHz, a little short of passive, and frequencies in their band."""
     rng, pairs = np.random.default_rng(0), poles // 2
     omega = 2 * np.pi * 5e9 * (np.arange(pairs) + rng.uniform(0.5, 1.5, pairs)) / pairs
     damping = omega[-1] / pairs * rng.uniform(0.05, 0.5, pairs)
@@ -71,7 +71,7 @@ def generated() -> Iterator[Task]:
     yield _fit_task("synthetic_y", fit, "immittance", f, fit.at(2 * np.pi * f))
     fit, f = synthetic_fit(50, 4, "scattering")
     noise = 1e-3 * np.random.default_rng(0).normal(size=(len(f), 4, 4, 2)) @ [1, 1j]
-    yield _fit_task("synthetic_s", fit, "scattering", f, fit.at(2 * np.pi * f) + noise)
+    yield _fit_task("synthetic_s", fit, "scattering", f, fit.at(2 * np.pi * f) + noise + noise.swapaxes(1, 2))
     for poles, ports in [*((p, 4) for p in (50, 100, 200, 500)), (100, 2), (100, 8), (100, 16)]:
         yield Task(
             f"{poles} poles, {ports} ports", "scaling", synthetic_fit(poles, ports)[0].realisation()[:4]

@@ -8,7 +8,7 @@ from typing_extensions import Unpack
 import klap_core
 from klap_core import PassivationError, PassivationResult, PassivityReport
 from klap_core._hosts.signatures import takes_options_of
-from klap_core._options import CheckOptions, Options
+from klap_core._interface.options import CheckOptions, Options
 
 from ._convert import like, matrices
 

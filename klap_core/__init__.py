@@ -4,12 +4,12 @@
 klap_control and klap_skrf offer both for pyMOR, python-control and scikit-rf.
 """
 
-from ._check import check_passivity
 from ._errors import ModelError, PassivationError, PassivationWarning
-from ._passivate import passivate
-from ._report import PassivityReport
-from ._result import HistoryRecord, PassivationResult
-from ._weights import Band, Filter, Gramian, Samples, TimeWindow
+from ._flow.check import check_passivity
+from ._flow.passivate import passivate
+from ._interface.report import PassivityReport
+from ._interface.result import HistoryRecord, PassivationResult
+from ._interface.weights import Band, Filter, Gramian, Samples, TimeWindow
 
 __version__ = "0.1.0"
 

@@ -18,7 +18,7 @@ def first_order(model: Any) -> LTIModel:
     way_out = (
         "Convert it with its to_lti()."
         if hasattr(model, "to_lti")
-        else "A transfer function needs a state-space model first, for example from TFIRKAReductor or LoewnerReductor."
+        else "For a transfer function, get one from TFIRKAReductor or LoewnerReductor."
     )
     raise TypeError(
         f"Expected an LTIModel, PHLTIModel or SecondOrderModel, not {type(model).__name__}. {way_out}"
@@ -42,7 +42,7 @@ def matrices(model: LTIModel, mu: Mu, max_order: int | None) -> tuple[Any, Any, 
 
 
 def with_matrices(model: LTIModel, mu: Mu, result: PassivationResult, name: str) -> LTIModel:
-    """The model with the result's matrices, its time stepping, and nothing that was computed from the old C."""
+    """The model with the result's matrices, and with nothing that was computed from the old C."""
     A, B, C, D, E = (
         None if M is None else NumpyMatrixOperator(M.copy())  # pyMOR freezes the arrays that it is given
         for M in (result.A, result.B, result.C, result.D if result.D.any() else None, result.E)

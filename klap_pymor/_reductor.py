@@ -11,7 +11,7 @@ import klap_core
 from klap_core import PassivationResult, PassivityReport
 from klap_core._hosts.port_hamiltonian import port_hamiltonian
 from klap_core._hosts.signatures import takes_options_of
-from klap_core._options import CheckOptions, Options
+from klap_core._interface.options import CheckOptions, Options
 
 from ._convert import first_order, matrices, parsed, with_matrices
 

@@ -67,7 +67,7 @@ def _require_type(model: PoleResidue, network: Any, stated: str) -> None:
         least, actual = min((model.misfit(*samples(network, other)), other) for other in KINDS)
     if least < CLEARLY_CLOSER * misfit:
         raise ModelError(
-            f"This is a fit of the network's {actual.upper()} parameters, not of its {stated.upper()} parameters: "
+            f"This is a fit of the network's {actual.upper()} parameters, not of its {stated.upper()}: "
             f"its relative error is {least:.2g} against those and {misfit:.2g} against these. "
             f"Pass parameter_type={actual!r}."
         )

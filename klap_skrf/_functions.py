@@ -6,13 +6,13 @@ from typing_extensions import Unpack
 
 import klap_core
 from klap_core import PassivationResult, PassivityReport, Samples
-from klap_core._check import check_model
 from klap_core._errors import warn
+from klap_core._flow.check import check_model
+from klap_core._flow.passivate import DEFAULTS, passivate_model
 from klap_core._hosts.residues import data_violation
 from klap_core._hosts.signatures import takes_options_of
+from klap_core._interface.options import FitOptions, settings_from
 from klap_core._normal.model import DEFAULT_MAX_ORDER, validated
-from klap_core._options import FitOptions, settings_from
-from klap_core._passivate import DEFAULTS, passivate_model
 from klap_core._passivity.kinds import kind_named
 from klap_core._units import HERTZ
 
@@ -103,6 +103,6 @@ def _warn_of_active_data(omega: Any, data: Any, kind: str) -> None:
             else "G + G* has an eigenvalue below 0"
         )
         warn(
-            f"The data themselves are not passive at {count} of {len(omega)} samples: {what} by up to {depth:.3g}, "
-            f"at {HERTZ.format(omega[worst])}. No passive model can match them there."
+            f"The data themselves are not passive at {count} of {len(omega)} samples: {what} "
+            f"by up to {depth:.3g}, at {HERTZ.format(omega[worst])}. No passive model can match them there."
         )

@@ -12,7 +12,7 @@ FLOOR = 1e-10
 
 @dataclass(frozen=True)
 class Scaled:
-    """Poles around 1, gain around 1 and a Gramian R Rᵀ with unit diagonal; modal, and so sparse, if possible."""
+    """Poles and gain around 1, and a Gramian R Rᵀ with unit diagonal; modal, and so sparse, if possible."""
 
     A: NDArray
     B: NDArray

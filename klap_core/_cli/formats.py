@@ -64,7 +64,7 @@ Listing = Iterator[Entry | Unreadable]
 
 @contextmanager
 def contents(path: Path, max_order: int) -> Iterator[list[Entry | Unreadable]]:
-    """The file's numeric arrays, by what it contains and not by its name. They can be loaded inside the block."""
+    """The file's numeric arrays, whatever its name says. They can be loaded inside the block."""
     with path.open("rb") as file:
         start = file.read(520)
         file.seek(0)
@@ -96,7 +96,10 @@ def _foreign(start: bytes) -> str:
         or b"Created by Octave" in start
     ):
         return "The file is in one of Octave's own formats. Save it again with: save -v7 model.mat A B C D"
-    return "The file is neither .mat nor .npz, or it is cut short. Write it with MATLAB's save, Octave's save -v7 or numpy.savez."
+    return (
+        "The file is neither .mat nor .npz, or it is cut short. "
+        "Write it with MATLAB's save, Octave's save -v7 or numpy.savez."
+    )
 
 
 def _npz(archive: zipfile.ZipFile) -> Listing:
@@ -114,7 +117,10 @@ def _npz(archive: zipfile.ZipFile) -> Listing:
         if dtype.kind in "biufc":
             yield Entry(scope, name, shape, partial(load, member))
         elif dtype.hasobject:
-            why = f"{name} is a pickled Python object, which is never loaded. Save dense arrays, and leave out what is None."
+            why = (
+                f"{name} is a pickled Python object, which is never loaded. "
+                "Save dense arrays, and leave out what is None."
+            )
             yield Unreadable(why)
             yield Entry(scope, name, (), partial(_refuse, why))
 
@@ -136,7 +142,7 @@ def _level4(file: BinaryIO) -> list[Entry | Unreadable]:
 
 
 def _level5(file: BinaryIO, max_order: int) -> Listing:
-    """Only the variables' frames are read here, so that SciPy sees one at a time and none that is too large."""
+    """Reads only the variables' frames, so that SciPy sees one at a time and none that is too large."""
     header, end = file.read(MAT_HEADER), file.seek(0, io.SEEK_END)
     if len(header) < MAT_HEADER:
         raise EOFError("the header is incomplete")
@@ -170,10 +176,11 @@ def _level5(file: BinaryIO, max_order: int) -> Listing:
         name, shape, class_name = scipy.io.whosmat(io.BytesIO(header + head))[0]
         if class_name in NUMERIC_CLASSES:
             yield Entry("", name, shape, partial(load, start, 8 + length, name))
-        # A struct declares only its total size. A complex A and E of the largest order, and the rest, fit in this.
+        # A struct declares only its total size. A complex model of the largest order fits in this.
         elif array_class == MAT_STRUCT and size > 40 * max_order**2 + HEAD:
             yield Unreadable(
-                f"The struct {name} is too large for {max_order} states: reduce the model first, or raise max_order."
+                f"The struct {name} is too large for {max_order} states: "
+                "reduce the model first, or raise max_order."
             )
         elif array_class == MAT_STRUCT:
             yield from _fields(load(start, 8 + length, name), name)
@@ -216,7 +223,7 @@ def _hdf5(group: Any, scope: str) -> Listing:
             shape = (int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1)
             yield Entry(scope, name, shape, partial(_hdf5_sparse, node, shape))
         elif node.attrs.get("MATLAB_empty"):
-            shape = tuple(int(length) for length in node[:2])
+            shape = (int(node[0]), int(node[1]))
             yield Entry(scope, name, shape, partial(np.zeros, shape))
         elif node.dtype.kind != "O":
             yield Entry(scope, name, node.shape[::-1], partial(_hdf5_dense, node))

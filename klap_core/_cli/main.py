@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import Band, PassivationError, PassivationWarning, TimeWindow, __version__, check_passivity, passivate
-from .._passivate import DEFAULTS
+from .._flow.passivate import DEFAULTS
 from .formats import FileError
 from .reading import StoredModel, read_model
 from .writing import MODEL_SUFFIXES, PLOT_SUFFIXES, check_target, same_file, write_model, write_plot

@@ -11,7 +11,7 @@ from typing import Any, BinaryIO
 import numpy as np
 import scipy.io
 
-from .._result import PassivationResult
+from .._interface.result import PassivationResult
 from .formats import FileError
 
 MODEL_SUFFIXES = (".mat", ".npz")

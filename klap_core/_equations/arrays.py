@@ -79,6 +79,11 @@ def semidefinite_factor(P: Array) -> Array:
     return F * np.where(np.isinf(scale), 0, scale)[:, None]
 
 
+def triangular_factor(M: Array) -> Array:
+    """Upper triangular R with Rᵀ R = Mᵀ M."""
+    return np.asarray(np.linalg.qr(M, mode="r"))
+
+
 def is_definite(M: Array) -> bool:
     """Whether the Hermitian matrix M has a Cholesky factor."""
     try:

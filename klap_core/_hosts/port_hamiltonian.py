@@ -8,12 +8,12 @@ import scipy.linalg as la
 from .._equations.arrays import Array, hermitian
 from .._equations.threads import one_thread
 from .._errors import ModelError
+from .._interface.result import PassivationResult
 from .._normal.lossless import Mode
 from .._normal.model import validated
 from .._normal.parts import split
 from .._passivity.kinds import IMMITTANCE
 from .._passivity.storage import storage
-from .._result import PassivationResult
 
 
 @dataclass(frozen=True)

@@ -56,7 +56,7 @@ def _entries(polynomials: Polynomials) -> list[Array]:
 
 
 def proper_part(num: Polynomials, den: Polynomials) -> tuple[Polynomials, list[Array]]:
-    """Numerators of no higher degree than their denominators, and the coefficients of s, s², ... left over."""
+    """The numerators of the proper part, and the coefficients of s, s², ... that are left over."""
     if not all(np.isfinite(p).all() for p in _entries(num) + _entries(den)):
         raise ModelError("The transfer function has a NaN or infinite coefficient; all must be finite.")
     excess = max(len(n) - len(d) for n, d in zip(_entries(num), _entries(den), strict=True))

@@ -27,7 +27,7 @@ class Fault:
 def faults(parts: Parts, kind: Kind, unit: Unit) -> list[Fault]:
     found = []
     if parts.unstable:
-        way_out = 'Pass unstable="reflect" to mirror them first, or reduce or fit with a method that keeps stability'
+        way_out = 'Pass unstable="reflect" to mirror them first, or use a method that keeps stability'
         found.append(Fault(parts.unstable[0], f"The model has unstable poles: {_listed(parts)}", way_out))
     for mode in parts.lossless:
         if mode.present and (fault := _lossless_fault(mode, kind, unit)):

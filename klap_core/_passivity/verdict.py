@@ -150,5 +150,7 @@ class Examination:
             response, rounding = self.recompute(omega[unsure])
             slack[unsure] = self.kind.slack(response)
             allowed[unsure] = np.maximum(self.allowed, np.minimum(rounding, DOUBTFUL * self.gain))
+        # The slack is even in ω, so a minimum this close to zero is the one at zero.
+        omega[omega < span(self.system.dynamics.poles)[0] / FADED] = 0
         omega, slack = np.r_[omega, np.inf], np.r_[slack, self.kind.slack(self.system.D)]
         return Dips(omega, slack, slack < -np.r_[allowed, self.allowed])

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg as la
 
-from .._equations.arrays import Array, norm, semidefinite_factor
+from .._equations.arrays import Array, norm, semidefinite_factor, triangular_factor
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ def metric_of(measure: Norm, floor: Array | None, kept: tuple[Array, Array] | No
     F = measure.F if floor is None else np.hstack([measure.F, semidefinite_factor(floor)])
     size, n = len(free), len(F) - m
     target = np.hstack([measure.target, np.zeros((m, F.shape[1] - count))])
-    R = np.linalg.qr(np.vstack([F[:n], free[n:, n:] @ F[n:], target]).T, mode="r")
+    R = triangular_factor(np.vstack([F[:n], free[n:, n:] @ F[n:], target]).T)
     K = la.solve_triangular(R[:size, :size], free, trans="T", check_finite=False) if size else free
     start = R[:size, size:].T @ K
     if kept is not None:

@@ -124,7 +124,7 @@ def newton(problem: Problem, distance: float) -> Iterator[Step]:
         rounding = abs(np.vdot(cone.W(corrected), Z) - np.diag(W) @ lam)
         widest = np.maximum(widest, np.abs(Z))  # Z keeps the rounding errors of all its earlier values
         rounding += size * EPS * np.vdot(np.abs(cone.W0), widest)
-        bound = max(-np.vdot(cone.W0, Z) - 2 * rounding, 0.0) / (norm(theta) or 1)
+        bound = max(-float(np.vdot(cone.W0, Z)) - 2 * rounding, 0.0) / (norm(theta) or 1)
         yield Step("Newton", problem.metric.change(corrected), is_definite(W), float(bound))
         if lam @ lam < rounding and is_definite(W):
             return  # the gap that is left is rounding

@@ -57,6 +57,6 @@ class Finished(Exception):
     """Unwinds the optimiser."""
 
 
-# An optimiser reports each step. The report raises Finished once the search is over, and otherwise returns the
-# frequencies, if any, at which a step that the optimiser took for passive was not.
+# An optimiser reports each step. The report raises Finished once the search is over, and otherwise
+# returns the frequencies, if any, at which a step that the optimiser took for passive was not.
 Report = Callable[[Step], Array]

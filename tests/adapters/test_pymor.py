@@ -189,7 +189,7 @@ INDEX_TWO = (
 def test_to_ph(fom, model):
     reductor = KLAPReductor(model(fom))
     passive, ph = reductor.reduce(), reductor.to_ph()
-    J, R, G, P, S, N, E, _ = ph.to_matrices()
+    J, R, _, P, S, N, E, _ = ph.to_matrices()
     assert isinstance(ph, PHLTIModel)
     assert_allclose(values(ph), values(passive), atol=1e-10 * np.abs(values(passive)).max())
     assert_array_equal(J, -J.T)

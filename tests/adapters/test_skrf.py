@@ -76,7 +76,7 @@ def made(poles, residues, constant, proportional):
 
 
 def test_without_a_network_the_norm_is_plain_h2():
-    """The paper's two-state model, whose residue here is a case that scikit-rf's own realisation gets wrong."""
+    """The paper's two-state model; then a real residue on a complex pole, which trips scikit-rf."""
     w = np.sqrt(8)
     result = klap_skrf.passivate(made([-1 + 1j * w], [[0.5 - 4j / w]], [0.125], [0]), "y", full_output=True)[
         1

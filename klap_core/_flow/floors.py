@@ -9,9 +9,9 @@ import scipy.linalg as la
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-from ._equations.arrays import Array, compact, is_definite
-from ._normal.parts import Parts
-from ._solver.metric import Norm
+from .._equations.arrays import Array, compact, is_definite
+from .._normal.parts import Parts
+from .._solver.metric import Norm
 
 # The Gramian is known to about 1e-15 of its diagonal, so it is trusted down to this share.
 GRAMIAN_FLOOR = 1e-12
@@ -53,7 +53,7 @@ def _spread(parts: Parts) -> Array:
 
 def _reached(A: Array, B: Array) -> Array:
     """The states that a chain of nonzero entries links to an input."""
-    driven = B.any(axis=1)
+    driven = np.count_nonzero(B, axis=1) > 0
     if driven.all() or not driven.any():
         return driven
     links = csr_array(A.T != 0)

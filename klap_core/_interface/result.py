@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-from ._equations.arrays import Array
-from ._normal.model import validated
-from ._passivity.kinds import kind_named
-from ._units import UNITS
+from .._equations.arrays import Array
+from .._normal.model import validated
+from .._passivity.kinds import kind_named
+from .._units import UNITS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -94,7 +94,7 @@ class PassivationResult:
         Give up to three axes, which get these panels in this order, or none for a new figure.
         Returns the axes, and never calls ``show``.
         """
-        from ._plots import plot_passivation
+        from .plots import plot_passivation
 
         before, after = (
             validated(*matrices, self.E, self.dt, len(self.A))

@@ -2,14 +2,14 @@
 
 from numpy.typing import ArrayLike
 
-from ._equations.threads import one_thread
-from ._normal.model import DEFAULT_MAX_ORDER, Model, validated
-from ._options import KindName, require_share
-from ._passivity.kinds import kind_named
-from ._passivity.verdict import DEFAULT_TOL
-from ._report import PassivityReport
-from ._survey import survey
-from ._units import RADIANS, Unit
+from .._equations.threads import one_thread
+from .._interface.options import KindName, require_share
+from .._interface.report import PassivityReport
+from .._normal.model import DEFAULT_MAX_ORDER, Model, validated
+from .._normal.survey import survey
+from .._passivity.kinds import kind_named
+from .._passivity.verdict import DEFAULT_TOL
+from .._units import RADIANS, Unit
 
 
 def check_passivity(

@@ -3,12 +3,12 @@
 import numpy as np
 import scipy.linalg as la
 
-from ._equations.arrays import Array, batches, hermitian, semidefinite_factor
-from ._equations.frequencies import quadrature
-from ._errors import ModelError
-from ._normal.parts import Parts
-from ._solver.metric import Norm
-from ._weights import Band, Filter, Gramian, Samples, TimeWindow, Weight
+from .._equations.arrays import Array, batches, hermitian, semidefinite_factor, triangular_factor
+from .._equations.frequencies import quadrature
+from .._errors import ModelError
+from .._interface.weights import Band, Filter, Gramian, Samples, TimeWindow, Weight
+from .._normal.parts import Parts
+from .._solver.metric import Norm
 
 # A window's end that is within this share of a sample time counts as on that sample.
 ON_SAMPLE = 1e-9
@@ -145,5 +145,5 @@ def _at_frequencies(parts: Parts, omega: Array, W: Array, held: Array, residual:
         if residual is not None:
             rows = np.concatenate([rows, residual[part]], axis=1)
         rows = (rows @ W[part]).swapaxes(1, 2).reshape(-1, size)
-        R = np.linalg.qr(np.vstack([R, rows.real, rows.imag]), mode="r")
+        R = triangular_factor(np.vstack([R, rows.real, rows.imag]))
     return Norm(R.T[: n + m], R.T[n + m :] if residual is not None else np.zeros((m, len(R))), held)

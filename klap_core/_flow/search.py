@@ -6,16 +6,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ._equations.arrays import Array, largest
-from ._errors import ModelError, PassivationError
-from ._normal.parts import Parts
-from ._options import Settings
-from ._passivity.margin import Tightening
-from ._passivity.verdict import Examination
-from ._progress import Progress
-from ._result import HistoryRecord
-from ._solver.problem import Finished, Problem, Report, Step
-from ._solver.restore import restored
+from .._equations.arrays import Array, largest
+from .._errors import ModelError, PassivationError
+from .._interface.options import Settings
+from .._interface.result import HistoryRecord
+from .._normal.parts import Parts
+from .._passivity.margin import Tightening
+from .._passivity.verdict import Examination
+from .._solver.problem import Finished, Problem, Report, Step
+from .._solver.restore import restored
+from .progress import Progress
 
 # A model that fails the verdict is brought back inside, by these multiples of its violation in turn. The
 # later ones are for a verdict that differs from the optimiser's view by rounding.
@@ -131,5 +131,6 @@ class Search:
 
     def _no_model(self) -> ModelError:
         return ModelError(
-            f"No passive model with these poles meets {self._kept}. Leave that out, or use more states."
+            f"No passive model with these poles meets {self._kept}, short of an absurd change. "
+            "Leave that out, or use more states."
         )

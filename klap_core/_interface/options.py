@@ -7,9 +7,9 @@ from typing import Any, Literal, TypedDict
 
 from numpy.typing import ArrayLike
 
-from ._passivity.kinds import Kind, kind_named
-from ._result import HistoryRecord
-from ._weights import Weight
+from .._passivity.kinds import Kind, kind_named
+from .result import HistoryRecord
+from .weights import Weight
 
 KindName = Literal["immittance", "scattering"]
 Callback = Callable[[HistoryRecord], object]

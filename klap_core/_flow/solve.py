@@ -6,22 +6,22 @@ from functools import partial
 
 import numpy as np
 
-from ._equations.arrays import Array, largest, norm
-from ._errors import ModelError
-from ._floors import H2_SHARES, floor_under
-from ._normal.model import Model, as_array
-from ._normal.parts import Parts
-from ._options import Settings
-from ._passivity.kinds import IMMITTANCE
-from ._prepare import Prepared
-from ._progress import Progress
-from ._result import HistoryRecord
-from ._search import Search, Verified
-from ._solver.auto import auto
-from ._solver.metric import metric_of
-from ._solver.paper import Coordinates, paper
-from ._solver.problem import Problem, Report
-from ._weights import Samples
+from .._equations.arrays import Array, largest, norm
+from .._errors import ModelError
+from .._interface.options import Settings
+from .._interface.result import HistoryRecord
+from .._interface.weights import Samples
+from .._normal.model import Model, as_array
+from .._normal.parts import Parts
+from .._passivity.kinds import IMMITTANCE
+from .._solver.auto import auto
+from .._solver.metric import metric_of
+from .._solver.paper import Coordinates, paper
+from .._solver.problem import Problem, Report
+from .floors import H2_SHARES, floor_under
+from .prepare import Prepared
+from .progress import Progress
+from .search import Search, Verified
 
 # Outside a weight's range the gain has run away if it exceeds the model's own peak by this factor.
 RUNAWAY = 10

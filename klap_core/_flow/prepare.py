@@ -4,18 +4,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ._equations.arrays import Array, largest, norm
-from ._errors import ModelError
-from ._normal.model import Model
-from ._normal.parts import Parts, split
-from ._normal.poles import mirrored, repaired
-from ._norms import norm_of
-from ._options import Settings
-from ._passivity.kinds import IMMITTANCE
-from ._passivity.margin import Tightening, tightening
-from ._passivity.verdict import DOUBTFUL, Examination
-from ._solver.metric import Norm
-from ._units import Unit
+from .._equations.arrays import Array, largest, norm
+from .._errors import ModelError
+from .._interface.options import Settings
+from .._normal.model import Model
+from .._normal.parts import Parts, split
+from .._normal.poles import mirrored, repaired
+from .._passivity.kinds import IMMITTANCE
+from .._passivity.margin import Tightening, tightening
+from .._passivity.verdict import DOUBTFUL, Examination
+from .._solver.metric import Norm
+from .._units import Unit
+from .norms import norm_of
 
 
 @dataclass(frozen=True)
@@ -51,10 +51,13 @@ def prepare(model: Model, settings: Settings, unit: Unit, reciprocal: bool) -> P
         parts = parts.changed(np.hstack([np.zeros_like(parts.system.C), repair]))
         examination = parts.examine(settings.kind, omega=examination.omega)
         warnings.append(
-            f"D is not passive{' by the margin' * bool(settings.margin)}, and this norm cannot move it. It was "
-            f"replaced by the nearest D that is, a change of {norm(repair):.3g} that is not part of the error."
+            f"D is not passive{' by the margin' * bool(settings.margin)}, and this norm cannot move it. "
+            f"It was replaced by the nearest D that is, a change of {norm(repair):.3g} "
+            "that is not part of the error."
         )
-    tighten = tightening(examination, settings.margin, holds_D=measure.held.any() and not model.discrete)
+    tighten = tightening(
+        examination, settings.margin, holds_D=bool(measure.held.any()) and not model.discrete
+    )
     dc = _dc_constraint(given, parts, examination, tighten) if settings.preserve_dc else None
     return Prepared(parts, examination, measure, tighten, dc, norm(repair), notes, warnings)
 
@@ -89,7 +92,7 @@ def _dc_constraint(
     if slack < -max(examination.allowed, rounding):
         with_margin = " by the margin" * bool(tighten)
         raise ModelError(
-            f"The DC value is itself not passive{with_margin} (it falls short by {-slack:.3g}), so no passive "
-            "model keeps it. Leave out preserve_dc."
+            f"The DC value is itself not passive{with_margin} (it falls short by {-slack:.3g}), "
+            "so no passive model keeps it. Leave out preserve_dc."
         )
     return x, y * (largest(y) > examination.allowed)

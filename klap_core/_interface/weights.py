@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._equations.arrays import Array, hermitian, norm
-from ._errors import ModelError
-from ._normal.model import as_array
+from .._equations.arrays import Array, hermitian, norm
+from .._errors import ModelError
+from .._normal.model import as_array
 
 # A Gramian from a Lyapunov solver is symmetric and semidefinite to well within this share of its norm.
 GRAMIAN_TOL = 1e-8

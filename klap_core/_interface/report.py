@@ -3,9 +3,9 @@
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-from ._equations.arrays import Array
-from ._passivity.kinds import kind_named
-from ._units import UNITS
+from .._equations.arrays import Array
+from .._passivity.kinds import kind_named
+from .._units import UNITS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,7 +43,7 @@ class PassivityReport:
 
         Draws on `ax`, or on a new figure. Returns the axes, and never calls ``show``.
         """
-        from ._plots import plot_passivity
+        from .plots import plot_passivity
 
         worst = (self.worst_omega, self.worst)
         return plot_passivity(self._curve, self.bands, worst, kind_named(self.kind), UNITS[self._unit], ax)

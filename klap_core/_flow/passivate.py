@@ -6,19 +6,19 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._equations.arrays import norm
-from ._equations.threads import one_thread
-from ._errors import warn
-from ._normal.model import DEFAULT_MAX_ORDER, Model, validated
-from ._normal.structure import structural_storage
-from ._options import Callback, KindName, Settings, settings_from
-from ._passivity.storage import storage
-from ._prepare import prepare
-from ._progress import progress_bar
-from ._result import PassivationResult
-from ._solve import Solution, Symmetriser, solve, starting_factor
-from ._units import RADIANS, Unit
-from ._weights import Weight
+from .._equations.arrays import norm
+from .._equations.threads import one_thread
+from .._errors import warn
+from .._interface.options import Callback, KindName, Settings, settings_from
+from .._interface.result import PassivationResult
+from .._interface.weights import Weight
+from .._normal.model import DEFAULT_MAX_ORDER, Model, validated
+from .._normal.structure import structural_storage
+from .._passivity.storage import storage
+from .._units import RADIANS, Unit
+from .prepare import prepare
+from .progress import progress_bar
+from .solve import Solution, Symmetriser, solve, starting_factor
 
 # A storage function that misses the KYP inequality by more than this share of its terms gets a warning.
 POOR_STORAGE = 1e-7

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ._equations.arrays import Array
-from ._equations.frequencies import panels, span
-from ._normal.model import Model
-from ._normal.parts import Parts, split
-from ._normal.poles import faults
-from ._normal.structure import structural_storage
-from ._passivity.kinds import IMMITTANCE, Kind
-from ._units import Unit
+from .._equations.arrays import Array
+from .._equations.frequencies import panels, span
+from .._passivity.kinds import IMMITTANCE, Kind
+from .._units import Unit
+from .model import Model
+from .parts import Parts, split
+from .poles import faults
+from .structure import structural_storage
 
 # A curve runs from this factor below the slowest pole to this factor above the fastest.
 CURVE_REACH = 100

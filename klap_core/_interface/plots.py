@@ -7,17 +7,19 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from ._equations.arrays import Array, largest
-from ._equations.threads import one_thread
-from ._normal.model import Model
-from ._passivity.kinds import IMMITTANCE, Kind
-from ._passivity.verdict import DEFAULT_TOL
-from ._survey import Survey, survey
-from ._units import Unit
+from .._equations.arrays import Array, largest
+from .._equations.threads import one_thread
+from .._normal.model import Model
+from .._normal.survey import Survey, survey
+from .._passivity.kinds import IMMITTANCE, Kind
+from .._passivity.verdict import DEFAULT_TOL
+from .._units import Unit
 
 BEFORE, AFTER, VIOLATION = "tab:orange", "tab:blue", "tab:red"
 # A violation below this share of the curve's range would be lost on a linear axis, and gets a log one.
 VISIBLE_SHARE = 0.05
+# A band whose ends are within this factor may be thinner than the curve's own line.
+NARROW = 1.1
 
 
 def plot_passivity(
@@ -29,14 +31,11 @@ def plot_passivity(
     ax.plot(curve[0] / unit.radians, _shown(curve[1], kind), color=AFTER)
     if len(bands):
         where = np.clip(worst[0], curve[0, 0], curve[0, -1]) / unit.radians
-        label = f"worst: by {-worst[1]:.3g} at {unit.format(worst[0])}"
-        ax.plot(where, _shown(worst[1], kind), "o", color=VIOLATION, clip_on=False, label=label)
+        ax.plot(where, _shown(worst[1], kind), "o", color=VIOLATION, clip_on=False, label="worst")
+        ax.set_title(f"Not passive: by {-worst[1]:.3g} at {unit.format(worst[0])}")
         ax.legend()
-    ax.set_title(
-        "Passive"
-        if worst[1] > -np.inf and not len(bands)
-        else "Not passive" + ": poles at fault" * (not len(bands))
-    )
+    else:
+        ax.set_title("Passive" if worst[1] > -np.inf else "Not passive: the poles are at fault")
     return ax
 
 
@@ -79,8 +78,11 @@ def _slack_axes(ax: Axes, curve: Array, bands: Array, kind: Kind, unit: Unit) ->
     boundary, depth = float(_shown(0.0, kind)), -curve[1].min()
     ax.axhline(boundary, color="black", linewidth=0.8)
     for number, (low, high) in enumerate(np.clip(bands, curve[0, 0], curve[0, -1]) / unit.radians):
-        # The edge is drawn in points, so a band stays visible however narrow it is.
-        ax.axvspan(low, high, color=VIOLATION, alpha=0.2, linewidth=2, label=None if number else "violation")
+        # An edge is drawn in points, so it keeps a band visible however narrow that is.
+        edge = 6 if high < NARROW * low else 0
+        ax.axvspan(
+            low, high, color=VIOLATION, alpha=0.2, linewidth=edge, label=None if number else "violation"
+        )
     if len(bands) and 0 < depth < VISIBLE_SHARE * largest(curve[1]):
         _magnify_boundary(ax, boundary, 10 ** np.floor(np.log10(depth)), largest(curve[1]))
 

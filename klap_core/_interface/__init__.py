@@ -1,0 +1,1 @@
+"""Weights, options and results as the user sees them, and the plots."""

@@ -1,0 +1,82 @@
+"""Imports run one way, and the core stays free of its hosts."""
+
+import ast
+import subprocess
+import sys
+from graphlib import TopologicalSorter
+from importlib.util import resolve_name
+from pathlib import Path
+
+import klap_core
+
+ROOT = Path(klap_core.__file__).parents[1]
+LAYERS = [
+    "_errors",
+    "_units",
+    "_equations",
+    "_passivity",
+    "_solver",
+    "_normal",
+    "_interface",
+    "_flow",
+    "_hosts",
+]
+ONLY_IN = {
+    "slycot": ("klap_core._equations",),
+    "matplotlib": ("klap_core._interface.plots", "klap_core._interface.re", "klap_core._cli.writing"),
+    "pymor": ("klap_pymor",),
+    "control": ("klap_control",),
+    "skrf": ("klap_skrf",),
+    "scipy": ("klap_core",),
+    "cvxpy": (),
+}
+
+
+def imports():
+    """Each module of the four packages, with the modules that it imports."""
+    found = {}
+    for path in ROOT.glob("klap_*/**/*.py"):
+        parts = path.relative_to(ROOT).with_suffix("").parts
+        package, used = ".".join(parts[:-1]), set()
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                used |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                base = resolve_name("." * node.level + (node.module or ""), package)
+                used |= {base, *(f"{base}.{alias.name}" for alias in node.names)}
+        found[".".join(parts).removesuffix(".__init__")] = used
+    assert len(found) > 40
+    return found
+
+
+def rank(module):
+    package, layer, *_ = *module.split("."), ""
+    if package != "klap_core":
+        return len(LAYERS) + 1
+    return LAYERS.index(layer) if layer in LAYERS else len(LAYERS)
+
+
+def test_each_layer_imports_only_those_below():
+    for module, used in imports().items():
+        assert [other for other in used if other.startswith("klap_") and rank(other) > rank(module)] == [], (
+            module
+        )
+
+
+def test_there_are_no_cycles():
+    graph = imports()
+    assert list(TopologicalSorter({name: used & graph.keys() for name, used in graph.items()}).static_order())
+
+
+def test_libraries_stay_in_their_rooms():
+    for module, used in imports().items():
+        for library in {name.partition(".")[0] for name in used} & ONLY_IN.keys():
+            assert module.startswith(ONLY_IN[library]), f"{module} imports {library}"
+
+
+def test_the_core_loads_no_host_and_no_matplotlib():
+    program = (
+        "import sys, klap_core; klap_core.passivate(-1, 1, -1); klap_core.check_passivity(-1, 1, -1);"
+        "print(sorted({'pymor', 'control', 'skrf', 'matplotlib', 'h5py'} & sys.modules.keys()))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "[]"
