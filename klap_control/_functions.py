@@ -12,9 +12,6 @@ from klap_core._interface.options import CheckOptions, Options
 
 from ._convert import like, matrices
 
-# Polynomial coefficients round more than matrices do. If that undoes passivity, these margins are tried.
-TRANSFER_FUNCTION_MARGINS = (1e-10, 1e-8, 1e-6)
-
 
 @overload
 def passivate(sys: Any, *, full_output: Literal[False] = False, **options: Unpack[Options]) -> Any: ...
@@ -45,20 +42,16 @@ def passivate(sys: Any, *, full_output: bool = False, **options: Unpack[Options]
     >>> bool(check_passivity(passive))
     True
     """
-    given = matrices(sys)
-    for margin in (0.0, *TRANSFER_FUNCTION_MARGINS):
-        if margin:
-            options["margin"] = (options.get("margin") or 0) + margin
-        result = klap_core.passivate(*given, dt=sys.dt, **options)
-        passive = like(sys, given, result)
-        if isinstance(sys, control.StateSpace) or check_passivity(
-            passive, kind=options.get("kind", "immittance")
-        ):
-            return (passive, result) if full_output else passive
-    raise PassivationError(
-        "The passive model does not stay passive when rounded to polynomial coefficients. "
-        "Pass control.ss(sys) to get it as a StateSpace."
-    )
+    result = klap_core.passivate(*matrices(sys), dt=sys.dt, **options)
+    passive = like(sys, result)
+    if isinstance(sys, control.TransferFunction) and not check_passivity(
+        passive, kind=options.get("kind", "immittance")
+    ):
+        raise PassivationError(
+            "The passive model does not stay passive when rounded to polynomial coefficients. "
+            "Pass a margin, or work with a StateSpace from the start."
+        )
+    return (passive, result) if full_output else passive
 
 
 @takes_options_of(klap_core.check_passivity)

@@ -72,8 +72,8 @@ class KLAPReductor(BasicObject):
     def to_ph(self) -> PHLTIModel:
         """Return the passive model in port-Hamiltonian form, after a default `reduce` if there was none.
 
-        It has Q = I, and its E is the storage function's X. It has the same transfer function, and also the
-        same state unless the model is complex, or has a singular E or poles on the imaginary axis.
+        It has the same transfer function, Q = I and the energy x'Ex/2. It also keeps the state, with the
+        result's X as E, if the model is real, has only stable finite poles and X is well conditioned.
         """
         if self.result is None:
             self.reduce()

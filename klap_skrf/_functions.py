@@ -1,11 +1,12 @@
 """`passivate` and `check_passivity` for scikit-rf's vector fits."""
 
+import math
 from typing import Any, Literal, overload
 
 from typing_extensions import Unpack
 
 import klap_core
-from klap_core import PassivationResult, PassivityReport, Samples
+from klap_core import Band, PassivationResult, PassivityReport, Samples
 from klap_core._errors import warn
 from klap_core._flow.check import check_model
 from klap_core._flow.passivate import DEFAULTS, passivate_model
@@ -63,6 +64,7 @@ def passivate(
     if fit.network is not None:
         omega, data = samples(fit.network, parameter_type)
         _warn_of_active_data(omega, data, kind)
+        _warn_of_hertz(options.get("weight"), omega)
         if "weight" not in options:
             options["weight"] = Samples(omega, data)
     settings = settings_from({**DEFAULTS, **options, "kind": kind})
@@ -92,6 +94,23 @@ def check_passivity(
     kind = kind_of(parameter_type)
     matrices = pole_residue(fit, parameter_type, max_order).realisation()
     return check_model(validated(*matrices, 0, len(matrices[0])), kind, tol, HERTZ)
+
+
+def _warn_of_hertz(weight: object, omega: Any) -> None:
+    top = (
+        weight.high
+        if isinstance(weight, Band)
+        else weight.omega.max()
+        if isinstance(weight, Samples)
+        else None
+    )
+    if top is not None and (
+        top < omega.min() or math.isclose(top * HERTZ.radians, omega.max(), rel_tol=1e-3)
+    ):
+        warn(
+            f"The weight ends at {HERTZ.format(top)}, but the data reach {HERTZ.format(omega.max())}. "
+            "Weights take rad/s: multiply frequencies in Hz by 2π."
+        )
 
 
 def _warn_of_active_data(omega: Any, data: Any, kind: str) -> None:

@@ -98,7 +98,8 @@ def _foreign(start: bytes) -> str:
         return "The file is in one of Octave's own formats. Save it again with: save -v7 model.mat A B C D"
     return (
         "The file is neither .mat nor .npz, or it is cut short. "
-        "Write it with MATLAB's save, Octave's save -v7 or numpy.savez."
+        "Write it with MATLAB's save, Octave's save -v7 or numpy.savez. "
+        "Touchstone data need a fit first; see klap_skrf."
     )
 
 

@@ -11,7 +11,7 @@ import scipy.sparse
 from .._normal.model import check_order
 from .formats import Entry, FileError, Unreadable, contents
 
-TIME_NAMES = ("dt", "ts", "sampling_time")
+TIME_NAMES = ("dt", "ts", "tsam", "sampling_time")
 
 
 @dataclass(frozen=True)
@@ -43,9 +43,13 @@ def read_model(path: Path, variable: str | None, max_order: int, dt: float | Non
         }
     if "C" not in values:
         values["C"] = values["B"].T
-        notices.append("The file has no C, so C is taken as the transpose of B.")
+        unused = ", ".join(entry.name for entry in scope if entry not in chosen.values())
+        ignored = f" It ignores {unused}." * bool(unused)
+        notices.append(f"The file has no C, so klap takes C as the transpose of B.{ignored}")
     matrices = values["A"], values["B"], values["C"], values.get("D"), values.get("E")
-    timing = _sample_time(times, notices) if dt is None else (dt, next(iter(times), "dt"))
+    timing = (
+        _sample_time(times, notices) if dt is None else (True if dt == -1 else dt, next(iter(times), "dt"))
+    )
     return StoredModel(matrices, *timing, notices)
 
 
@@ -73,7 +77,10 @@ def _the_state_matrix(entries: list[Entry], unreadable: list[Unreadable], variab
     if unreadable:
         raise FileError(unreadable[0].why)
     names = ", ".join(entry.path for entry in entries[:12]) or "no numeric arrays"
-    raise FileError(f"The file has no matrices named A and B (it has {names}). Save the model as A, B, C, D.")
+    raise FileError(
+        f"The file has no matrices named A and B (it has {names}). Save the model as A, B, C, D; "
+        "a vector fit goes to klap_skrf in Python."
+    )
 
 
 def _larger(*entries: Entry | None) -> Entry | None:

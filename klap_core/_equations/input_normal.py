@@ -10,6 +10,9 @@ import scipy.linalg as la
 from .arrays import EPS, Array, largest
 from .dynamics import Dynamics
 
+# A direction of a pair that the input reaches by less than this share is only the SVD's rounding.
+UNREACHED = 100 * EPS
+
 
 def input_normal(dynamics: Dynamics) -> tuple[Array, Array, Array]:
     """(Aₙ, Bₙ, R) with A R = R Aₙ, B = R Bₙ and Aₙ + Aₙᵀ = -Bₙ Bₙᵀ; the Gramian is R Rᵀ."""
@@ -42,7 +45,7 @@ def _normalise_block(A: Array, B: Array) -> tuple[Array, Array, Array]:
     factor = np.hstack([B, (A - trace * np.eye(2)) @ B / np.sqrt(determinant)])  # of -2 tr(A) P
     U, sigma, Vt = np.linalg.svd(factor, full_matrices=False)
     A, Bn = U.T @ A @ U, Vt[:, :m] * np.sqrt(-2 * trace)
-    if sigma[1] < 100 * EPS * sigma[0]:  # a double real pole, of which the input reaches one direction
+    if sigma[1] < UNREACHED * sigma[0]:  # a double real pole, of which the input reaches one direction
         Bn[1] = Bn[0] * np.sqrt(A[1, 1] / A[0, 0])
     An = -Bn @ Bn.T / 2
     An[0, 1] = A[0, 1] * sigma[1] / sigma[0]

@@ -29,8 +29,11 @@ class Spectrum:
     doubt: Array  # how far rounding may have moved each pole
 
 
-def decompose(A: Array) -> Spectrum:
-    """Decompose a real A, one uncoupled group of states at a time."""
+def decompose(A: Array, scale: float = 0.0, uncertainty: Array | None = None) -> Spectrum:
+    """Decompose a real A, one uncoupled group of states at a time.
+
+    Balancing leaves entries of order `scale` alone. `uncertainty` bounds the errors in a computed A.
+    """
     n = len(A)
     S, right, left = np.zeros((3, n, n))
     poles, doubt = np.zeros(n, complex), np.zeros(n)
@@ -38,8 +41,9 @@ def decompose(A: Array) -> Spectrum:
     start = 0
     for states in groups(A != 0):
         block = A[np.ix_(states, states)]
-        key = block.tobytes()
-        part = known[key] = known.get(key) or _decompose_coupled(block)
+        errors = EPS * np.abs(block) if uncertainty is None else uncertainty[np.ix_(states, states)]
+        key = block.tobytes() + errors.tobytes()
+        part = known[key] = known.get(key) or _decompose_coupled(block, scale, errors)
         here = slice(start, start + len(states))
         S[here, here], right[states, here], left[here, states] = part.S, part.right, part.left
         poles[here], doubt[here] = part.poles, part.doubt
@@ -55,19 +59,19 @@ def groups(linked: Array) -> list[Array]:
     return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
 
 
-def _decompose_coupled(A: Array) -> Spectrum:
+def _decompose_coupled(A: Array, size: float, errors: Array) -> Spectrum:
     n = len(A)
     if n == 1 or (n == 2 and A[0, 0] == A[1, 1] and A[0, 1] == -A[1, 0]):
-        poles = schur_poles(A)
-        return Spectrum(A, np.eye(n), np.eye(n), poles, DOUBT_FACTOR * EPS * abs(poles))
-    A, _, _, scale, _ = la.lapack.dgebal(A, scale=1)
+        return Spectrum(A, np.eye(n), np.eye(n), schur_poles(A), np.full(n, DOUBT_FACTOR * errors.sum() / n))
+    scale = la.lapack.dgebal(np.abs(A) + size * np.eye(n), scale=1)[3]
+    A, errors = A * scale / scale[:, None], errors * scale / scale[:, None]
     if np.array_equal(A, A.T):
         poles, V = np.linalg.eigh(A)
         poles, W = poles.astype(complex), V
     else:
         poles, W, V = la.eig(A, left=True, check_finite=False)
     overlap = np.abs(np.sum(W.conj() * V, axis=0))
-    doubt = pole_doubt(A, poles, W, V)
+    doubt = pole_doubt(A, errors, poles, W, V)
 
     upper = np.flatnonzero(poles.imag > 0)
     right = V.real.copy()
@@ -85,13 +89,18 @@ def _decompose_coupled(A: Array) -> Spectrum:
     return Spectrum(S, scale[:, None] * right, left / scale, poles, doubt)
 
 
-def pole_doubt(A: Array, poles: Array, W: Array, V: Array) -> Array:
-    """How far each pole may be off, from rounding A's entries and from the eigenvectors' residual."""
-    rounding = EPS * np.sum(np.abs(W) * (np.abs(A) @ np.abs(V)), axis=0)
+def pole_doubt(A: Array, errors: Array, poles: Array, W: Array, V: Array) -> Array:
+    """How far each pole may be off, from these errors in A's entries and from the eigenvectors' residual.
+
+    The first-order figure is infinite for a defective pole. Errors split that into a ring, so the figure is
+    capped at twice the distance to the next pole: enough for the discs of a ring to touch.
+    """
     residual = np.abs(np.sum(W.conj() * (A @ V - V * poles), axis=0))
-    # A double pole moves by the square root of the perturbation, not by the infinite first-order figure.
-    overlap = np.maximum(np.abs(np.sum(W.conj() * V, axis=0)), np.sqrt(EPS))
-    return DOUBT_FACTOR * (rounding + residual) / overlap
+    moved = DOUBT_FACTOR * (np.sum(np.abs(W) * (errors @ np.abs(V)), axis=0) + residual)
+    overlap = np.maximum(np.abs(np.sum(W.conj() * V, axis=0)), EPS**2)
+    distances = np.abs(poles[:, None] - poles)
+    np.fill_diagonal(distances, np.inf)
+    return np.maximum(moved, np.minimum(moved / overlap, 2 * distances.min(axis=1)))
 
 
 def schur_poles(S: Array) -> Array:

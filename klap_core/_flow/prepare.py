@@ -8,8 +8,9 @@ from .._equations.arrays import Array, largest, norm
 from .._errors import ModelError
 from .._interface.options import Settings
 from .._normal.model import Model
-from .._normal.parts import Parts, split
+from .._normal.parts import Parts
 from .._normal.poles import mirrored, repaired
+from .._normal.split import require_faithful, split
 from .._passivity.kinds import IMMITTANCE
 from .._passivity.margin import Tightening, tightening
 from .._passivity.verdict import DOUBTFUL, Examination
@@ -39,6 +40,7 @@ def prepare(model: Model, settings: Settings, unit: Unit, reciprocal: bool) -> P
         parts, note = mirrored(parts)
         notes.append(note)
     parts, warnings = repaired(parts, settings.kind, unit)
+    parts = require_faithful(parts)
 
     measure = norm_of(settings.weight, parts, reciprocal)
     if not measure.F.any() and parts.dynamics.B.any():
@@ -67,7 +69,7 @@ def _feedthrough_repair(parts: Parts, examination: Examination, measure: Norm, s
     kind, D = settings.kind, parts.output[:, len(parts.dynamics.A) :]
     limit = 1.0 if kind is IMMITTANCE else 1 - settings.margin
     repair = limit * kind.nearest(D / limit, measure.held) - D
-    if 2 * np.linalg.norm(repair, 2) <= examination.allowed:
+    if 2 * np.linalg.norm(repair, 2) <= examination.allowed(np.array([np.inf]))[0]:
         return np.zeros_like(D)
     if settings.preserve_feedthrough:
         fault = (
@@ -89,10 +91,12 @@ def _dc_constraint(
     moved = parts.changed(np.hstack([np.zeros_like(parts.system.C), y]))
     slack = float(examination.kind.slack(tighten(moved.system).at(zero))[0])
     rounding = min(float(parts.recompute(zero)[1][0]), DOUBTFUL * examination.gain)
-    if slack < -max(examination.allowed, rounding):
+    allowed = float(examination.allowed(zero)[0])
+    if slack < -max(allowed, rounding):
         with_margin = " by the margin" * bool(tighten)
         raise ModelError(
             f"The DC value is itself not passive{with_margin} (it falls short by {-slack:.3g}), "
-            "so no passive model keeps it. Leave out preserve_dc."
+            "so no passive model keeps it. "
+            f"Leave out preserve_dc{' or the margin' * bool(tighten)}."
         )
-    return x, y * (largest(y) > examination.allowed)
+    return x, y * (largest(y) > allowed)

@@ -5,15 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
-from .._equations.arrays import Array, hermitian
+from .._equations.arrays import Array, hermitian, is_definite
 from .._equations.threads import one_thread
 from .._errors import ModelError
 from .._interface.result import PassivationResult
 from .._normal.lossless import Mode
 from .._normal.model import validated
-from .._normal.parts import split
+from .._normal.split import split
 from .._passivity.kinds import IMMITTANCE
-from .._passivity.storage import storage
+from .._passivity.storage import well_conditioned_storage
+
+# Multiplying the state equation by X costs the transfer function up to X's condition in accuracy.
+WORST_CONDITION = 1e6
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,7 @@ class PortHamiltonian:
 def port_hamiltonian(result: PassivationResult) -> PortHamiltonian:
     """The state equation times X, so that 2·[[R, P], [Pᵀ, S]] is the KYP matrix and X is never inverted.
 
-    The state is kept if the model is real and has only stable poles.
+    The state is kept if the model is real, has only stable poles, and X is well conditioned.
     """
     if result.dt or result.kind != IMMITTANCE.name:
         raise ModelError(
@@ -40,12 +43,13 @@ def port_hamiltonian(result: PassivationResult) -> PortHamiltonian:
         )
     with one_thread():
         parts = split(validated(result.A, result.B, result.C, result.D, result.E, 0, len(result.A)))
-        if parts.lossless or parts.model.is_complex:
+        if parts.lossless or parts.model.is_complex or not _well_conditioned(result.X):
+            model, X = well_conditioned_storage(parts.examine(IMMITTANCE))
             A, B, C, X = (
-                parts.dynamics.A,
-                parts.dynamics.B,
-                parts.system.C,
-                storage(parts.examine(IMMITTANCE))[0],
+                model.rate * model.A,
+                model.rate * model.B,
+                model.gain * model.C,
+                X * model.gain / model.rate,
             )
         else:
             A, B = (M if result.E is None else np.linalg.solve(result.E, M) for M in (result.A, result.B))
@@ -61,6 +65,10 @@ def port_hamiltonian(result: PassivationResult) -> PortHamiltonian:
     return PortHamiltonian(
         (XA - XA.T) / 2, -hermitian(XA), (Ct + XB) / 2, (Ct - XB) / 2, hermitian(D), (D.T - D) / 2, E
     )
+
+
+def _well_conditioned(X: Array) -> bool:
+    return is_definite(X - np.diag(np.diag(X)) / WORST_CONDITION)
 
 
 def _lossless(mode: Mode) -> tuple[Array, Array, Array]:

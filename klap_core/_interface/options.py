@@ -75,6 +75,9 @@ def settings_from(options: dict[str, Any]) -> Settings:
     for name, choices in (("unstable", ("raise", "reflect")), ("method", ("auto", "paper"))):
         if options[name] not in choices:
             raise ValueError(f"{name} must be {choices[0]!r} or {choices[1]!r}, not {options[name]!r}.")
+    for name in ("preserve_dc", "preserve_feedthrough"):
+        if options[name] not in (True, False, None):
+            raise TypeError(f"{name} must be True or False, not {options[name]!r}.")
     require_share("margin", margin, allow_zero=True)
     require_share("tol", settings.tol, allow_zero=False)
     if settings.maxiter is not None and not (

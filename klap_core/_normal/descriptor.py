@@ -1,12 +1,10 @@
 """Removing E: the pencil sE - A as a finite part and a part at infinity."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import scipy.linalg as la
 
 from .._equations.arrays import EPS, Array, adjoint, norm
-from .._equations.spectrum import DOUBT_FACTOR, Subspace, groups
+from .._equations.spectrum import Subspace, groups
 from .._errors import ModelError
 
 # Singular values of the equilibrated pencil below this share of its norm are rounding, and count as zero.
@@ -21,13 +19,8 @@ SWEEPS = 30
 WEIGHING_SWEEPS = 4
 
 
-@dataclass(frozen=True)
-class Pencil:
-    """(sE - A)⁻¹ = right (sI - block)⁻¹ left of `finite`, plus right (s·block - I)⁻¹ left of `infinite`."""
-
-    finite: Subspace
-    infinite: Subspace | None = None
-    doubt: float = 0.0  # how far the deflation may have moved a finite pole
+# (sE - A)⁻¹ is  right (sI - block)⁻¹ left  of the first, plus  right (s·block - I)⁻¹ left  of the second.
+Pencil = tuple[Subspace, Subspace | None]
 
 
 def deflate(A: Array, E: Array) -> Pencil:
@@ -38,17 +31,16 @@ def deflate(A: Array, E: Array) -> Pencil:
     I, diagonal = np.eye(len(A)), np.diag(E)[plain, None]
     divided = Subspace(A[np.ix_(plain, plain)] / diagonal, I[:, plain], I[plain] / diagonal)
     if plain.all():
-        return Pencil(divided)
-    rest = _deflate_coupled(A[np.ix_(~plain, ~plain)], E[np.ix_(~plain, ~plain)])
-    finite = rest.finite.inside(I[:, ~plain], I[~plain])
-    return Pencil(
+        return divided, None
+    finite, infinite = _deflate_coupled(A[np.ix_(~plain, ~plain)], E[np.ix_(~plain, ~plain)])
+    finite = finite.inside(I[:, ~plain], I[~plain])
+    return (
         Subspace(
             la.block_diag(divided.block, finite.block),
             np.hstack([divided.right, finite.right]),
             np.vstack([divided.left, finite.left]),
         ),
-        rest.infinite and rest.infinite.inside(I[:, ~plain], I[~plain]),
-        rest.doubt,
+        infinite and infinite.inside(I[:, ~plain], I[~plain]),
     )
 
 
@@ -68,17 +60,16 @@ def _deflate_coupled(A: Array, E: Array) -> Pencil:
 
     block = over_E(A[:k, :k])
     if k == n:
-        return Pencil(Subspace(block, right, over_E(left)))
+        return Subspace(block, right, over_E(left)), None
     # The coupling is removed by a series that ends, because N is nilpotent.
     inverse = np.linalg.inv(A[k:, k:])
     N, Y = inverse @ E[k:, k:], np.zeros((k, n - k))
     for _ in range(index):
         Y = over_E((A[:k, k:] + A[:k, :k] @ Y) @ N - E[:k, k:])
     finite_left = over_E(left[:k] - (A[:k, k:] + A[:k, :k] @ Y) @ inverse @ left[k:])
-    return Pencil(
+    return (
         Subspace(block, right[:, :k], finite_left),
         Subspace(N, right[:, k:] + right[:, :k] @ Y, inverse @ left[k:]),
-        DOUBT_FACTOR * EPS * norm(A) / norm(E) if k else 0.0,
     )
 
 

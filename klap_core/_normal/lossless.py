@@ -4,7 +4,7 @@ Each adds K/(s - iω), K·s or (K/2)(z + z₀)/(z - z₀) to G. That term is pas
 when the pole is simple and K is Hermitian positive semidefinite.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +16,7 @@ from .model import Model
 # A residue passes if it is semidefinite to this share of itself; near poles cost it digits that G keeps.
 RESIDUE_TOL = 1e-9
 # A residue is zero if it is below this share of the products that cancelled to give it.
-CANCELLATION_TOL = 1e-12
+CANCELLATION_TOL = 1e-13
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,7 @@ class Mode:
     space: Subspace
     at_infinity: bool = False
     radius: float = 0.0  # how far apart rounding may have put the cluster's poles
+    uncancelled: tuple[float, float] = (0.0, 0.0)  # the norms that B and C would have if nothing cancelled
 
     @cached_property
     def pole(self) -> complex:
@@ -70,8 +71,7 @@ class Mode:
     @cached_property
     def rounding(self) -> float:
         """The error to expect in C·B."""
-        full_C = norm(np.abs(self.model.C) @ np.abs(self.space.right))
-        full_B = norm(np.abs(self.space.left) @ np.abs(self.model.B))
+        full_B, full_C = self.uncancelled
         return CANCELLATION_TOL * (
             full_C * norm(self.B) + norm(self.C) * full_B + CANCELLATION_TOL * full_C * full_B
         )
@@ -90,10 +90,11 @@ class Mode:
     def simple(self) -> bool:
         """Whether the pole is at most simple in G, whatever Jordan blocks are hidden from the ports."""
         size = norm(self._nilpotent)
-        if size <= 4 * self.radius * len(self.B):
+        spread = 2 * self.radius * len(self.B)  # the width of a chain of touching discs
+        if size <= spread:
             return True
         N, allowed = self._nilpotent / size, self.rounding + RESIDUE_TOL * norm(self.C @ self.B)
-        allowed += 4 * self.radius / size * norm(self.C) * norm(self.B)
+        allowed += spread / size * norm(self.C) * norm(self.B)
         reached = N @ N @ self.B if self.at_infinity else N @ self.B
         for _ in range(len(N)):
             if norm(self.C @ reached) > allowed:
@@ -133,18 +134,18 @@ class Mode:
         w = self._seen @ self.reader()
         return adjoint(w) @ _pseudo_inverse(hermitian(self.K), self.tolerance) @ w
 
-    def repaired(self, model: Model) -> Model:
-        """The model with K replaced by the nearest semidefinite matrix; B changes only if C cannot do it."""
+    def repair(self) -> tuple[Array, Array, Array]:
+        """Changes to (B, C, D) that make K the nearest semidefinite matrix; to B only if C cannot do it."""
         target, I = nearest_semidefinite(self.K), np.eye(len(self.K))
+        target = target * (norm(target) > self.tolerance)
         left, right = target @ _pseudo_inverse(self.K, self.tolerance), I
         if norm(left @ self.K - target) > self.tolerance:
             right = target @ _pseudo_inverse(target, self.tolerance)
             left = target @ _pseudo_inverse(right @ self.K @ right, self.tolerance)
-        return replace(
-            model,
-            B=model.B + model.like_caller(self.writer() @ self.B @ (right - I)),
-            C=model.C + model.like_caller((left - I) @ self.C @ self.reader()),
-            D=model.D + model.like_caller(self.constant - left @ self.constant @ right) * self.at_infinity,
+        return (
+            self.writer() @ self.B @ (right - I),
+            (left - I) @ self.C @ self.reader(),
+            (self.constant - left @ self.constant @ right) * self.at_infinity,
         )
 
 

@@ -11,6 +11,8 @@ from .._equations.arrays import Array
 from .._errors import ModelError
 
 DEFAULT_MAX_ORDER = 5000
+# Beyond this size, or its reciprocal, the squares and products of the matrices would overflow.
+EXTREME = 1e100
 
 
 @dataclass(frozen=True)
@@ -88,6 +90,10 @@ def as_array(name: str, value: Any) -> Array:
     if not np.isfinite(M).all():
         where = tuple(int(i) for i in np.argwhere(~np.isfinite(np.atleast_1d(M)))[0])
         raise ModelError(f"{name} has a NaN or infinite entry at index {where}; all entries must be finite.")
+    if M.any() and not 1 / EXTREME < np.abs(M).max() < EXTREME:
+        raise ModelError(
+            f"{name} has entries of size {np.abs(M).max():.0e}. Express the model in other units."
+        )
     return M
 
 

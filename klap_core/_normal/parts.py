@@ -5,24 +5,16 @@ from functools import cached_property
 
 import numpy as np
 
-from .._equations import bilinear
-from .._equations.arrays import EPS, Array, adjoint, batches, compact, hermitian, largest, norm, times
+from .._equations.arrays import EPS, Array, adjoint, batches, compact, hermitian, largest, times
 from .._equations.dynamics import Dynamics, System
 from .._equations.frequencies import FAR, span
 from .._equations.lyapunov import gramian
-from .._equations.spectrum import Spectrum, Subspace, clusters, decompose, separate
-from .._errors import ModelError
+from .._equations.spectrum import Subspace
 from .._passivity.kinds import Kind
 from .._passivity.verdict import DEFAULT_TOL, Examination
-from .descriptor import Pencil, deflate
 from .lossless import Mode
 from .model import Model
-from .real import REAL_TOL, TRULY_COMPLEX, real_coordinates
 
-# A pole with less relative damping than this is on the boundary: the response cannot resolve its peak.
-LEAST_DAMPING = 1e-12
-# Poles on the boundary that are closer than this, relatively, are one pole with one residue.
-SAME_POLE = 1e-9
 # The rounding error of a response is taken as this many times its first-order estimate.
 ROUNDING_FACTOR = 8
 
@@ -98,17 +90,18 @@ class Parts:
 
     @cached_property
     def split_gain(self) -> float:
-        """The size of what was split off, whose rounding errors the stable part has inherited."""
-        others = [
-            mode.pole for mode in self.lossless if not mode.at_infinity and abs(mode.pole) > mode.radius
-        ]
-        slowest, fastest = (1.0, 1.0) if self.model.discrete else span(np.r_[self.dynamics.poles, others])
+        """The gain of what was split off, at the stable poles, whose part inherits its rounding errors."""
         gains = [
-            max(largest(mode.K) * slowest, largest(np.abs(mode.C) @ np.abs(mode.B)))
-            if mode.at_infinity
-            else largest(mode.K) / fastest
+            largest(np.abs(mode.C) @ np.abs(mode.B))
             for mode in self.lossless
+            if mode.at_infinity or self.model.discrete
         ]
+        if len(self.dynamics.A) and not self.model.discrete:
+            slowest, fastest = span(self.dynamics.poles)
+            gains += [
+                largest(mode.K) * (slowest if mode.at_infinity else 1 / max(fastest, abs(mode.pole)))
+                for mode in self.lossless
+            ]
         return max(gains, default=0.0)
 
     def examine(self, kind: Kind, tol: float = DEFAULT_TOL, omega: Array | None = None) -> Examination:
@@ -146,63 +139,3 @@ class Parts:
         whole = self.model.like_caller(hermitian(whole + sum(mode.storage() for mode in self.lossless)))
         # Mapping back rounds, which must not cost a barely definite X its sign.
         return whole + ROUNDING_FACTOR * len(whole) * EPS * np.diag(np.diag(whole))
-
-
-def split(model: Model) -> Parts:
-    """Decompose the model; a singular pencil or a complex system is refused."""
-    pencil = None if model.E is None else deflate(model.A, model.E)
-    outer = pencil.finite if pencil else None
-    if model.is_complex:
-        outer = outer or Subspace(model.A, *[np.eye(len(model.A))] * 2)
-        real = real_coordinates(outer.block, outer.left @ model.B, model.C @ outer.right)
-        outer = real.inside(outer.right, outer.left)
-    spectrum = decompose(outer.block if outer else model.A)
-    whole = Subspace(spectrum.S, spectrum.right, spectrum.left)
-    whole = whole.inside(outer.right, outer.left) if outer else whole
-    stable, lossless, unstable, inaccuracy = _by_stability(model, spectrum, whole, pencil)
-    if pencil and pencil.infinite:
-        lossless.append(Mode(model, pencil.infinite, at_infinity=True))
-
-    B = (stable.left @ model.B).real
-    dynamics, warp = Dynamics(stable.block, B), None
-    if model.discrete:
-        dynamics, warp = bilinear.to_continuous(stable.block, B)
-    parts = Parts(model, stable, dynamics, warp, tuple(lossless), tuple(unstable), inaccuracy)
-    if model.is_complex:
-        _require_real_polynomial(parts)
-    return parts
-
-
-def _by_stability(
-    model: Model, spectrum: Spectrum, whole: Subspace, pencil: Pencil | None
-) -> tuple[Subspace, list[Mode], list[Mode], float]:
-    """The stable subspace, the clusters of poles on and beyond the boundary, and the inaccuracy."""
-    poles = spectrum.poles
-    growth = np.abs(poles) - 1 if model.discrete else poles.real
-    doubt = np.maximum(spectrum.doubt + (pencil.doubt if pencil else 0), LEAST_DAMPING * np.abs(poles))
-    is_stable = growth < -doubt
-    inaccuracy = largest(spectrum.doubt[is_stable] / growth[is_stable])
-    if is_stable.all():
-        return whole, [], [], inaccuracy
-    stable, rest = (part.inside(whole.right, whole.left) for part in separate(spectrum.S, is_stable))
-    # A growth at the rounding level of the other poles is what projecting an integrator leaves.
-    doubt = np.maximum(doubt, 64 * EPS * largest(poles))[~is_stable]
-    poles, growth = poles[~is_stable], growth[~is_stable]
-    radius = np.maximum(doubt, SAME_POLE * np.abs(poles))
-    lossless: list[Mode] = []
-    unstable: list[Mode] = []
-    for space in clusters(rest.block, poles, radius):
-        nearest = np.abs(poles - space.block[0, 0]).argmin()
-        mode = Mode(model, space.inside(rest.right, rest.left), radius=radius[nearest])
-        (unstable if growth[nearest] > doubt[nearest] else lossless).append(mode)
-    again = decompose(stable.block)
-    stable = Subspace(again.S, again.right, again.left).inside(stable.right, stable.left)
-    return stable, lossless, unstable, inaccuracy
-
-
-def _require_real_polynomial(parts: Parts) -> None:
-    ends = [mode for mode in parts.lossless if mode.at_infinity]
-    D = parts.model.D + sum(mode.constant for mode in ends)
-    gain = max(largest(parts.system.at(np.array(span(parts.dynamics.poles)))), parts.split_gain)
-    if largest(D.imag) > REAL_TOL * gain or any(norm(mode.K.imag) > mode.tolerance for mode in ends):
-        raise ModelError(TRULY_COMPLEX.format("its value at infinite frequency is not real"))

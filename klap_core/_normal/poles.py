@@ -4,12 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._equations.arrays import nearest_semidefinite, norm
+from .._equations.arrays import Array, nearest_semidefinite, norm
 from .._errors import ModelError
 from .._passivity.kinds import IMMITTANCE, Kind
 from .._units import Unit
-from .lossless import Mode
-from .parts import Parts, split
+from .lossless import CANCELLATION_TOL, Mode
+from .parts import Parts
+from .split import SAME_POLE, split
 
 # An error message lists at most this many poles.
 LISTED = 10
@@ -28,7 +29,7 @@ def faults(parts: Parts, kind: Kind, unit: Unit) -> list[Fault]:
     found = []
     if parts.unstable:
         way_out = 'Pass unstable="reflect" to mirror them first, or use a method that keeps stability'
-        found.append(Fault(parts.unstable[0], f"The model has unstable poles: {_listed(parts)}", way_out))
+        found.append(Fault(parts.unstable[0], f"The model has unstable poles at {_listed(parts)}", way_out))
     for mode in parts.lossless:
         if mode.present and (fault := _lossless_fault(mode, kind, unit)):
             found.append(fault)
@@ -48,7 +49,7 @@ def _lossless_fault(mode: Mode, kind: Kind, unit: Unit) -> Fault | None:
         return Fault(mode, reason, "Remove the higher powers of s")
     if kind is not IMMITTANCE:
         cause = "is improper and grows like s" if mode.at_infinity else f"has a {pole}"
-        way_out = 'Remove that term, or use kind="immittance" if this is an admittance or impedance'
+        way_out = "Remove that term (fit without a proportional term), unless this is a Y or Z"
         return Fault(mode, f"The model {cause}, so its gain is unbounded", way_out)
     if not mode.simple:
         return Fault(
@@ -70,9 +71,7 @@ def mirrored(parts: Parts) -> tuple[Parts, str]:
         else:
             move = -2 * mode.pole.real * np.eye(len(block))
         A = A + parts.model.like_caller(mode.writer() @ move @ mode.reader())
-    note = (
-        f"Unstable poles were reflected first, and the error is measured from that model: {_listed(parts)}."
-    )
+    note = f"Unstable poles at {_listed(parts)} were reflected first; the error is measured from there."
     return split(replace(parts.model, A=A)), note
 
 
@@ -82,18 +81,33 @@ def repaired(parts: Parts, kind: Kind, unit: Unit) -> tuple[Parts, list[str]]:
     for fault in found:
         if fault.way_out:
             raise ModelError(f"{fault.reason}. {fault.way_out}.")
-    model, notes = parts.model, {}
-    for fault in found:
-        model, K = fault.mode.repaired(model), fault.mode.K
-        notes[fault.reason] = (
-            f"{fault.reason}; it was replaced by the nearest that is, a change of "
-            f"{norm(K - nearest_semidefinite(K)):.3g} that is not part of the error."
-        )
-    return split(model) if found else parts, list(notes.values())
+    if not found:
+        return parts, []
+    model, changes = parts.model, zip(*(fault.mode.repair() for fault in found), strict=True)
+    B, C, D = (
+        _changed(M, model.like_caller(np.sum(change, axis=0)))
+        for M, change in zip((model.B, model.C, model.D), changes, strict=True)
+    )
+    notes = {
+        fault.reason: f"{fault.reason}; it was replaced by the nearest that is, a change of "
+        f"{norm(fault.mode.K - nearest_semidefinite(fault.mode.K)):.3g} that is not part of the error."
+        for fault in found
+    }
+    return split(replace(model, B=B, C=C, D=D)), list(notes.values())
+
+
+def _changed(M: Array, change: Array) -> Array:
+    """M + change, or exactly zero where that is all of it: left-over rounding would count as a residue."""
+    total = M + change
+    return total * (norm(total) > CANCELLATION_TOL * norm(change))
 
 
 def _listed(parts: Parts) -> str:
     poles = [mode.pole for mode in parts.unstable for _ in mode.B]
     poles.sort(key=lambda pole: (-round(abs(pole) if parts.model.discrete else pole.real, 12), -pole.imag))
-    texts = [f"{p:.6g}" if abs(p.imag) > 1e-9 * abs(p) else f"{p.real:.6g}" for p in poles[:LISTED]]
-    return ", ".join(texts) + (f" and {len(poles) - LISTED} more" if len(poles) > LISTED else "")
+    texts = [f"{p:.6g}" if abs(p.imag) > SAME_POLE * abs(p) else f"{p.real:.6g}" for p in poles[:LISTED]]
+    return (
+        f"{'z' if parts.model.discrete else 's'} = "
+        + ", ".join(texts)
+        + (f" and {len(poles) - LISTED} more" if len(poles) > LISTED else "")
+    )

@@ -8,13 +8,11 @@ import numpy as np
 import scipy.linalg as la
 
 from .._equations.arrays import EPS, Array, norm
-from .._equations.spectrum import DOUBT_FACTOR, Subspace, clusters
+from .._equations.spectrum import DOUBT_FACTOR, Subspace, clusters, pole_doubt
 from .._errors import ModelError
 
 # An imaginary part below this share is taken for rounding: half the digits, as a diagonal form may lose.
 REAL_TOL = 1e-8
-# Rounding splits a pole of multiplicity up to five by less than this share of the matrix.
-WIDEST_CLUSTER = 1e-3
 
 TRULY_COMPLEX = (
     "The system is complex: {}. Passivity is enforced for real systems only. If it was fitted or reduced "
@@ -29,9 +27,8 @@ def real_coordinates(A: Array, B: Array, C: Array) -> Subspace:
         return Subspace(*np.zeros((3, 0, 0)))
     balanced, (scale, _) = la.matrix_balance(A, permute=False, separate=True)
     poles, W, V = la.eig(balanced, left=True)
-    size = np.sum(np.abs(W) * (np.abs(balanced) @ np.abs(V)), axis=0)
-    moved = DOUBT_FACTOR * EPS / np.maximum(np.abs(np.sum(W.conj() * V, axis=0)), EPS)
-    radius = np.maximum(size * np.minimum(moved, WIDEST_CLUSTER), REAL_TOL * np.abs(poles))
+    radius = np.maximum(pole_doubt(balanced, EPS * np.abs(balanced), poles, W, V), REAL_TOL * np.abs(poles))
+    rounding = DOUBT_FACTOR * EPS * norm(balanced)
     spaces = [space.inside(np.diag(scale), np.diag(1 / scale)) for space in clusters(balanced, poles, radius)]
     centres = np.array([np.diag(space.block).mean() for space in spaces])
     partners = np.abs(centres[:, None] - centres.conj()).argmin(axis=1)
@@ -43,8 +40,8 @@ def real_coordinates(A: Array, B: Array, C: Array) -> Subspace:
         if partners[partner] != k or len(spaces[k].block) != len(spaces[partner].block):
             raise unpaired
         if k <= partner:
-            piece = _real_piece(spaces[k], spaces[partner], B, C)
-            if norm(piece.block.imag) > REAL_TOL * norm(piece.block) + DOUBT_FACTOR * EPS * norm(balanced):
+            piece = _real_piece(spaces[k], spaces[partner], B, C, rounding)
+            if norm(piece.block.imag) > REAL_TOL * norm(piece.block) + rounding:
                 raise unpaired
             pieces.append(piece)
     sides = [(piece.left @ B, C @ piece.right) for piece in pieces]
@@ -63,8 +60,8 @@ def real_coordinates(A: Array, B: Array, C: Array) -> Subspace:
     )
 
 
-def _real_piece(space: Subspace, partner: Subspace, B: Array, C: Array) -> Subspace:
-    J, I = _conjugation(space, partner, B, C), np.eye(len(space.block))
+def _real_piece(space: Subspace, partner: Subspace, B: Array, C: Array, rounding: float) -> Subspace:
+    J, I = _conjugation(space, partner, B, C, rounding), np.eye(len(space.block))
     if space is partner:
         # Conjugating twice must give the state back. J does so by itself only on a minimal model.
         if np.linalg.cond(J.conj() @ J) < 1 / REAL_TOL:
@@ -83,11 +80,11 @@ def _real_piece(space: Subspace, partner: Subspace, B: Array, C: Array) -> Subsp
     )
 
 
-def _conjugation(space: Subspace, partner: Subspace, B: Array, C: Array) -> Array:
+def _conjugation(space: Subspace, partner: Subspace, B: Array, C: Array, rounding: float) -> Array:
     """J with J A₂ = conj(A₁) J, J B₂ = conj(B₁) and conj(C₁) J = C₂, in the least-squares sense."""
     I = np.eye(len(space.block))
     shifted = np.kron(I, partner.block.T) - np.kron(space.block.conj(), I)
-    shifted[np.abs(shifted) <= REAL_TOL * norm(space.block)] = 0
+    shifted[np.abs(shifted) <= REAL_TOL * norm(space.block) + rounding] = 0
     equations = np.vstack(
         [
             shifted / (norm(space.block) or 1),
@@ -98,4 +95,5 @@ def _conjugation(space: Subspace, partner: Subspace, B: Array, C: Array) -> Arra
     values = np.r_[np.zeros(I.size), (space.left @ B).conj().ravel(), (C @ partner.right).ravel()]
     J = np.linalg.lstsq(equations, values)[0]
     # What the equations leave open, on states that are neither reached nor seen, is filled from I.
-    return (J + (I.ravel() - np.linalg.lstsq(equations, equations @ I.ravel())[0]).round(12)).reshape(I.shape)
+    open_part = I.ravel() - np.linalg.lstsq(equations, equations @ I.ravel())[0]
+    return (J + open_part * (np.abs(open_part) > REAL_TOL)).reshape(I.shape)

@@ -9,14 +9,17 @@ from .._equations.frequencies import panels, span
 from .._passivity.kinds import IMMITTANCE, Kind
 from .._units import Unit
 from .model import Model
-from .parts import Parts, split
+from .parts import Parts
 from .poles import faults
+from .split import SAME_POLE, require_faithful, split
 from .structure import structural_storage
 
 # A curve runs from this factor below the slowest pole to this factor above the fastest.
 CURVE_REACH = 100
 # Up to this order resonances are wide enough in a picture to need many points each.
 SMOOTH_ORDER = 60
+# Dips that differ by less than this share of the tolerance are equally low.
+TIE = 0.01
 # A message lists at most this many bands.
 LISTED = 3
 
@@ -44,12 +47,12 @@ def survey(model: Model, kind: Kind, tol: float, unit: Unit) -> Survey:
         curve = np.stack([omega[finite], kind.slack(response[finite])])
         return Survey(False, reason, none, -np.inf, found[0].mode.frequency, curve, parts)
 
-    examination = parts.examine(kind, tol)
+    examination = (parts if structural else require_faithful(parts)).examine(kind, tol)
     dips = examination.all_dips()
     passive = structural or dips.passive
     # Of equally low dips the one at infinity, which is last, is the exact one.
     ranked = np.where(dips.violating | dips.passive, dips.slack, np.inf)
-    lowest = -1 if ranked[-1] <= ranked.min() + examination.allowed / 100 else ranked.argmin()
+    lowest = -1 if ranked[-1] <= ranked.min() - TIE * examination.level else ranked.argmin()
     worst, where = float(dips.slack[lowest]), float(model.frequency(dips.omega[lowest]))
     bands = none if passive else examination.bands(dips)
     warped = _frequencies(parts, np.r_[bands.ravel(), dips.omega[lowest]], dips.omega[dips.violating])
@@ -65,7 +68,9 @@ def survey(model: Model, kind: Kind, tol: float, unit: Unit) -> Survey:
         reason = f"The largest singular value is {near_one}, at {unit.format(where)}."
     if structural:
         reason = f"The model is passive by its structure. {reason}"
-    elif not passive:
+    elif passive:
+        reason += " That is within the tolerance." * (worst < 0)
+    else:
         listed = ", ".join(f"{low / unit.radians:.5g} to {unit.format(high)}" for low, high in bands[:LISTED])
         reason += f" Violated from {listed}" + (
             f" and in {len(bands) - LISTED} more." if len(bands) > LISTED else "."
@@ -78,7 +83,7 @@ def _frequencies(parts: Parts, landmarks: Array, extra: Array | tuple[()] = ()) 
     others = np.array([mode.pole for mode in parts.lossless + parts.unstable if not mode.at_infinity])
     if parts.model.discrete:
         others = np.r_[(others - 1) / np.where(others == -1, 1, others + 1), -1]
-    slowest, fastest = span(np.r_[parts.dynamics.poles, others[np.abs(others) > 1e-12 * span(others)[1]]])
+    slowest, fastest = span(np.r_[parts.dynamics.poles, others[np.abs(others) > SAME_POLE * span(others)[1]]])
     landmarks = landmarks[(landmarks > slowest / CURVE_REACH**2) & (landmarks < fastest * CURVE_REACH**2)]
     low = min(slowest / CURVE_REACH, landmarks.min(initial=np.inf) / 3)
     high = max(fastest * CURVE_REACH, landmarks.max(initial=0) * 3)

@@ -28,7 +28,9 @@ class Tightening:
         """The dips that decide whether the examined model is passive and has the margin."""
         if not (self and examination.dips.passive):
             return examination.dips
-        return Examination(self(examination.system), examination.kind, least_gain=examination.gain).dips
+        return Examination(
+            self(examination.system), examination.kind, least_gain=-examination.level / examination.tol
+        ).dips
 
 
 def tightening(examination: Examination, margin: float, holds_D: bool) -> Tightening:
@@ -40,7 +42,7 @@ def tightening(examination: Examination, margin: float, holds_D: bool) -> Tighte
     system, kind = examination.system, examination.kind
     if kind is not IMMITTANCE or not margin:
         return Tightening(1 / (1 - margin))
-    wanted = margin * examination.gain
+    wanted = margin * examination.peak
     values, vectors = np.linalg.eigh(system.D + system.D.T)
     values = np.clip(values, 0, wanted) if holds_D else np.full(len(values), wanted)
     C = np.zeros_like(system.C)

@@ -1,6 +1,7 @@
 """The storage function x'Xx/2 of a stable passive model: a solution of the KYP inequality."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -27,36 +28,52 @@ def kyp_matrix(A: Array, B: Array, C: Array, D: Array, X: Array) -> Array:
 
 def storage(examination: Examination) -> tuple[Array, float]:
     """A positive definite X, and by what share of its terms W(X) fails to be semidefinite."""
-    if not len(examination.system.dynamics.A):
-        return np.zeros((0, 0)), 0.0
     model = examination.balanced
+    X, defect = _best(model, _candidates(examination))
+    return model.unscaled(X), defect
+
+
+def well_conditioned_storage(examination: Examination) -> tuple[Balanced, Array]:
+    """The model in output-normal coordinates and its X, which there is no smaller than about 1/gain."""
+    model = _output_normal(examination.balanced)[0]
+    return model, _best(model, _doublings(model))[0]
+
+
+def _best(model: Balanced, candidates: Iterator[Array | None]) -> tuple[Array, float]:
     best, least = np.eye(len(model.A)), np.inf
+    if not len(model.A):
+        return best, 0.0
     # A candidate that breaks down overflows harmlessly: its defect is what judges it.
     with callers_threads(len(model.A)), np.errstate(all="ignore"):
-        for X in _candidates(examination):
+        for X in candidates:
             if X is not None and np.isfinite(X).all():
                 X = _definite(X)
                 if (defect := _defect(model, X)) < least:
                     best, least = X, defect
             if least <= GOOD_DEFECT:
                 break
-    return model.unscaled(best), least
+    return best, least
 
 
 def _candidates(examination: Examination) -> Iterator[Array | None]:
     """Minimal solutions of the Riccati equation for the balanced model, the cheapest first."""
     model = examination.balanced
-    dynamics = Dynamics(model.A, model.B)
-    yield riccati.solve_from_zeros(
-        dynamics, model.C, model.shifted(-examination.allowed), examination.zeros / model.rate
-    )
-
-    # In output-normal coordinates, ξ = R x, the solution is of order one however much cancels in C.
-    At, Ct, Rt = input_normal(Dynamics(np.ascontiguousarray(model.A.T[::-1, ::-1]), model.C.T[::-1]))
-    R = Rt[::-1].T
-    for lift in LIFTS:
-        X = riccati.solve_by_doubling(At.T, R @ model.B, Ct.T, model.shifted(-lift * model.gain))
+    D, zeros = model.shifted(examination.level), examination.zeros / model.rate
+    yield riccati.solve_from_zeros(Dynamics(model.A, model.B), model.C, D, zeros)
+    normal, R = _output_normal(model)
+    for X in _doublings(normal):
         yield None if X is None else R.T @ X @ R
+
+
+def _output_normal(model: Balanced) -> tuple[Balanced, Array]:
+    """The model in the states R x, in which X is of order one however much cancels in C; and R."""
+    A, C, R = input_normal(Dynamics(np.ascontiguousarray(model.A.T[::-1, ::-1]), model.C.T[::-1]))
+    return replace(model, A=A.T, B=R[::-1].T @ model.B, C=C.T), R[::-1].T
+
+
+def _doublings(model: Balanced) -> Iterator[Array | None]:
+    for lift in LIFTS:
+        yield riccati.solve_by_doubling(model.A, model.B, model.C, model.shifted(-lift * model.gain))
 
 
 def _definite(X: Array) -> Array:

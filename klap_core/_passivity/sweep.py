@@ -10,6 +10,8 @@ Curve = Callable[[Array], Array]
 
 # This many halvings of a grid interval locate a band's edge to about twelve digits.
 BISECTIONS = 40
+# Points of a bracket that are closer than this share of its width count as one.
+SAME_POINT = 1e-6
 
 
 def minima(curve: Curve, omega: Array, values: Array, below: float, steps: int) -> tuple[Array, Array]:
@@ -35,7 +37,8 @@ def _narrow(curve: Curve, x: Array, y: Array) -> tuple[Array, Array]:
     vertex = x[:, 1] + (share * right - (1 - share) * left) / 2
     # A vertex that repeats a point would leave the bracket with no width on one side.
     repeats = (
-        np.abs(np.c_[share, 1 - share, (vertex - x[:, 1]) / (left + right + (left + right == 0))]) < 1e-6
+        np.abs(np.c_[share, 1 - share, (vertex - x[:, 1]) / (left + right + (left + right == 0))])
+        < SAME_POINT
     )
     vertex = np.where(repeats.any(axis=1), x[:, 1] + np.where(left > right, -left, right) / 8, vertex)
     new = np.stack([x[:, 1] - left / 2, vertex, x[:, 1] + right / 2], axis=1)

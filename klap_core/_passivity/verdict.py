@@ -16,6 +16,9 @@ from .kinds import Kind
 # A dip this far below zero, relative to the peak gain, still counts as touching the boundary. It is a few
 # thousand rounding units: what evaluating a well-conditioned model of some hundred states can lose.
 DEFAULT_TOL = 1e-12
+# But a peak far away, such as a pole next to the origin, must not excuse a violation here. So the gain
+# that counts is at most this many times |G| at the real point s = ω, which averages the resonances near ω.
+LOCAL_REACH = 1e4
 # Values nearer to zero than this share of the peak gain are computed again from the caller's own matrices.
 # It is also the most that is ever put down to rounding.
 DOUBTFUL = 1e-7
@@ -44,6 +47,12 @@ class Dips:
         return not self.violating.any()
 
 
+def local_gain(system: System, kind: Kind, omega: Array, peak: float) -> Array:
+    """What a violation at each of these frequencies is relative to."""
+    nearby = np.abs(system.at(np.clip(omega, *span(system.dynamics.poles)))).max(axis=(1, 2))
+    return np.full(len(omega), kind.constant) if kind.constant else np.minimum(peak, LOCAL_REACH * nearby)
+
+
 class Examination:
     """The passivity test of one stable model. Each step is done when first needed, and only once.
 
@@ -69,7 +78,20 @@ class Examination:
         self.peak = max(largest(response), largest(system.D))
         self.reciprocal = largest(response - response.swapaxes(1, 2)) <= SIGN_TOL * self.peak
         self.gain = kind.scale(max(self.peak, least_gain) or 1.0)
-        self.allowed, self.doubtful = tol * self.gain, max(DOUBTFUL, inaccuracy) * self.gain
+        self.tol, self.least_gain, self.doubtful = tol, least_gain, max(DOUBTFUL, inaccuracy) * self.gain
+
+    def allowed(self, omega: Array) -> Array:
+        """How deep a dip at each of these frequencies may be."""
+        gain = local_gain(self.system, self.kind, omega, self.peak)
+        return self.tol * np.maximum(gain, self.least_gain)
+
+    @cached_property
+    def level(self) -> float:
+        """A value of the slack that is allowed at every frequency."""
+        slowest, fastest = span(self.system.dynamics.poles)
+        return -float(
+            self.allowed(np.geomspace(slowest, fastest, 2 + int(np.log10(fastest / slowest)))).min()
+        )
 
     def slack(self, omega: Array) -> Array:
         return self.kind.slack(self.system.at(1j * omega))
@@ -80,8 +102,8 @@ class Examination:
 
     @cached_property
     def zeros(self) -> Array:
-        """Where Φ passes the lowest value that is allowed."""
-        return hamiltonian.zeros(self.balanced, -self.allowed, self.reciprocal)
+        """Where Φ passes that level."""
+        return hamiltonian.zeros(self.balanced, self.level, self.reciprocal)
 
     @cached_property
     def dips(self) -> Dips:
@@ -102,7 +124,7 @@ class Examination:
             # Anything lower than the lowest dip found must cross a level just under it.
             level = lowest - DOUBTFUL * abs(lowest)
             self._sample_between(hamiltonian.zeros(self.balanced, level, self.reciprocal))
-            if self.values.min() >= level - self.allowed:
+            if self.values.min() >= level + self.level:
                 break
         return dips
 
@@ -144,13 +166,13 @@ class Examination:
     def _dips(self, below: float) -> Dips:
         doubtful = self.doubtful
         omega, slack = sweep.minima(self.slack, self.omega, self.values, below + doubtful, REFINEMENTS)
-        allowed = np.full(len(omega), self.allowed)
-        unsure = np.abs(slack) < doubtful
-        if self.recompute and unsure.any():
+        allowed = self.allowed(np.r_[omega, np.inf])
+        unsure = np.flatnonzero(np.abs(slack) < doubtful)
+        if self.recompute and len(unsure):
             response, rounding = self.recompute(omega[unsure])
             slack[unsure] = self.kind.slack(response)
-            allowed[unsure] = np.maximum(self.allowed, np.minimum(rounding, DOUBTFUL * self.gain))
+            allowed[unsure] = np.maximum(allowed[unsure], np.minimum(rounding, DOUBTFUL * self.gain))
         # The slack is even in ω, so a minimum this close to zero is the one at zero.
         omega[omega < span(self.system.dynamics.poles)[0] / FADED] = 0
         omega, slack = np.r_[omega, np.inf], np.r_[slack, self.kind.slack(self.system.D)]
-        return Dips(omega, slack, slack < -np.r_[allowed, self.allowed])
+        return Dips(omega, slack, slack < -allowed)

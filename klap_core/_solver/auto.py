@@ -5,6 +5,7 @@ from itertools import islice
 import numpy as np
 
 from .._equations.arrays import Array, norm
+from .._passivity.verdict import DEFAULT_TOL
 from . import newton, paper
 from .cutting import CuttingPlanes
 from .problem import Problem, Report
@@ -40,5 +41,5 @@ def _descend_from(problem: Problem, L0: Array, report: Report) -> None:
     klap, n = paper.unmoved(problem), len(L0)
     floor = 0 if problem.metric.floor is None else problem.metric.floor[:n, :n]
     R = np.linalg.cholesky(klap.P + floor)
-    if n and np.allclose(klap.M @ klap.M, klap.system.D + klap.system.D.T, atol=1e-12 * norm(klap.system.D)):
+    if n and problem.kind.slack(klap.system.D) >= -DEFAULT_TOL * norm(klap.system.D):  # else there is no M
         paper.descend(problem, klap, L0, "start", paper.Coordinates(np.linalg.inv(R.T), R.T), report)

@@ -16,6 +16,8 @@ REFINEMENTS = 2
 PROJECTION_SHARE = 0.05
 # After this many passive iterates that did not end the search, rounding is what keeps the gap open.
 MOST_ARRIVALS = 6
+# A clearance that proves too small is raised by this factor.
+RADIUS_GROWTH = 4
 # The first projection only has to show which planes matter.
 FIRST_EXCESS = 1e-2
 # Projecting onto up to this many planes takes a few milliseconds.
@@ -25,15 +27,17 @@ FEW_PLANES = 200
 def violations(problem: Problem, system: System, omega: Array) -> Array:
     """Frequencies at which to cut: the dips below zero, and some points across the wide ones."""
     response = system.at(1j * omega)
-    level = problem.fixed_slack - AIM * problem.kind.scale(max(largest(response), largest(system.D)))
-    values = problem.kind.slack(response)
+    peak, values = max(largest(response), largest(system.D)), problem.kind.slack(response)
     for steps in (REFINEMENTS, verdict.REFINEMENTS):
         where, depth = sweep.minima(
-            lambda w: problem.kind.slack(system.at(1j * w)), omega, values, level, steps
+            lambda w: problem.kind.slack(system.at(1j * w)), omega, values, problem.fixed_slack, steps
         )
-        if (depth < level).any():
+        where = where[
+            depth < problem.fixed_slack - AIM * verdict.local_gain(system, problem.kind, where, peak)
+        ]
+        if len(where):
             break
-    return np.concatenate([where[depth < level], omega[values < level][1::3]])
+    return np.concatenate([where, omega[values < problem.fixed_slack - AIM * problem.kind.scale(peak)][1::3]])
 
 
 class CuttingPlanes:
@@ -42,7 +46,7 @@ class CuttingPlanes:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.planes, self.omega = problem, Planes(problem), problem.omega
         self.planes.add(problem.system, violations(problem, problem.system, self.omega))
-        self.radius, self.excess = 0.0, FIRST_EXCESS
+        self.radius, self.least_radius, self.excess = 0.0, 0.0, FIRST_EXCESS
 
     def distance(self) -> float:
         """A rough guess at the optimal ‖θ‖: twice the distance to the first planes, or to the farthest."""
@@ -56,7 +60,7 @@ class CuttingPlanes:
         for _ in range(rounds):
             if len(planes) > capacity or arrivals == MOST_ARRIVALS:
                 return
-            theta, bound = planes.project(self.radius, PROJECTION_SHARE * self.excess)
+            theta, bound = planes.project(max(self.radius, self.least_radius), PROJECTION_SHARE * self.excess)
             system, change = problem.at(theta), problem.metric.change(theta)
             # New dips open between the planes, too close to them for the pole grid to tell apart.
             cuts = violations(problem, system, np.union1d(self.omega, planes.between()))
@@ -69,6 +73,12 @@ class CuttingPlanes:
                 self.excess = 2 * problem.tol * min(1, (problem.metric.norm(change) / norm(theta)) ** 2)
                 self.radius = self.excess * norm(theta) ** 2 / (4 * pressure) / 2 ** max(arrivals - 1, 0)
             planes.add(system, np.concatenate([cuts, np.minimum(missed, problem.omega[-1])]))
+            if (
+                len(missed)
+                and (problem.kind.slack(system.at(1j * np.minimum(missed, problem.omega[-1]))) > 0).any()
+            ):
+                # The verdict sees a violation that we do not, so the clearance is lost in rounding.
+                self.least_radius = RADIUS_GROWTH * max(self.radius, self.least_radius)
 
 
 def bound_near(problem: Problem, system: System) -> float:

@@ -25,7 +25,11 @@ def restored(problem: Problem, change: Array, system: System, omega: Array, clea
     """
     grid = np.union1d(problem.omega, np.minimum(omega, problem.omega[-1]))
     examination = Examination(system, problem.kind, omega=grid)
-    tighten = tightening(examination, min(clearance / examination.gain, WIDEST_MARGIN), problem.holds_D)
+    tighten = tightening(
+        examination,
+        min(clearance / (problem.kind.scale(examination.peak) or 1), WIDEST_MARGIN),
+        problem.holds_D,
+    )
     metric = replace(problem.metric, start=change)
     latest = Step("start", change, False, 0.0)
 

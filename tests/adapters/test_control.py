@@ -6,6 +6,7 @@ import inspect
 import control
 import numpy as np
 import pytest
+import scipy.linalg as la
 from numpy.testing import assert_allclose, assert_array_equal
 from support.models import acc, random_model, toy
 from support.reference import lmi_optimum, slack, worst_slack
@@ -54,7 +55,10 @@ def test_transfer_functions_in_any_units(rate, gain, d):
 def test_a_multi_port_transfer_function(d):
     model = random_model(0, 4, d=d)
     passive, result = control.passivate(control.tf(control.ss(*model)), full_output=True)
-    assert result.error == pytest.approx(lmi_optimum(model), rel=1.1e-3)
+    A, B, C, D = model  # each column has its own copy of the poles
+    optimum = lmi_optimum((np.kron(np.eye(2), A), la.block_diag(B[:, :1], B[:, 1:]), np.hstack([C, C]), D))
+    assert result.error == pytest.approx(optimum, rel=1.1e-3)
+    assert_allclose(np.reshape(passive.den, (4, 5)), [np.poly(A)] * 4)
     assert slack(passive(1j * np.linspace(0, 30, 3000)).transpose(2, 0, 1)).min() > 0
 
 
@@ -64,6 +68,29 @@ def test_a_passive_transfer_function_is_unchanged():
     assert passive is not sys
     assert_array_equal(passive.num[0][0], [2, 3, 1])
     assert_array_equal(passive.den[0][0], [4, 5, 6])
+
+
+def test_an_fir_filter():
+    h = np.random.default_rng(0).normal(size=21)
+    passive, result = control.passivate(control.tf(h, np.eye(21)[0], True), full_output=True)
+    assert result.error == pytest.approx(la.norm(passive.num[0][0] - h))
+    assert np.fft.rfft(passive.num[0][0], 4096).real.min() > 0
+
+
+@pytest.mark.filterwarnings("ignore:The residue")
+def test_transfer_functions_that_need_repairs():
+    mixed = control.tf([[[2], [1]], [[1], [2]]], [[[1, 0], [1, 1, 0]], [[1, 0], [1, 0]]])
+    assert slack(control.passivate(mixed)(1j * np.geomspace(1e-3, 1e3, 999)).transpose(2, 0, 1)).min() > -1e-9
+    assert control.passivate(control.tf(1, [1, 0, 1]))(2j) == 0
+    reflected = control.passivate(control.tf([3, 1], [1, 1, -2]), unstable="reflect")
+    assert reflected(2j) == pytest.approx((4 / 3) / (2j + 1) + (5 / 3) / (2j + 2))
+    assert "unstable" in klap_control.check_passivity(control.tf([1, -1], [1, 1, -2])).reason
+
+
+def test_a_short_sample_time():
+    fast = control.c2d(control.ss(*toy()), 1e-4)
+    errors = [control.passivate(sys, full_output=True)[1].error for sys in (fast, control.tf(fast))]
+    assert errors[0] == pytest.approx(errors[1], rel=1e-3)
 
 
 def test_improper_transfer_functions():

@@ -18,7 +18,7 @@ from pymor.reductors.bt import BTReductor
 from pymor.reductors.era import ERAReductor
 from pymor.reductors.h2 import IRKAReductor, TFIRKAReductor
 from pymor.reductors.loewner import LoewnerReductor
-from support.models import acc, basis, in_basis, parallel, random_model, toy
+from support.models import acc, basis, heat, in_basis, parallel, random_model, toy
 from support.reference import h2, lmi_optimum, response, slack, worst_slack
 
 import klap_pymor
@@ -183,15 +183,20 @@ INDEX_TWO = (
         ),
         lambda fom: LTIModel.from_matrices(*INDEX_TWO),
         lambda fom: msd_example(10, 2, as_lti=True),
+        lambda fom: LTIModel.from_matrices(*heat(40)),
     ],
-    ids=["BT 12", "BT 24", "unsymmetric D", "lossless", "index 2", "passive"],
+    ids=["BT 12", "BT 24", "unsymmetric D", "lossless", "index 2", "passive", "weakly observable"],
 )
 def test_to_ph(fom, model):
     reductor = KLAPReductor(model(fom))
     passive, ph = reductor.reduce(), reductor.to_ph()
     J, R, _, P, S, N, E, _ = ph.to_matrices()
     assert isinstance(ph, PHLTIModel)
-    assert_allclose(values(ph), values(passive), atol=1e-10 * np.abs(values(passive)).max())
+    assert_allclose(
+        values(ph),
+        values(passive),
+        atol=(1e-7 if reductor.result.floored else 1e-10) * np.abs(values(passive)).max(),
+    )
     assert_array_equal(J, -J.T)
     assert_array_equal(N, -N.T)
     assert_array_equal(E, E.T)

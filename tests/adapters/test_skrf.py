@@ -14,7 +14,7 @@ from skrf.vectorFitting import VectorFitting
 from support.reference import slack
 
 import klap_skrf
-from klap_core import ModelError, PassivationWarning
+from klap_core import Band, ModelError, PassivationWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fitted network is passive", "ignore:.*Vector Fitting")
 WIDE = np.r_[0, np.geomspace(1e6, 1e15, 6000)]
@@ -107,6 +107,12 @@ def test_a_non_reciprocal_fit_stays_so_and_active_data_are_reported():
     S = values(passive)
     assert slack(S, "scattering").min() > 0
     assert np.abs(S[:, 1, 0] - S[:, 0, 1]).max() > 0.5
+
+
+def test_a_weight_in_hertz_is_pointed_out(three_poles):
+    with pytest.warns(PassivationWarning, match="Weights take rad/s"):
+        klap_skrf.passivate(three_poles, weight=Band(75e9, 110e9))
+    assert klap_skrf.passivate(three_poles, weight=Band(0, 2 * np.pi * 110e9)).is_passive()
 
 
 def test_dc_is_kept():

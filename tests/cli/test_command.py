@@ -230,7 +230,7 @@ def test_other_faults_get_one_line(klap):
     np.savez("none.npz", M=A, K=A)
     refused(klap("check none.npz"), "no matrices named A and B", "M, K")
     np.savez("in.npz", A=1, B=1, C=1)
-    refused(klap("passivate in.npz -o out.npz"), "unstable poles: 1", "--unstable reflect")
+    refused(klap("passivate in.npz -o out.npz"), "unstable poles at s = 1", "--unstable reflect")
     refused(klap("passivate in.npz -o out.txt"), ".mat or .npz")
     refused(klap("passivate in.npz -o absent/out.mat"), "folder does not exist")
     refused(klap("check in.npz --plot a.bmp"), ".png")

@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 from support.models import basis, in_basis, parallel, passive_model, random_model, resonance, toy
 from support.reference import dense_grid, response, slack
 
-from klap_core import check_passivity
+from klap_core import ModelError, check_passivity
 from klap_core._normal.model import validated
-from klap_core._normal.parts import split
+from klap_core._normal.split import split
 from klap_core._passivity.hamiltonian import zeros
 from klap_core._passivity.kinds import kind_named
 
@@ -179,7 +179,7 @@ def test_a_free_mass_is_passive_in_velocity_but_not_in_position():
 def test_an_unstable_model_gets_a_verdict():
     report = check_passivity(la.block_diag([[0.5, 2], [-2, 0.5]], -1), [1, 1, 1], [1, 1, 1], 100)
     assert not report
-    assert "unstable poles: 0.5+2j, 0.5-2j" in report.reason
+    assert "unstable poles at s = 0.5+2j, 0.5-2j" in report.reason
     assert (report.worst, report.worst_omega) == (-np.inf, pytest.approx(2))
 
 
@@ -197,3 +197,61 @@ def test_discrete_time():
     assert check_passivity(1, 1, 1, 0.5, dt=True)
     assert not check_passivity(1, 1, 1, 0.49, dt=True)
     assert "unstable" in check_passivity(-1.01, 1, 1, 5, dt=True).reason
+
+
+@pytest.mark.parametrize("pole", [-1e-17, -1e-12, 0])
+def test_a_pole_at_the_origin_excuses_no_violation_elsewhere(pole):
+    report = check_passivity(np.diag([pole, -1, -2]), [1, 1, 1], [1, -1, 1])
+    assert not report
+    assert report.worst == pytest.approx(-1, abs=1e-3)
+    assert report.bands[0, 1] == pytest.approx(np.sqrt(2))
+
+
+@pytest.mark.parametrize("elastance", [1, 1e12, 1e15])
+def test_a_capacitor_excuses_no_negative_resistance(elastance):
+    assert not check_passivity(0, elastance, 1, -0.4)
+
+
+@pytest.mark.parametrize(
+    ("A", "C"),
+    [
+        (np.diag([1e-6, -1e12]), [1, 1e12]),
+        (la.block_diag([[1e-3, 1], [-1, 1e-3]], -1e12), [1, 1, 1e12]),
+        (la.block_diag([[0, 1], [-1, 0]], [[0, 1.01], [-1.01, 0]], -1e12), [2, 2, -1, -1, 1e12]),
+        (la.block_diag([[0, 1e-15], [0, 0]], -1), [1e15, 0, 1]),
+    ],
+)
+def test_a_fast_pole_hides_no_fault_of_a_slow_one(A, C):
+    assert check_passivity(A, np.ones(len(A)), C).worst == -np.inf
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_mechanical_chains_with_hidden_lossless_modes(seed):
+    rng, k = np.random.default_rng(seed), 4
+    links = np.diff(np.eye(k), axis=0)
+    stiffness, damping = (links.T * rng.uniform(0.1, 2, k - 1) @ links for _ in range(2))
+    A, B = np.block([[0 * stiffness, np.eye(k)], [-stiffness, -damping]]), np.eye(2 * k)[:, k : k + 1]
+    units = 10 ** rng.uniform(-4, 4, 2 * k)
+    assert check_passivity(A * units / units[:, None], B / units[:, None], B.T * units), "free at both ends"
+    tie = np.r_[np.zeros(k), rng.uniform(0.5, 2, k)][None]
+    A[k, 0] -= 1
+    tied, B = np.block([[A, -tie.T], [tie, np.zeros((1, 1))]]), np.vstack([B, [0]])
+    assert check_passivity(tied, B, B.T, 0, np.diag(np.r_[np.ones(k), rng.uniform(1, 2, k), 0])), (
+        "constrained"
+    )
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_integrators_in_complex_coordinates(seed):
+    rng = np.random.default_rng(seed)
+    U, B = la.qr(rng.normal(size=(3, 3, 2)) @ [1, 1j])[0], rng.normal(size=(3, 2))
+    assert check_passivity(*in_basis((np.diag([0, 0, -1]), B, B.T, 0), U))
+    report = check_passivity(*in_basis((np.diag([0, -1, -2]), np.ones((3, 1)), np.array([[1, -1, 1]]), 0), U))
+    assert report.worst == pytest.approx(-1)
+
+
+def test_a_realisation_that_cannot_be_evaluated_is_refused():
+    """An FIR filter scaled to look like a ring of poles, whose residues cancel by 19 digits."""
+    A, C = np.roll(np.eye(20), 1, axis=0) / 10, 10.0 ** np.arange(20)
+    with pytest.raises(ModelError, match="too ill-conditioned"):
+        check_passivity(A, np.eye(20)[0], C, 5, dt=1)

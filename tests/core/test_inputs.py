@@ -71,6 +71,7 @@ def test_an_input_that_drives_nothing():
         ((A, B, C, np.inf), "D has a NaN or infinite"),
         (([[1, 2], [3]], B, C), "rows differ"),
         (([], [], []), "no inputs"),
+        ((A, B, 1e200 * C), "other units"),
     ],
 )
 def test_bad_matrices(function, model, message):
@@ -100,6 +101,7 @@ def test_the_wrong_type_of_object(bad):
         ({"dt": "1"}, TypeError),
         ({"L0": [1, 2, 3]}, ValueError),
         ({"weight": (0, 2)}, TypeError),
+        ({"preserve_dc": "no"}, TypeError),
         ({"callback": 1}, TypeError),
     ],
 )

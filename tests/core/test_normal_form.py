@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.linalg as la
+import scipy.signal
 from numpy.testing import assert_allclose, assert_array_equal
 from support.models import acc, basis, in_basis, parallel, random_model, resonance, toy
 from support.reference import gramian, h2, kyp_defect, lmi_optimum, matrices, response, slack, worst_slack
@@ -249,7 +250,7 @@ def test_samples_count_the_lossless_part():
 
 
 def test_unstable_poles_are_listed():
-    with pytest.raises(ModelError, match=r"unstable poles: 3, 1\+2j, 1-2j\. .*reflect"):
+    with pytest.raises(ModelError, match=r"unstable poles at s = 3, 1\+2j, 1-2j\. .*reflect"):
         passivate(la.block_diag([[1, 2], [-2, 1]], 3, -1), np.ones(4), np.ones(4))
 
 
@@ -321,3 +322,32 @@ def test_a_complex_descriptor_model():
 def test_a_truly_complex_system_is_refused(function, model):
     with pytest.raises(ModelError, match="system is complex"):
         function(*model)
+
+
+@pytest.mark.parametrize("taps", [3, 9, 21])
+def test_rounding_noise_in_a_shift_register_changes_nothing(taps):
+    h, A = np.random.default_rng(0).normal(size=taps), np.eye(taps - 1, k=-1)
+    exact = passivate(A, np.eye(taps - 1)[0], h[1:], h[0], dt=1)
+    A[0] = 1e-17
+    result = passivate(A, np.eye(taps - 1)[0], h[1:], h[0], dt=1)
+    new = np.r_[result.D.ravel(), result.C.ravel()]
+    assert result.error == pytest.approx(exact.error, rel=1e-3)
+    assert result.error == pytest.approx(la.norm(new - h))
+    assert np.fft.rfft(new, 4096).real.min() > 0
+
+
+@pytest.mark.parametrize("order", [2, 3, 4])
+def test_a_multiple_pole_is_reflected_as_a_whole(order):
+    A, B, C, D = scipy.signal.tf2ss([1], np.poly(np.ones(order)))
+    mirror = passivate(*scipy.signal.tf2ss([1], np.poly(-np.ones(order))))
+    assert passivate(A, B, C, D, unstable="reflect").error == pytest.approx(mirror.error, rel=1e-3)
+
+
+def test_a_residue_that_is_removed_leaves_nothing():
+    with pytest.warns(PassivationWarning, match="residue"):
+        result = passivate(*scipy.signal.tf2ss([1], [1, 0, 3]))
+    assert not result.C.any()
+
+
+def test_the_margin_ignores_lossless_terms():
+    assert passivate(0, 1e12, 1, 50, margin=1e-3, weight=Band(1e9, 1e10)).D == 50

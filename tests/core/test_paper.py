@@ -11,7 +11,7 @@ from klap_core import Band, ModelError, PassivationWarning, passivate
 from klap_core._equations.frequencies import grid
 from klap_core._flow.norms import norm_of
 from klap_core._normal.model import validated
-from klap_core._normal.parts import split
+from klap_core._normal.split import split
 from klap_core._solver import paper
 from klap_core._solver.klap import Klap
 

@@ -7,7 +7,17 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 from numpy.testing import assert_allclose, assert_array_equal
-from support.models import acc, basis, parallel, passive_model, random_case, random_model, resonance, toy
+from support.models import (
+    acc,
+    basis,
+    heat,
+    parallel,
+    passive_model,
+    random_case,
+    random_model,
+    resonance,
+    toy,
+)
 from support.properties import failures
 from support.reference import h2, kyp_defect, lmi_optimum, matrices, response, slack, worst_slack
 
@@ -109,9 +119,7 @@ def test_poles_twelve_decades_apart():
 
 
 def test_a_weakly_controllable_model_says_what_its_bound_is_for():
-    n = 60
-    A = (n + 1) ** 2 * (np.eye(n, k=1) + np.eye(n, k=-1) - 2 * np.eye(n))
-    B, C = np.eye(n)[:, [n // 3]], np.eye(n)[[2 * n // 3]]
+    A, B, C = heat(30)
     result = passivate(A, B, C)
     assert result.floored
     assert "floored" in result.message

@@ -24,6 +24,12 @@ def resonance(z, w, d, k):
     return A, np.array([[0.0], [1]]), np.array([[0, 2 * k * z * w]], float), np.array([[d]], float)
 
 
+def heat(n):
+    """A rod heated at one point and measured at another: weakly controllable and observable."""
+    A = (n + 1) ** 2 * (np.eye(n, k=1) + np.eye(n, k=-1) - 2 * np.eye(n))
+    return A, np.eye(n)[:, [n // 3]], np.eye(n)[[2 * n // 3]]
+
+
 def parallel(*models):
     """The sum of the transfer functions."""
     A, B, C, D = zip(*models, strict=True)
