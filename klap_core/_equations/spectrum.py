@@ -7,12 +7,15 @@ import scipy.linalg as la
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from .arrays import EPS, Array
+from .arrays import EPS, Array, norm
 
 # The diagonal form is used where the eigenvectors cost at most about four digits; else the Schur form.
 SAFE_CONDITION = 1e4
 # A pole's uncertainty is this many times its first-order rounding error.
-DOUBT_FACTOR = 16
+DOUBT_FACTOR = 64
+# Balancing a nearly triangular matrix blows its rounding noise up, and gains nothing. So a scaling wider
+# than the first factor must shrink the norm by the second.
+WIDE_SCALING, USEFUL_GAIN = 1e5, 4
 
 
 @dataclass(frozen=True)
@@ -26,7 +29,8 @@ class Spectrum:
     right: Array
     left: Array
     poles: Array  # in the order of S's diagonal
-    doubt: Array  # how far rounding may have moved each pole
+    backward: Array  # the error in A, as each pole's eigenvectors see it
+    doubt: Array  # how far that may have moved each pole
 
 
 def decompose(A: Array, scale: float = 0.0, uncertainty: Array | None = None) -> Spectrum:
@@ -36,7 +40,7 @@ def decompose(A: Array, scale: float = 0.0, uncertainty: Array | None = None) ->
     """
     n = len(A)
     S, right, left = np.zeros((3, n, n))
-    poles, doubt = np.zeros(n, complex), np.zeros(n)
+    poles, (backward, doubt) = np.zeros(n, complex), np.zeros((2, n))
     known: dict[bytes, Spectrum] = {}  # a vector fit repeats each block once for each port
     start = 0
     for states in groups(A != 0):
@@ -46,9 +50,9 @@ def decompose(A: Array, scale: float = 0.0, uncertainty: Array | None = None) ->
         part = known[key] = known.get(key) or _decompose_coupled(block, scale, errors)
         here = slice(start, start + len(states))
         S[here, here], right[states, here], left[here, states] = part.S, part.right, part.left
-        poles[here], doubt[here] = part.poles, part.doubt
+        poles[here], backward[here], doubt[here] = part.poles, part.backward, part.doubt
         start = here.stop
-    return Spectrum(S, right, left, poles, doubt)
+    return Spectrum(S, right, left, poles, backward, doubt)
 
 
 def groups(linked: Array) -> list[Array]:
@@ -62,8 +66,10 @@ def groups(linked: Array) -> list[Array]:
 def _decompose_coupled(A: Array, size: float, errors: Array) -> Spectrum:
     n = len(A)
     if n == 1 or (n == 2 and A[0, 0] == A[1, 1] and A[0, 1] == -A[1, 0]):
-        return Spectrum(A, np.eye(n), np.eye(n), schur_poles(A), np.full(n, DOUBT_FACTOR * errors.sum() / n))
-    scale = la.lapack.dgebal(np.abs(A) + size * np.eye(n), scale=1)[3]
+        return Spectrum(
+            A, np.eye(n), np.eye(n), schur_poles(A), *np.full((2, n), DOUBT_FACTOR * errors.sum() / n)
+        )
+    scale = balancing(errors / EPS + size * np.eye(n))
     A, errors = A * scale / scale[:, None], errors * scale / scale[:, None]
     if np.array_equal(A, A.T):
         poles, V = np.linalg.eigh(A)
@@ -71,7 +77,7 @@ def _decompose_coupled(A: Array, size: float, errors: Array) -> Spectrum:
     else:
         poles, W, V = la.eig(A, left=True, check_finite=False)
     overlap = np.abs(np.sum(W.conj() * V, axis=0))
-    doubt = pole_doubt(A, errors, poles, W, V)
+    backward, doubt = pole_doubt(A, errors, poles, W, V)
 
     upper = np.flatnonzero(poles.imag > 0)
     right = V.real.copy()
@@ -85,12 +91,20 @@ def _decompose_coupled(A: Array, size: float, errors: Array) -> Spectrum:
         S, right = la.schur(A, check_finite=False)
         left = right.T
         poles, unordered = schur_poles(S), poles
-        doubt = doubt[np.abs(poles[:, None] - unordered).argmin(axis=1)]
-    return Spectrum(S, scale[:, None] * right, left / scale, poles, doubt)
+        nearest = np.abs(poles[:, None] - unordered).argmin(axis=1)
+        backward, doubt = backward[nearest], doubt[nearest]
+    return Spectrum(S, scale[:, None] * right, left / scale, poles, backward, doubt)
 
 
-def pole_doubt(A: Array, errors: Array, poles: Array, W: Array, V: Array) -> Array:
-    """How far each pole may be off, from these errors in A's entries and from the eigenvectors' residual.
+def balancing(magnitudes: Array) -> Array:
+    """Powers of two d that even out the rows and columns of diag(d)⁻¹ · magnitudes · diag(d)."""
+    balanced, _, _, scale, _ = la.lapack.dgebal(magnitudes, scale=1)
+    harmful = scale.max() > WIDE_SCALING * scale.min() and norm(magnitudes) < USEFUL_GAIN * norm(balanced)
+    return np.ones(len(scale)) if harmful else scale
+
+
+def pole_doubt(A: Array, errors: Array, poles: Array, W: Array, V: Array) -> tuple[Array, Array]:
+    """Each pole's backward error, from these errors in A and its residual, and how far that may move it.
 
     The first-order figure is infinite for a defective pole. Errors split that into a ring, so the figure is
     capped at twice the distance to the next pole: enough for the discs of a ring to touch.
@@ -100,7 +114,7 @@ def pole_doubt(A: Array, errors: Array, poles: Array, W: Array, V: Array) -> Arr
     overlap = np.maximum(np.abs(np.sum(W.conj() * V, axis=0)), EPS**2)
     distances = np.abs(poles[:, None] - poles)
     np.fill_diagonal(distances, np.inf)
-    return np.maximum(moved, np.minimum(moved / overlap, 2 * distances.min(axis=1)))
+    return moved, np.maximum(moved, np.minimum(moved / overlap, 2 * distances.min(axis=1)))
 
 
 def schur_poles(S: Array) -> Array:

@@ -8,11 +8,12 @@ from numpy.typing import ArrayLike
 
 from .._equations.arrays import norm
 from .._equations.threads import one_thread
-from .._errors import warn
+from .._errors import PassivationError, warn
 from .._interface.options import Callback, KindName, Settings, settings_from
 from .._interface.result import PassivationResult
 from .._interface.weights import Weight
 from .._normal.model import DEFAULT_MAX_ORDER, Model, validated
+from .._normal.poles import faults
 from .._normal.structure import structural_storage
 from .._passivity.storage import storage
 from .._units import RADIANS, Unit
@@ -133,6 +134,10 @@ def passivate_model(
             )
         prepared = prepare(model, settings, unit, reciprocal=symmetriser is not None)
         solution = solve(prepared, settings, symmetriser, progress)
+        if left := faults(solution.verified.parts, settings.kind, unit):
+            raise PassivationError(
+                f"{left[0].reason}, and rounding defeats the repair. Balance the realisation."
+            )
         progress.show("storage function")
         X, defect = storage(solution.verified.examination)
         X, passive = solution.verified.parts.storage(X), solution.verified.parts.model

@@ -7,10 +7,11 @@ import numpy as np
 from .._equations.arrays import Array, largest, norm
 from .._errors import ModelError
 from .._interface.options import Settings
+from .._normal.faithful import require_faithful
 from .._normal.model import Model
 from .._normal.parts import Parts
 from .._normal.poles import mirrored, repaired
-from .._normal.split import require_faithful, split
+from .._normal.split import split
 from .._passivity.kinds import IMMITTANCE
 from .._passivity.margin import Tightening, tightening
 from .._passivity.verdict import DOUBTFUL, Examination
@@ -39,8 +40,7 @@ def prepare(model: Model, settings: Settings, unit: Unit, reciprocal: bool) -> P
     if parts.unstable and settings.unstable == "reflect":
         parts, note = mirrored(parts)
         notes.append(note)
-    parts, warnings = repaired(parts, settings.kind, unit)
-    parts = require_faithful(parts)
+    parts, warnings = repaired(parts if parts.unstable else require_faithful(parts), settings.kind, unit)
 
     measure = norm_of(settings.weight, parts, reciprocal)
     if not measure.F.any() and parts.dynamics.B.any():

@@ -74,17 +74,19 @@ class Search:
         if self._kept and self.bound > UNREACHABLE * (self._first_bound + self.problem.size):
             raise self._no_model()
         step = replace(step, change=self.symmetrise(step.change))
-        error, lower, gap = self.measure(step.change)
-        if step.feasible and gap <= settings.tol:
-            self.progress.show("verifying")
-            self._verified, omega, _ = self._verify(step.change)
-            step, missed = replace(step, feasible=self._verified is not None), omega
         best = self._best
         if not (best and best.feasible) or (
             step.feasible and self._cost(step.change) <= self._cost(best.change)
         ):
-            self._best = step
+            self._best = best = step
+        # A better bound can also close the gap of an earlier step, which then takes this one's place.
+        if best.feasible and self.measure(best.change)[2] <= settings.tol:
+            self.progress.show("verifying")
+            self._verified, missed, _ = self._verify(best.change)
+            self._best = replace(best, feasible=self._verified is not None)
+            step = replace(self._best, stage=step.stage)
 
+        error, lower, _ = self.measure(step.change)
         record = HistoryRecord(len(self.history) + 1, step.stage, error, lower, step.feasible)
         self.history.append(record)
         self.progress.show(f"{step.stage}, error {error:.5g}, bound {lower:.5g}", steps=1)

@@ -60,7 +60,8 @@ class Mode:
     @property
     def constant(self) -> Array:
         """What is left of the term once its lossless function is taken out."""
-        return -self.C @ self.B if self.at_infinity else -self.K / 2 * self.model.discrete
+        constant = -self.C @ self.B if self.at_infinity else -self.K / 2 * self.model.discrete
+        return constant * (norm(constant) > self.rounding)
 
     @property
     def frequency(self) -> float:
@@ -108,11 +109,10 @@ class Mode:
 
     def at(self, points: Array) -> Array:
         """The term at finite s or z, less the constant that the stable part takes."""
-        if self.at_infinity:
-            return points[:, None, None] * self.K
+        s, block, I = points[:, None, None], self.space.block, np.eye(len(self.B))
         if self.simple:
-            return self.C @ self.B / (points - self.pole)[:, None, None] - self.constant
-        shifted = points[:, None, None] * np.eye(len(self.B)) - self.space.block
+            return s * self.K if self.at_infinity else self.C @ self.B / (s - self.pole) - self.constant
+        shifted = s * block - I if self.at_infinity else s * I - block
         return self.C @ np.linalg.solve(shifted, self.B[None]) - self.constant
 
     def _through(self) -> Array | None:

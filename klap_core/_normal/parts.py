@@ -45,6 +45,16 @@ class Parts:
         return output if self.warp is None else output @ self.warp
 
     @cached_property
+    def poles(self) -> Array:
+        """The continuous-time image of the poles that are neither zero nor infinite: they set the scale."""
+        modes = [mode for mode in self.lossless + self.unstable if not mode.at_infinity]
+        if self.model.discrete:
+            others = [(m.pole - 1) / (m.pole + 1) for m in modes if abs(m.pole**2 - 1) > m.radius] + [-1]
+        else:
+            others = [mode.pole for mode in modes if abs(mode.pole) > mode.radius]
+        return np.r_[self.dynamics.poles, others]
+
+    @cached_property
     def reader(self) -> Array:
         """The map from the caller's state to the stable part's."""
         return self.stable.left if self.model.E is None else self.stable.left @ self.model.E

@@ -8,6 +8,7 @@ from .._equations.arrays import Array, nearest_semidefinite, norm
 from .._errors import ModelError
 from .._passivity.kinds import IMMITTANCE, Kind
 from .._units import Unit
+from .faithful import require_faithful
 from .lossless import CANCELLATION_TOL, Mode
 from .parts import Parts
 from .split import SAME_POLE, split
@@ -93,7 +94,7 @@ def repaired(parts: Parts, kind: Kind, unit: Unit) -> tuple[Parts, list[str]]:
         f"{norm(fault.mode.K - nearest_semidefinite(fault.mode.K)):.3g} that is not part of the error."
         for fault in found
     }
-    return split(replace(model, B=B, C=C, D=D)), list(notes.values())
+    return require_faithful(split(replace(model, B=B, C=C, D=D))), list(notes.values())
 
 
 def _changed(M: Array, change: Array) -> Array:

@@ -1,15 +1,15 @@
 """Decomposing a model into its parts."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-import scipy.linalg as la
 
 from .._equations import bilinear
 from .._equations.arrays import EPS, Array, compact, largest, norm
 from .._equations.dynamics import Dynamics
 from .._equations.frequencies import span
-from .._equations.spectrum import Spectrum, Subspace, clusters, decompose, groups, separate
+from .._equations.spectrum import Spectrum, Subspace, balancing, clusters, decompose, groups, separate
 from .._errors import ModelError
 from .descriptor import deflate, equilibrate
 from .lossless import Mode
@@ -21,10 +21,10 @@ from .real import REAL_TOL, TRULY_COMPLEX, real_coordinates
 LEAST_DAMPING = 1e-12
 # Poles on the boundary that are closer than this, relatively, are one pole with one residue.
 SAME_POLE = 1e-9
-# The parts are compared with direct solves at this many points, this far to the right of the imaginary axis.
-PROBES, PROBE_DAMPING = 3, 0.05
-# Past this mismatch one step of refinement no longer restores the digits that the verdict needs.
-WORST_MISMATCH = 1e-4
+# The mean of a ring of poles is off its centre by far less than this share of its radius.
+OFF_CENTRE = 1e-3
+# Refinement cannot correct a response that is off by more than this share, so no more doubt is useful.
+MOST_INACCURACY = 1e-3
 
 
 def split(model: Model) -> Parts:
@@ -55,39 +55,6 @@ def split(model: Model) -> Parts:
     return parts
 
 
-def require_faithful(parts: Parts) -> Parts:
-    """Refuse parts that do not add up to the model, as a direct solve shows; else note how well they do."""
-    model, right = parts.model, parts.stable.right
-    if model.E is None and np.count_nonzero(right) == len(model.A) == right.shape[1]:
-        return parts  # the states were only reordered
-    s = np.geomspace(*span(parts.dynamics.poles), PROBES) * (PROBE_DAMPING + 1j)
-    points = (1 + s) / (1 - s) if model.discrete else s
-    E = np.eye(len(model.A)) if model.E is None else model.E
-    rows, columns = equilibrate(model.A, E)
-    A, E, B, C = (
-        rows[:, None] * model.A * columns,
-        rows[:, None] * E * columns,
-        rows[:, None] * model.B,
-        model.C * columns,
-    )
-    direct, size = np.zeros((PROBES, *model.D.shape), complex), 0.0
-    for k, point in enumerate(points):
-        x = la.lapack.zgesv(point * E - A, B)[2]
-        direct[k], size = C @ x + model.D, max(size, norm(C) * norm(x))
-    summed = parts.system.at(s) + sum(
-        mode.at(points) for mode in parts.lossless + parts.unstable if mode.present
-    )
-    # A response that cancels to nothing is not held against the decomposition.
-    mismatch = largest(direct - summed) / (max(largest(direct), np.sqrt(EPS) * size) or 1)
-    if not mismatch <= WORST_MISMATCH:
-        raise ModelError(
-            "The realisation is too ill-conditioned: two ways to compute its response differ by "
-            f"{mismatch:.0e}, so no verdict could be trusted. Balance or reduce it. For a transfer function "
-            "of high order or with a short sample time, work in state-space form from the start."
-        )
-    return replace(parts, inaccuracy=max(parts.inaccuracy, PROBES * mismatch))
-
-
 def _uncertainty(model: Model, finite: Subspace) -> Array:
     """How far each entry of the finite part may be off: from rounding A and E, and from computing it."""
     A, left, right, block = compact(model.A), compact(finite.left), finite.right, finite.block
@@ -107,10 +74,9 @@ def _by_stability(
     def growth(poles: Array) -> Array:
         return np.abs(poles) - 1 if model.discrete else poles.real
 
-    poles = spectrum.poles
-    doubt = np.maximum(spectrum.doubt, LEAST_DAMPING * np.abs(poles))
+    poles, doubt = spectrum.poles, _doubt(spectrum, growth)
     is_stable = growth(poles) < -doubt
-    inaccuracy = largest(spectrum.doubt[is_stable] / growth(poles[is_stable]))
+    inaccuracy = min(largest(spectrum.doubt[is_stable] / growth(poles[is_stable])), MOST_INACCURACY)
     if is_stable.all():
         return whole, [], [], inaccuracy
     stable, rest = (part.inside(whole.right, whole.left) for part in separate(spectrum.S, is_stable))
@@ -127,6 +93,21 @@ def _by_stability(
     return stable, lossless, unstable, inaccuracy
 
 
+def _doubt(spectrum: Spectrum, growth: Callable[[Array], Array]) -> Array:
+    """How far from the boundary each pole must be to count as off it.
+
+    Sensitive poles may reach the boundary with their doubt. But rounding splits a multiple pole into a ring
+    and leaves the mean in place, so a cluster whose mean is inside has not come from there.
+    """
+    poles, doubt = spectrum.poles, spectrum.doubt.copy()
+    if (growth(poles) >= -doubt).any():
+        for members in groups(np.abs(poles[:, None] - poles) <= doubt[:, None] + doubt):
+            mean, backward = poles[members].mean(), spectrum.backward[members]
+            if growth(mean) < -max(OFF_CENTRE * largest(poles[members] - mean), backward.max()):
+                doubt[members] = backward
+    return np.maximum(doubt, LEAST_DAMPING * np.abs(poles))
+
+
 def _measured(modes: list[Mode]) -> tuple[Mode, ...]:
     """The modes, each with the size that its B and C would have if nothing cancelled.
 
@@ -136,7 +117,7 @@ def _measured(modes: list[Mode]) -> tuple[Mode, ...]:
         return ()
     model = modes[0].model
     if model.E is None:
-        columns = la.matrix_balance(np.abs(model.A), permute=False, separate=True)[1][0]
+        columns = balancing(np.abs(model.A))
         rows, coupled = 1 / columns, groups(model.A != 0)
     else:
         (rows, columns), coupled = equilibrate(model.A, model.E), groups((model.A != 0) | (model.E != 0))

@@ -8,10 +8,11 @@ from .._equations.arrays import Array
 from .._equations.frequencies import panels, span
 from .._passivity.kinds import IMMITTANCE, Kind
 from .._units import Unit
+from .faithful import require_faithful
 from .model import Model
 from .parts import Parts
 from .poles import faults
-from .split import SAME_POLE, require_faithful, split
+from .split import split
 from .structure import structural_storage
 
 # A curve runs from this factor below the slowest pole to this factor above the fastest.
@@ -38,6 +39,8 @@ class Survey:
 def survey(model: Model, kind: Kind, tol: float, unit: Unit) -> Survey:
     parts, none = split(model), np.zeros((0, 2))
     structural = structural_storage(model, kind) is not None
+    if not (structural or parts.unstable):
+        parts = require_faithful(parts)
     if not structural and (found := faults(parts, kind, unit)):
         reason = " ".join(dict.fromkeys(f"{fault.reason}." for fault in found))
         omega = model.frequency(_frequencies(parts, np.zeros(0)))
@@ -47,7 +50,7 @@ def survey(model: Model, kind: Kind, tol: float, unit: Unit) -> Survey:
         curve = np.stack([omega[finite], kind.slack(response[finite])])
         return Survey(False, reason, none, -np.inf, found[0].mode.frequency, curve, parts)
 
-    examination = (parts if structural else require_faithful(parts)).examine(kind, tol)
+    examination = parts.examine(kind, tol)
     dips = examination.all_dips()
     passive = structural or dips.passive
     # Of equally low dips the one at infinity, which is last, is the exact one.
@@ -80,10 +83,7 @@ def survey(model: Model, kind: Kind, tol: float, unit: Unit) -> Survey:
 
 def _frequencies(parts: Parts, landmarks: Array, extra: Array | tuple[()] = ()) -> Array:
     """A grid for drawing that covers the poles and the landmarks, and has the extra points in its range."""
-    others = np.array([mode.pole for mode in parts.lossless + parts.unstable if not mode.at_infinity])
-    if parts.model.discrete:
-        others = np.r_[(others - 1) / np.where(others == -1, 1, others + 1), -1]
-    slowest, fastest = span(np.r_[parts.dynamics.poles, others[np.abs(others) > SAME_POLE * span(others)[1]]])
+    slowest, fastest = span(parts.poles)
     landmarks = landmarks[(landmarks > slowest / CURVE_REACH**2) & (landmarks < fastest * CURVE_REACH**2)]
     low = min(slowest / CURVE_REACH, landmarks.min(initial=np.inf) / 3)
     high = max(fastest * CURVE_REACH, landmarks.max(initial=0) * 3)

@@ -13,7 +13,7 @@ from .quadratic import multipliers
 
 # A plane's offset is taken to be off by this many rounding units of the terms that sum to it.
 OFFSET_ROUNDING = 16
-# A plane is dropped once its multiplier has been below this share of the largest for two rounds.
+# A plane is dropped once its multiplier has been below this share of ‖θ‖ for two rounds.
 IDLE_SHARE = 1e-5
 # Where θ moves the response by less than this share of what it does nearby, a normal is only rounding.
 NO_HOLD = 1e-11
@@ -41,6 +41,7 @@ class Planes:
         m, size = problem.origin.shape
         self.table, self._gram = np.zeros(0, _RECORD), np.zeros((0, 0))
         self._u, self._x = np.zeros((0, 2, m)), np.zeros((0, 2, size))
+        self._distance = 0.0  # of the last projection
         self._most = min(MOST_PLANES, 3 * m * size + 100)  # at most m·size of them are active
         self._ends = np.array(span(problem.system.dynamics.poles)) * [0.5, 2]
         signals = problem.system.dynamics.signals(1j * self._ends)
@@ -105,7 +106,8 @@ class Planes:
             self._gram, table["offset"] - radius * table["room"], accuracy
         )
         theta = np.tensordot(self._u * weights[:, None, None], self._x, ([0, 1], [0, 1]))
-        size = np.linalg.norm(theta) + np.sqrt(len(table)) * EPS * weights.sum()
+        self._distance = float(np.linalg.norm(theta))
+        size = self._distance + np.sqrt(len(table)) * EPS * weights.sum()
         return theta, max(-weights @ (table["offset"] + table["rounding"]) / size, 0.0) if size else 0.0
 
     def between(self) -> Array:
@@ -115,9 +117,7 @@ class Planes:
 
     def prune(self) -> None:
         weights = self.table["weight"]
-        self.table["idle"] = np.where(
-            weights > IDLE_SHARE * weights.max(initial=0), 0, self.table["idle"] + 1
-        )
+        self.table["idle"] = np.where(weights > IDLE_SHARE * self._distance, 0, self.table["idle"] + 1)
         kept = np.argsort(-weights)[: self._most]
         kept = kept[self.table["idle"][kept] < 2]
         self.table, self._u, self._x = self.table[kept], self._u[kept], self._x[kept]

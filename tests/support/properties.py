@@ -7,7 +7,7 @@ from collections import Counter
 import numpy as np
 
 from klap_core import PassivationWarning, check_passivity, passivate
-from support.models import random_case
+from support.models import in_basis, random_case
 from support.reference import gramian, h2, kyp_defect, lmi_optimum, matrices, worst_slack
 
 TOL = 1e-3
@@ -40,11 +40,17 @@ def failures(case):
         "storage": max(kyp_defect(plain), kyp_defect(disguised)) < 1e-8,
         "definite": all(_definite(r.X) for r in (plain, disguised)),
     }
-    optimum = lmi_optimum(case.plain, kind=case.kind) if plain.error and not weak else None
+    optimum = _optimum(case) if plain.error and not weak else None
     if optimum is not None:
         lower = max(plain.lower_bound, disguised.lower_bound / case.error_unit)
         holds["bound"] = lower <= optimum * (1 + 1e-6) + 1e-7 * size  # the accuracy of the LMI's solver
     return [name for name, held in holds.items() if not held], optimum is not None
+
+
+def _optimum(case):
+    """Well scaled and tight. Otherwise light damping lets the LMI's solver stray outside the cone."""
+    normal = in_basis(case.plain, np.linalg.cholesky(gramian(*case.plain[:2])))
+    return lmi_optimum(normal, kind=case.kind, tol=1e-9)
 
 
 def _definite(X):

@@ -87,7 +87,9 @@ def square_root(P):
     return vectors * np.sqrt(np.maximum(values, 0))
 
 
-def lmi_optimum(model, F=None, target=0, *, kind="immittance", free_D=False, dc=False, discrete=False):
+def lmi_optimum(
+    model, F=None, target=0, *, kind="immittance", free_D=False, dc=False, discrete=False, tol=1e-8
+):
     """The least ‖[ΔC ΔD] F - target‖ over the KYP LMI. F defaults to that of plain H2."""
     A, B, C, D = model
     n, m = B.shape
@@ -109,7 +111,7 @@ def lmi_optimum(model, F=None, target=0, *, kind="immittance", free_D=False, dc=
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            problem.solve(solver=cp.CLARABEL)
+            problem.solve(solver=cp.CLARABEL, tol_feas=tol)
         except cp.SolverError:  # Clarabel gives up on some infeasible problems, which SCS recognises
             problem.solve(solver=cp.SCS, eps=1e-9, max_iters=20_000)
     return problem.value if problem.status in ("optimal", "infeasible") else None
