@@ -68,7 +68,7 @@ def _real_piece(space: Subspace, partner: Subspace, B: Array, C: Array, rounding
     if space is partner:
         # Conjugating twice must give the state back. J does so by itself only on a minimal model.
         if np.linalg.cond(J.conj() @ J) < 1 / REAL_TOL:
-            J = J @ np.linalg.inv(la.sqrtm(J.conj() @ J))
+            J = J @ np.linalg.inv(la.sqrtm(J.conj() @ J).astype(complex))
         # Re(x), Im(x) or any mix of them is real; some mixes lose rank.
         mixes = [np.exp(1j * phase) * I + np.exp(-1j * phase) * J for phase in (0.0, 0.7, 1.5, 2.3)]
         S = max(mixes, key=lambda mix: np.linalg.svd(mix, compute_uv=False)[-1])
