@@ -28,6 +28,7 @@ def arguments() -> argparse.Namespace:
     add("--model", nargs="+", help="only the models with these names")
     add("--ours", action="store_true", help="leave out the rivals")
     add("--cap", type=float, default=30, help="seconds for each entry (%(default)s)")
+    add("--longest", type=float, default=600, help="but at most this many, to prove a ratio (%(default)s)")
     add("--memory", type=float, default=8, help="gigabytes for each entry (%(default)s)")
     add("--out", type=Path, default=Path("build/benchmarks"), help="where to write (%(default)s)")
     return parser.parse_args()
@@ -41,7 +42,10 @@ def run(task: tasks.Task, args: argparse.Namespace) -> Iterator[report.Row]:
     shape, ours = task.model[1].shape, 0.0
     schur = unit(shape[0] if shape[0] >= 100 else SMALLEST_UNIT)
     for entry in [OURS] if args.ours else SUITES[task.suite]:
-        cap = max(args.cap, 20 * schur if entry == OURS else 1.02 * PATIENCE.get(entry, 10) * ours)
+        cap = max(
+            args.cap,
+            20 * schur if entry == OURS else min(1.02 * PATIENCE.get(entry, 10) * ours, args.longest),
+        )
         done = measure(task, entry, optimum, cap, args.memory)
         ours = ours or done.seconds or 0.0
         error, passive = None, done.value

@@ -132,7 +132,7 @@ def _refuse(why: str) -> None:
 
 def _load(file: BinaryIO, name: str) -> Any:
     file.seek(0)
-    return scipy.io.loadmat(file, variable_names=[name])[name]
+    return scipy.io.loadmat(file, variable_names=[name], spmatrix=False)[name]
 
 
 def _level4(file: BinaryIO) -> list[Entry | Unreadable]:
