@@ -40,14 +40,16 @@ def _fit_task(name: str, fit: PoleResidue, kind: str, f: NDArray, data: NDArray)
     return _of_fit(name, "y-fits", replace(fit, residues=residues, constant=constant), kind, f)
 
 
-def synthetic_fit(poles: int, ports: int, kind: str = "immittance") -> tuple[PoleResidue, NDArray]:
+def synthetic_fit(
+    poles: int, ports: int, kind: str = "immittance", floor: float = 1e-4
+) -> tuple[PoleResidue, NDArray]:
     """Reciprocal resonances up to 5 GHz, a little short of passive, and frequencies in their band."""
     rng, pairs = np.random.default_rng(0), poles // 2
     omega = 2 * np.pi * 5e9 * (np.arange(pairs) + rng.uniform(0.5, 1.5, pairs)) / pairs
     damping = omega[-1] / pairs * rng.uniform(0.05, 0.5, pairs)
     shapes, noise = rng.normal(size=(ports, pairs)), rng.normal(size=(ports, ports, pairs, 2)) @ [1, 1j]
     residues = damping * (shapes[:, None] * shapes + 0.03 * (noise + noise.swapaxes(0, 1))) / ports
-    fit = PoleResidue(-damping + 1j * omega, residues, 1e-4 * np.eye(ports), np.zeros((ports, ports)))
+    fit = PoleResidue(-damping + 1j * omega, residues, floor * np.eye(ports), np.zeros((ports, ports)))
     f = np.linspace(1e7, 5.2e9, 4 * poles)
     if kind == "scattering":
         gains = np.linalg.norm(fit.at(2 * np.pi * f), 2, axis=(1, 2))
@@ -73,9 +75,11 @@ def generated() -> Iterator[Task]:
     noise = 1e-3 * np.random.default_rng(0).normal(size=(len(f), 4, 4, 2)) @ [1, 1j]
     yield _fit_task("synthetic_s", fit, "scattering", f, fit.at(2 * np.pi * f) + noise + noise.swapaxes(1, 2))
     for poles, ports in [*((p, 4) for p in (50, 100, 200, 500)), (100, 2), (100, 8), (100, 16)]:
-        yield Task(
-            f"{poles} poles, {ports} ports", "scaling", synthetic_fit(poles, ports)[0].realisation()[:4]
-        )
+        # A constant term of most of the worst violation leaves the few bands that a good fit has.
+        fit, f = synthetic_fit(poles, ports, floor=0)
+        deepest = -np.linalg.eigvalsh(fit.at(2 * np.pi * f).real).min()
+        fit = synthetic_fit(poles, ports, floor=0.6 * deepest)[0]
+        yield Task(f"{poles} poles, {ports} ports", "scaling", fit.realisation()[:4])
 
 
 def from_folder(folder: Path) -> Iterator[Task]:
