@@ -17,6 +17,7 @@ TITLES = {
     "check": "The passivity check",
     "scaling": "Scaling",
 }
+MARKERS = "osD^vP*X<>"
 PACKAGES = ("numpy", "scipy", "slycot", "cvxpy", "clarabel", "scs", "scikit-rf", "pyvectorfit", "control")
 
 
@@ -105,16 +106,16 @@ def plot(rows: list[Row], path: Path) -> None:
         mine, color = [row for row in done if row.entry == entry], f"C{number}"
         ax.scatter(
             [row.seconds / ours[row.suite, row.task] for row in mine],  # type: ignore[operator]
-            np.clip(np.array([row.error for row in mine], float) - 1, 1e-6, 1e3),
-            marker="osD^vP*X"[number],
+            np.clip(np.array([row.error for row in mine], float) - 1, 1e-4, 1e3),
+            marker=MARKERS[number % len(MARKERS)],
             facecolors=[color if row.passive else "none" for row in mine],
             edgecolors=color,
         )
-        ax.scatter([], [], marker="osD^vP*X"[number], color=color, label=entry)
+        ax.scatter([], [], marker=MARKERS[number % len(MARKERS)], color=color, label=entry)
     ax.axhline(1e-3, color="black", linewidth=0.8, linestyle=":")
     ax.set(xscale="log", yscale="log", xlabel="time, relative to the default on the same model")
     ax.set(
-        ylabel="error / optimum − 1, clipped to [1e-6, 1e3]",
+        ylabel="error / optimum − 1, clipped to [1e-4, 1e3]",
         title="Entries that finished; hollow: not passive",
     )
     ax.grid(alpha=0.3)
