@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 EPS = float(np.finfo(float).eps)
-TINY = float(np.finfo(float).tiny)
 
 # Sparse products overtake dense ones at about this share of nonzero entries and this size.
 SPARSE_DENSITY, SPARSE_SIZE = 0.03, 10_000

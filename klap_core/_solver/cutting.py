@@ -72,11 +72,9 @@ class CuttingPlanes:
                 # The excess of ‖θ‖² that tol allows. A radius r adds 2·r·pressure: spend half of it on that.
                 self.excess = 2 * problem.tol * min(1, (problem.metric.norm(change) / norm(theta)) ** 2)
                 self.radius = self.excess * norm(theta) ** 2 / (4 * pressure) / 2 ** max(arrivals - 1, 0)
-            planes.add(system, np.concatenate([cuts, np.minimum(missed, problem.omega[-1])]))
-            if (
-                len(missed)
-                and (problem.kind.slack(system.at(1j * np.minimum(missed, problem.omega[-1]))) > 0).any()
-            ):
+            missed = np.minimum(missed, problem.omega[-1])
+            planes.add(system, np.concatenate([cuts, missed]))
+            if len(missed) and (problem.kind.slack(system.at(1j * missed)) > 0).any():
                 # The verdict sees a violation that we do not, so the clearance is lost in rounding.
                 self.least_radius = RADIUS_GROWTH * max(self.radius, self.least_radius)
 
