@@ -12,6 +12,16 @@ class Unit:
     def format(self, omega: float) -> str:
         return f"{omega / self.radians:.5g} {self.name}"
 
+    def at(self, omega: float) -> str:
+        return "in the high-frequency limit" if math.isinf(omega) else f"at {self.format(omega)}"
+
+    def between(self, low: float, high: float) -> str:
+        return (
+            f"{self.format(low)} upwards"
+            if math.isinf(high)
+            else f"{low / self.radians:.5g} to {self.format(high)}"
+        )
+
 
 RADIANS, HERTZ = Unit("rad/s", 1.0), Unit("Hz", 2 * math.pi)
 UNITS = {unit.name: unit for unit in (RADIANS, HERTZ)}

@@ -2,11 +2,20 @@
 
 from typing import Any
 
-from pymor.models.iosys import LTIModel, SecondOrderModel
-from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.models.iosys import LTIModel, PHLTIModel, SecondOrderModel
+from pymor.operators.block import BlockOperatorBase
+from pymor.operators.constructions import (
+    AdjointOperator,
+    ConcatenationOperator,
+    IdentityOperator,
+    LincombOperator,
+    ZeroOperator,
+)
+from pymor.operators.numpy import NumpyMatrixBasedOperator, NumpyMatrixOperator
 from pymor.parameters.base import Mu
 
 from klap_core import ModelError, PassivationResult
+from klap_core._hosts.port_hamiltonian import PortHamiltonian
 from klap_core._normal.model import DEFAULT_MAX_ORDER, check_order
 
 
@@ -36,9 +45,28 @@ def parsed(model: Any, mu: Any) -> Mu:
     return mu
 
 
-def matrices(model: LTIModel, mu: Mu, max_order: int | None) -> tuple[Any, Any, Any, Any, Any]:
-    check_order(model.order, DEFAULT_MAX_ORDER if max_order is None else max_order)
-    return model.to_abcde_matrices(format="dense", mu=mu)
+def matrices(model: LTIModel, mu: Mu, max_order: int | None) -> tuple[Any, ...]:
+    """The arguments of the core's functions. What is sparse stays so, and a port-Hamiltonian form is kept."""
+    limit = DEFAULT_MAX_ORDER if max_order is None else max_order
+    if not all(_is_sparse(operator) for operator in (model.A, model.E)):
+        check_order(model.order, limit)
+    if isinstance(model, PHLTIModel) and not model.sampling_time:
+        return (PortHamiltonian(*model.to_matrices(mu=mu)),)
+    A, B, C, D, E = model.to_abcde_matrices(mu=mu)
+    return A, B, C, D, E
+
+
+def _is_sparse(operator: Any) -> bool:
+    """Whether the operator is built from sparse matrices alone, so that its own matrix is sparse."""
+    if isinstance(operator, NumpyMatrixOperator):
+        return bool(operator.sparse)
+    if isinstance(operator, BlockOperatorBase):
+        return all(map(_is_sparse, operator.blocks.ravel()))
+    if isinstance(operator, LincombOperator | ConcatenationOperator):
+        return all(map(_is_sparse, operator.operators))
+    if isinstance(operator, AdjointOperator):
+        return _is_sparse(operator.operator)
+    return isinstance(operator, IdentityOperator | ZeroOperator | NumpyMatrixBasedOperator)
 
 
 def with_matrices(model: LTIModel, mu: Mu, result: PassivationResult, name: str) -> LTIModel:

@@ -78,9 +78,11 @@ class KLAPReductor(BasicObject):
         if self.result is None:
             self.reduce()
         assert self.result is not None
-        return PHLTIModel.from_matrices(
-            **vars(port_hamiltonian(self.result)), name=f"{self.fom.name}_passivated"
+        given = (
+            matrices(self._lti, self.mu, self._lti.order)[0] if isinstance(self._lti, PHLTIModel) else None
         )
+        form = port_hamiltonian(self.result, given)
+        return PHLTIModel.from_matrices(**vars(form), name=f"{self.fom.name}_passivated")
 
 
 # Only loggers under "pymor." follow pyMOR's default level and its set_log_levels.

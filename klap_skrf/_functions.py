@@ -13,7 +13,7 @@ from klap_core._flow.passivate import DEFAULTS, passivate_model
 from klap_core._hosts.residues import data_violation
 from klap_core._hosts.signatures import takes_options_of
 from klap_core._interface.options import FitOptions, settings_from
-from klap_core._normal.model import DEFAULT_MAX_ORDER, validated
+from klap_core._normal.model import DEFAULT_MAX_ORDER
 from klap_core._passivity.kinds import kind_named
 from klap_core._units import HERTZ
 
@@ -68,9 +68,8 @@ def passivate(
         if "weight" not in options:
             options["weight"] = Samples(omega, data)
     settings = settings_from({**DEFAULTS, **options, "kind": kind})
-    matrices = model.realisation()
     symmetriser = model.symmetrised if model.reciprocal else None
-    result = passivate_model(validated(*matrices, 0, len(matrices[0])), 0, settings, HERTZ, symmetriser)
+    result = passivate_model(model.model(max_order), 0, settings, HERTZ, symmetriser)
     passive = like(fit, model.read_back((result.A, result.B, result.C, result.D), result.E))
     return (passive, result) if full_output else passive
 
@@ -92,8 +91,8 @@ def check_passivity(
         As for `klap_core.check_passivity`.
     """
     kind = kind_of(parameter_type)
-    matrices = pole_residue(fit, parameter_type, max_order).realisation()
-    return check_model(validated(*matrices, 0, len(matrices[0])), kind, tol, HERTZ)
+    model = pole_residue(fit, parameter_type, max_order).model(max_order)
+    return check_model(model, kind, tol, max_order, HERTZ)
 
 
 def _warn_of_hertz(weight: object, omega: Any) -> None:

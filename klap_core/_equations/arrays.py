@@ -19,7 +19,7 @@ BATCH_ENTRIES = 2_000_000
 
 def adjoint(M: Array) -> Array:
     """M*, for a matrix or a stack of them."""
-    return M.conj().swapaxes(-1, -2)
+    return M.conj().T if M.ndim == 2 else M.conj().swapaxes(-1, -2)
 
 
 def hermitian(M: Array) -> Array:
@@ -42,6 +42,11 @@ def compact(M: Array) -> Any:
     if M.size > SPARSE_SIZE and np.count_nonzero(M) < SPARSE_DENSITY * M.size:
         return scipy.sparse.csr_array(M)
     return M
+
+
+def as_dense(M: Any) -> Any:
+    """A sparse matrix as an array, and anything else as it is."""
+    return M.toarray() if scipy.sparse.issparse(M) else M
 
 
 def times(M: Any, X: Array) -> Array:

@@ -5,10 +5,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from .arrays import Array, batches, times
-from .spectrum import schur_poles
+from .subspaces import is_modal, rotation, schur_poles
 
 # Back substitution takes this many rows at a time, so that most of its work is matrix products.
 PANEL = 32
@@ -28,20 +27,12 @@ class Dynamics:
     @cached_property
     def modal(self) -> bool:
         """Whether A is in real diagonal form."""
-        below, above = np.diag(self.A, -1), np.diag(self.A, 1)
-        return not np.triu(self.A, 2).any() and np.array_equal(above, -below)
+        return is_modal(self.A)
 
     @cached_property
     def rotation(self) -> Any:
         """The unitary U for which U* A U is triangular, with the poles on its diagonal."""
-        n, first = len(self.A), np.flatnonzero(np.diag(self.A, -1))
-        b, w = self.A[first, first + 1], self.poles[first].imag
-        cosine, sine = b / np.hypot(b, w), 1j * w / np.hypot(b, w)
-        diagonal = np.ones(n, complex)
-        diagonal[first] = diagonal[first + 1] = cosine
-        rows, columns = np.r_[:n, first, first + 1], np.r_[:n, first + 1, first]
-        U = scipy.sparse.csr_array((np.r_[diagonal, sine, sine], (rows, columns)), shape=(n, n))
-        return U if n > 2 * PANEL else U.toarray()
+        return rotation(self.A)
 
     @cached_property
     def _triangle(self) -> Array:

@@ -43,13 +43,30 @@ def grid(poles: Array) -> Array:
     return np.union1d(panels(poles, 0, 4 * fastest, width=0.4), ends)
 
 
-def quadrature(poles: Array, low: float, high: float) -> tuple[Array, Array]:
-    """Nodes and weights that integrate the squared response from low to high, which may be infinite."""
+def quadrature(poles: Array, low: float, high: float, chained: bool, points: int = GAUSS_POINTS) -> tuple[Array, Array]:
+    """Nodes and weights that integrate the squared response from low to high, which may be infinite.
+
+    `chained` says that the poles may be factors of a product, which turns faster than any term of a sum.
+    """
     edges = panels(poles, low, high if np.isfinite(high) else FAR * max(span(poles)[1], low), width=1.0)
-    x, weights = np.polynomial.legendre.leggauss(GAUSS_POINTS)
+    if chained:
+        edges = _by_phase(edges, poles)
+    x, weights = np.polynomial.legendre.leggauss(points)
     half = np.diff(edges)[:, None] / 2
     nodes, weights = (edges[:-1, None] + half * (1 + x)).ravel(), (half * weights).ravel()
     if np.isfinite(high):
         return nodes, weights
     # Beyond the last edge the integrand is c/ω², whose integral is that edge times its value there.
     return np.r_[nodes, edges[-1]], np.r_[weights, edges[-1]]
+
+
+def _by_phase(edges: Array, poles: Array) -> Array:
+    """The edges with enough more that all poles together turn the phase by at most a radian on a panel."""
+    phase = np.concatenate(
+        [
+            np.arctan2(edges[part, None] - poles.imag, -poles.real).sum(axis=1)
+            for part in batches(len(edges), len(poles))
+        ]
+    )
+    counts = np.r_[0, np.cumsum(np.maximum(np.ceil(np.diff(phase)), 1))]
+    return np.interp(np.arange(counts[-1] + 1), counts, edges)

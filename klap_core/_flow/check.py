@@ -4,8 +4,9 @@ from numpy.typing import ArrayLike
 
 from .._equations.threads import one_thread
 from .._interface.options import KindName, require_share
-from .._interface.report import PassivityReport
-from .._normal.model import DEFAULT_MAX_ORDER, Model, validated
+from .._interface.report import PassivityReport, by_structure
+from .._normal.model import DEFAULT_MAX_ORDER, Form, Model, validated
+from .._normal.structure import structure_of
 from .._normal.survey import survey
 from .._passivity.kinds import kind_named
 from .._passivity.verdict import DEFAULT_TOL
@@ -13,9 +14,9 @@ from .._units import RADIANS, Unit
 
 
 def check_passivity(
-    A: ArrayLike,
-    B: ArrayLike,
-    C: ArrayLike,
+    A: ArrayLike | Form,
+    B: ArrayLike | None = None,
+    C: ArrayLike | None = None,
     D: ArrayLike | None = None,
     E: ArrayLike | None = None,
     *,
@@ -52,14 +53,16 @@ def check_passivity(
     >>> report.passive, report.bands.round(3).tolist()
     (False, [[3.568, 7.568]])
     """
-    return check_model(validated(A, B, C, D, E, dt, max_order), kind, tol, RADIANS)
+    return check_model(validated(A, B, C, D, E, dt, max_order), kind, tol, max_order, RADIANS)
 
 
-def check_model(model: Model, kind: str, tol: float | None, unit: Unit) -> PassivityReport:
+def check_model(model: Model, kind: str, tol: float | None, max_order: int, unit: Unit) -> PassivityReport:
     tol = DEFAULT_TOL if tol is None else tol
     require_share("tol", tol, allow_zero=True)
     with one_thread():
-        found = survey(model, kind_named(kind), tol, unit)
+        if structure_of(model, kind_named(kind)) is not None:
+            return by_structure(model, kind, max_order, unit)
+        found = survey(model.dense(max_order), kind_named(kind), tol, unit)
     return PassivityReport(
         found.passive,
         found.reason,

@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 from .._equations.arrays import Array, compact, is_definite
+from .._equations.subspaces import groups
 from .._normal.parts import Parts
 from .._solver.metric import Norm
 
@@ -29,7 +30,7 @@ def floor_under(norm: Norm, parts: Parts, share: float) -> Array | None:
     reached = energy > 0
     strength = min(np.max(np.diag(Q)[:n][reached] / energy[reached], initial=0.0), norm.strength) or 1.0
     states = strength * (
-        share * P + GRAMIAN_FLOOR * np.diag(np.abs(energy)) + CANCELLATION_FLOOR * _spread(parts)
+        share * P + GRAMIAN_FLOOR * np.diag(np.abs(energy)) + CANCELLATION_FLOOR * _spread(parts) + np.diag(_noise(parts))
     )
     on_D = max(share, GRAMIAN_FLOOR) * (np.diag(Q)[n:].max() or strength)
     floor = la.block_diag(states + GRAMIAN_FLOOR * np.diag(np.diag(Q)[:n]), on_D * np.eye(len(norm.held)))
@@ -49,6 +50,18 @@ def _spread(parts: Parts) -> Array:
     reader = compact(parts.reader * np.sqrt(energy))
     spread = (reader @ reader.conj().T).real
     return spread if isinstance(spread, np.ndarray) else spread.toarray()
+
+
+def _noise(parts: Parts) -> Array:
+    """A prohibitive energy for each state that the input reaches only through the errors of removing E."""
+    dynamics = parts.dynamics
+    if parts.model.E is None or not len(dynamics.A):
+        return np.zeros(len(dynamics.A))
+    error, is_noise = parts.input_error, np.ones(len(dynamics.A), bool)
+    reached = np.linalg.norm((parts.stable.left @ parts.model.B).real, axis=1) > error
+    for states in groups(dynamics.A != 0):
+        is_noise[states] = not reached[states].any()
+    return is_noise * error**2 / -dynamics.poles.real / CANCELLATION_FLOOR
 
 
 def _reached(A: Array, B: Array) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg as la
 
 from .._equations.arrays import Array, batches, hermitian, semidefinite_factor, triangular_factor
-from .._equations.frequencies import quadrature
+from .._equations.frequencies import GAUSS_POINTS, quadrature
 from .._errors import ModelError
 from .._interface.weights import Band, Filter, Gramian, Samples, TimeWindow, Weight
 from .._normal.parts import Parts
@@ -67,23 +67,26 @@ def _given_gramian(parts: Parts, P: Array) -> Norm:
     return Norm(F, np.zeros((m, F.shape[1])), np.eye(m) * (len(P) == n))
 
 
-def _nodes(parts: Parts, poles: Array, low: float, high: float) -> tuple[Array, Array]:
+def nodes(
+    parts: Parts, poles: Array, low: float, high: float, points: int = GAUSS_POINTS
+) -> tuple[Array, Array]:
     """Frequencies, and factors whose squares integrate over dω/π, or in discrete time over dθ/π."""
     model = parts.model
+    chained = len(poles) > 0 or not parts.dynamics.modal
     poles = np.r_[parts.dynamics.poles, poles]
     if not model.discrete:
-        omega, weights = quadrature(poles, low, high)
+        omega, weights = quadrature(poles, low, high, chained, points)
         return omega, np.sqrt(weights / np.pi)
     if low * model.dt >= np.pi:
         raise ModelError(f"The band starts above the Nyquist frequency, {np.pi / model.dt:.6g} rad/s.")
     ends = [np.tan(end * model.dt / 2) if end * model.dt < np.pi else np.inf for end in (low, high)]
-    warped, weights = quadrature(np.r_[poles, -1], *ends)
+    warped, weights = quadrature(np.r_[poles, -1], ends[0], ends[1], chained, points)
     return model.frequency(warped), np.sqrt(2 * weights / (1 + warped**2) / np.pi)
 
 
 def _band(parts: Parts, band: Band) -> Norm:
     m = len(parts.model.D)
-    omega, factors = _nodes(parts, np.zeros(0), band.low, band.high)
+    omega, factors = nodes(parts, np.zeros(0), band.low, band.high)
     held = np.eye(m) * (np.isinf(band.high) and not parts.model.discrete)
     return _at_frequencies(parts, omega, factors[:, None, None] * np.eye(m), held)
 
@@ -95,7 +98,7 @@ def _filter(parts: Parts, W: Filter) -> Norm:
     poles = np.linalg.eigvals(W.A)
     if (np.abs(poles) >= 1 if model.discrete else poles.real >= 0).any():
         raise ModelError("The filter must be asymptotically stable, in the model's own time base.")
-    omega, factors = _nodes(parts, (poles - 1) / (poles + 1) if model.discrete else poles, 0, np.inf)
+    omega, factors = nodes(parts, (poles - 1) / (poles + 1) if model.discrete else poles, 0, np.inf)
     points, I = model.point(omega), np.eye(len(W.A))
     response = W.D + np.concatenate(
         [

@@ -1,22 +1,23 @@
 """`passivate`: validate, normalise, solve, verify, map back."""
 
-from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._equations.arrays import norm
+from .._equations.arrays import as_dense, hermitian, norm
 from .._equations.threads import one_thread
 from .._errors import PassivationError, warn
 from .._interface.options import Callback, KindName, Settings, settings_from
 from .._interface.result import PassivationResult
 from .._interface.weights import Weight
-from .._normal.model import DEFAULT_MAX_ORDER, Model, validated
+from .._normal.model import DEFAULT_MAX_ORDER, Form, Model, validated
 from .._normal.poles import faults
-from .._normal.structure import structural_storage
+from .._normal.polynomial import expanded, expanded_storage, symmetrised
+from .._normal.structure import structure_of
 from .._passivity.storage import storage
 from .._units import RADIANS, Unit
+from .confirm import confirm
 from .prepare import prepare
 from .progress import progress_bar
 from .solve import Solution, Symmetriser, solve, starting_factor
@@ -26,9 +27,9 @@ POOR_STORAGE = 1e-7
 
 
 def passivate(
-    A: ArrayLike,
-    B: ArrayLike,
-    C: ArrayLike,
+    A: ArrayLike | Form,
+    B: ArrayLike | None = None,
+    C: ArrayLike | None = None,
     D: ArrayLike | None = None,
     E: ArrayLike | None = None,
     *,
@@ -123,29 +124,34 @@ def passivate_model(
     model: Model, dt: float, settings: Settings, unit: Unit = RADIANS, symmetriser: Symmetriser | None = None
 ) -> PassivationResult:
     starting_factor(model, settings)
-    given = (model.A, model.B, model.C, model.D)
-    result = partial(
-        PassivationResult, E=model.E, dt=dt, kind=settings.kind.name, _given=given, _unit=unit.name
-    )
+    given, model = model, symmetrised(model)
     with one_thread(), progress_bar(settings.progress) as progress:
-        if not settings.margin and (X := structural_storage(model, settings.kind)) is not None:
-            return result(
-                *given, X=X, **_UNCHANGED, message="The model is passive by its structure, and unchanged."
-            )
+        if not settings.margin and (structure := structure_of(model, settings.kind)) is not None:
+            X = hermitian(structure.E)
+            if model.order <= settings.max_order:
+                given, model, X = (
+                    given.dense(settings.max_order),
+                    model.dense(settings.max_order),
+                    as_dense(X),
+                )
+            message = "The model is passive by its structure, and unchanged."
+            return _result(given, model, X, dt, settings, unit, **_UNCHANGED, message=message)
+        given, model = given.dense(settings.max_order), model.dense(settings.max_order)
         prepared = prepare(model, settings, unit, reciprocal=symmetriser is not None)
         solution = solve(prepared, settings, symmetriser, progress)
         if left := faults(solution.verified.parts, settings.kind, unit):
             raise PassivationError(
                 f"{left[0].reason}, and rounding defeats the repair. Balance the realisation."
             )
+        confirm(model, prepared, solution, settings)
         progress.show("storage function")
         X, defect = storage(solution.verified.examination)
         X, passive = solution.verified.parts.storage(X), solution.verified.parts.model
 
     converged = solution.gap <= settings.tol
-    notes = prepared.notes + prepared.warnings
+    notes = [repair.note for repair in prepared.repairs]
     outcome = _outcome(solution, settings.tol, repaired=bool(notes))
-    warnings = prepared.warnings + [outcome] * (not converged)
+    warnings = [repair.note for repair in prepared.repairs if repair.warns] + [outcome] * (not converged)
     if defect > POOR_STORAGE:
         warnings.append(
             f"The model is passive, but X meets the KYP inequality only to {defect:.1e} of its terms."
@@ -154,12 +160,13 @@ def passivate_model(
     for warning in warnings:
         warn(warning)
     size = norm(prepared.parts.output @ prepared.norm.F)
-    return result(
-        passive.A,
-        passive.B,
-        passive.C,
-        passive.D,
-        X=X,
+    return _result(
+        given,
+        passive,
+        X,
+        dt,
+        settings,
+        unit,
         error=solution.error,
         relative_error=solution.error / size if size else np.inf if solution.error else 0.0,
         lower_bound=solution.lower_bound,
@@ -169,6 +176,20 @@ def passivate_model(
         feedthrough_change=prepared.feedthrough_change,
         message=" ".join([outcome, *_scope(solution, settings), *notes]),
         history=solution.history,
+    )
+
+
+def _result(
+    given: Model, passive: Model, X: Any, dt: float, settings: Settings, unit: Unit, **outcome: Any
+) -> PassivationResult:
+    return PassivationResult(
+        *expanded(passive),
+        dt=dt,
+        kind=settings.kind.name,
+        X=expanded_storage(passive, X),
+        _given=expanded(given)[:4],
+        _unit=unit.name,
+        **outcome,
     )
 
 

@@ -10,7 +10,7 @@ from .._interface.options import Settings
 from .._normal.faithful import require_faithful
 from .._normal.model import Model
 from .._normal.parts import Parts
-from .._normal.poles import mirrored, repaired
+from .._normal.poles import Repair, mirrored, repaired
 from .._normal.split import split
 from .._passivity.kinds import IMMITTANCE
 from .._passivity.margin import Tightening, tightening
@@ -30,17 +30,17 @@ class Prepared:
     tighten: Tightening
     dc: tuple[Array, Array] | None  # (x, y): the change Δ must have Δ x = y
     feedthrough_change: float
-    notes: list[str]
-    warnings: list[str]
+    repairs: list[Repair]
 
 
 def prepare(model: Model, settings: Settings, unit: Unit, reciprocal: bool) -> Prepared:
     given = parts = split(model)
-    notes = []
+    repairs = []
     if parts.unstable and settings.unstable == "reflect":
-        parts, note = mirrored(parts)
-        notes.append(note)
-    parts, warnings = repaired(parts if parts.unstable else require_faithful(parts), settings.kind, unit)
+        parts, reflection = mirrored(parts)
+        repairs.append(reflection)
+    parts, of_residues = repaired(parts if parts.unstable else require_faithful(parts), settings.kind, unit)
+    repairs += of_residues
 
     measure = norm_of(settings.weight, parts, reciprocal)
     if not measure.F.any() and parts.dynamics.B.any():
@@ -52,16 +52,17 @@ def prepare(model: Model, settings: Settings, unit: Unit, reciprocal: bool) -> P
     if repair.any():
         parts = parts.changed(np.hstack([np.zeros_like(parts.system.C), repair]))
         examination = parts.examine(settings.kind, omega=examination.omega)
-        warnings.append(
+        note = (
             f"D is not passive{' by the margin' * bool(settings.margin)}, and this norm cannot move it. "
             f"It was replaced by the nearest D that is, a change of {norm(repair):.3g} "
             "that is not part of the error."
         )
+        repairs.append(Repair(note, lambda points: repair))
     tighten = tightening(
         examination, settings.margin, holds_D=bool(measure.held.any()) and not model.discrete
     )
     dc = _dc_constraint(given, parts, examination, tighten) if settings.preserve_dc else None
-    return Prepared(parts, examination, measure, tighten, dc, norm(repair), notes, warnings)
+    return Prepared(parts, examination, measure, tighten, dc, norm(repair), repairs)
 
 
 def _feedthrough_repair(parts: Parts, examination: Examination, measure: Norm, settings: Settings) -> Array:

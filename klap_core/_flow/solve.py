@@ -94,7 +94,7 @@ def starting_factor(model: Model, settings: Settings) -> Array | None:
 
 
 def _needs_no_change(prepared: Prepared, settings: Settings) -> bool:
-    if _data(settings) is not None and (prepared.notes or prepared.warnings):
+    if _data(settings) is not None and prepared.repairs:
         return False  # the rest of the model can make up for what the repairs cost the fit
     return not (prepared.dc and prepared.dc[1].any()) and prepared.tighten.dips(prepared.examination).passive
 

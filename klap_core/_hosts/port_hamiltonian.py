@@ -1,84 +1,229 @@
-"""A passive model in port-Hamiltonian form."""
+"""A model in port-Hamiltonian form, and that form of a passive result."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy.linalg as la
+import scipy.sparse as sp
 
-from .._equations.arrays import Array, hermitian, is_definite
+from .._equations.arrays import EPS, Array, as_dense, hermitian, is_definite, largest, nearest_semidefinite
+from .._equations.rank import Uncertain, eliminate
+from .._equations.sparse import is_regular, is_semidefinite
 from .._equations.threads import one_thread
-from .._errors import ModelError
+from .._errors import ModelError, PassivationError
 from .._interface.result import PassivationResult
-from .._normal.lossless import Mode
-from .._normal.model import validated
+from .._normal.faithful import BEYOND_POLES, PROBE_DAMPING, probes
+from .._normal.lossless import Term
+from .._normal.model import Form, Model, as_array, as_sparse, validated
+from .._normal.parts import Parts
 from .._normal.split import split
+from .._normal.structure import Structure, structure_of
 from .._passivity.kinds import IMMITTANCE
-from .._passivity.storage import well_conditioned_storage
+from .._passivity.storage import realisations
 
 # Multiplying the state equation by X costs the transfer function up to X's condition in accuracy.
 WORST_CONDITION = 1e6
+# The form must have the model's response to the first share at each frequency, or to the second of its peak.
+RESPONSE_TOL, PEAK_TOL = 1e-6, 1e-10
+# The search for a better form ends at this share of those.
+GOOD_SHARE = 1e-3
+# D is kept exactly if the dissipation is then semidefinite to this share of its norm.
+DISSIPATION_TOL = 1e-12
+# The response is compared on at most this many of the resonances.
+MOST_RESONANCES = 24
 
 
 @dataclass(frozen=True)
-class PortHamiltonian:
-    """E x' = (J - R) x + (G - P) u,  y = (G + P)ᵀ x + (S - N) u,  with the energy x'Ex/2."""
+class PortHamiltonian(Form):
+    """E x' = (J - R) Q x + (G - P) u,  y = (G + P)ᵀ Q x + (S - N) u,  with the energy x'QᵀEx/2."""
 
-    J: Array
-    R: Array
-    G: Array
-    P: Array
-    S: Array
-    N: Array
-    E: Array
+    J: Any
+    R: Any
+    G: Any
+    P: Any = None
+    S: Any = None
+    N: Any = None
+    E: Any = None
+    Q: Any = None
+
+    def model(self, max_order: int) -> Model:
+        sparse = all(M is None or sp.issparse(M) for M in (self.J, self.R, self.E, self.Q))
+        as_matrix = as_sparse if sparse else as_array
+        G, P, S, N = (
+            as_array(name, 0 if M is None else M)
+            for name, M in zip("GPSN", (self.G, self.P, self.S, self.N), strict=True)
+        )
+        A = as_matrix("J", self.J) - as_matrix("R", self.R)
+        model = validated(A, G - P, (G + P).T, S - N, self.E, 0, max_order)
+        if self.Q is None:
+            return model
+        Q = as_matrix("Q", self.Q)
+        return replace(model, A=model.A @ Q, C=model.C @ Q, factors=(model.A, model.B, model.C, Q))
 
 
-def port_hamiltonian(result: PassivationResult) -> PortHamiltonian:
-    """The state equation times X, so that 2·[[R, P], [Pᵀ, S]] is the KYP matrix and X is never inverted.
+def port_hamiltonian(result: PassivationResult, given: Form | None = None) -> PortHamiltonian:
+    """A form with Q = I that has passed the last check. `given` is the model, if it came in such a form.
 
-    The state is kept if the model is real, has only stable poles, and X is well conditioned.
+    The state is kept if the model is passive by structure, or is real, has only stable poles, and X is well
+    conditioned.
     """
     if result.dt or result.kind != IMMITTANCE.name:
         raise ModelError(
             "A port-Hamiltonian form exists only in continuous time and for the immittance kind."
         )
+    n = len(result.B)
+    model = validated(result.A, result.B, result.C, result.D, result.E, 0, n)
     with one_thread():
-        parts = split(validated(result.A, result.B, result.C, result.D, result.E, 0, len(result.A)))
-        if parts.lossless or parts.model.is_complex or not _well_conditioned(result.X):
-            model, X = well_conditioned_storage(parts.examine(IMMITTANCE))
-            A, B, C, X = (
-                model.rate * model.A,
-                model.rate * model.B,
-                model.gain * model.C,
-                X * model.gain / model.rate,
-            )
-        else:
-            A, B = (M if result.E is None else np.linalg.solve(result.E, M) for M in (result.A, result.B))
-            C, X = result.C, result.X
-    # Each lossless term with its conjugate; a pole at zero has no conjugate and may lie just below the axis.
-    terms = [_lossless(mode) for mode in parts.lossless if mode.at_infinity or mode.pole.imag >= -mode.radius]
-    E, XA = la.block_diag(X, *(t[0] for t in terms)), la.block_diag(X @ A, *(t[1] for t in terms))
-    XB, Ct, D = (
-        np.vstack([X @ B, *(t[2] for t in terms)]),
-        np.vstack([C.T, *(t[2] for t in terms)]),
-        parts.system.D,
+        stated = None if given is None else given.model(n)
+        unchanged = stated is not None and all(map(np.array_equal, (stated.C, stated.D), (model.C, model.D)))
+        structure = structure_of(stated if stated is not None and unchanged else model, IMMITTANCE)
+        if structure is not None:
+            form = _from_structure(model, structure)
+            if form is not None and _is_sound(form) and _mismatch(form, model, _rough_points(model)) <= 1:
+                return form
+        if sp.issparse(model.A):
+            raise ModelError("The model's energy is singular, and it is too large to be put in another form.")
+        parts = split(model)
+        points, best, least = _points(parts), None, np.inf
+        for form, keeps_state in _from_storage(parts, result.X):
+            mismatch = _mismatch(form, model, points, parts.system.D) if _is_sound(form) else np.inf
+            if mismatch < least:
+                best, least = form, mismatch
+            if mismatch <= (1 if keeps_state else GOOD_SHARE):
+                break
+    if best is not None and least <= 1:
+        return best
+    raise PassivationError(
+        "No port-Hamiltonian form passed the last check: the response of the best is off by "
+        f"{least * RESPONSE_TOL:.0e}. The model is still passive. Reduce it, or pass a margin, and try again."
     )
+
+
+def _assembled(E: Any, A: Any, B: Array, C: Array, D: Array) -> PortHamiltonian:
+    """The form of a model for which x'Ex/2 is a storage function: 2·[[R, P], [Pᵀ, S]] is its KYP matrix."""
     return PortHamiltonian(
-        (XA - XA.T) / 2, -hermitian(XA), (Ct + XB) / 2, (Ct - XB) / 2, hermitian(D), (D.T - D) / 2, E
+        (A - A.T) / 2, -hermitian(A), (C.T + B) / 2, (C.T - B) / 2, hermitian(D), (D.T - D) / 2, hermitian(E)
     )
 
 
-def _well_conditioned(X: Array) -> bool:
-    return is_definite(X - np.diag(np.diag(X)) / WORST_CONDITION)
+def _from_structure(model: Model, structure: Structure) -> PortHamiltonian | None:
+    """States that Q does not see, as the positions of a free body, take no part and are left out."""
+    E, A, B, C, Q = structure.E, structure.A, structure.B, model.C, structure.Q
+    if not is_regular(Q, 0 * Q):
+        if sp.issparse(model.A):
+            return None
+        Q = as_dense(Q)
+        kept = np.sort(eliminate(Uncertain(Q, np.zeros((1, *Q.shape)))).columns)
+        E, A, B, C = as_dense(E)[np.ix_(kept, kept)], as_dense(A)[np.ix_(kept, kept)], B[kept], C[:, kept]
+    if not sp.issparse(model.A):
+        E, A = as_dense(E), as_dense(A)
+    form = _assembled(E, A, B, C, model.D)
+    if _is_sound(form) or sp.issparse(A):
+        return form
+    size = np.abs(A).max(axis=1, initial=0.0)
+    return _dissipative(form, size, largest(model.D) or largest(C) ** 2 / (largest(A) or 1))
 
 
-def _lossless(mode: Mode) -> tuple[Array, Array, Array]:
-    """(E, J, G) of a minimal realisation of the mode's term."""
-    oscillates = not mode.at_infinity and mode.pole.imag > mode.radius
-    values, vectors = np.linalg.eigh(hermitian(mode.K if oscillates else mode.K.real))
-    F = (vectors * np.sqrt(np.abs(values)))[:, values > mode.tolerance].conj().T  # K = F* F
+def _from_storage(parts: Parts, X: Array) -> Iterator[tuple[PortHamiltonian, bool]]:
+    """The state equation times a storage function, in one set of coordinates after another; and whether
+    they are the caller's.
+    """
+    model, examination = parts.model, parts.examine(IMMITTANCE)
+    if not parts.lossless and not model.is_complex and is_definite(X - np.diag(np.diag(X)) / WORST_CONDITION):
+        A, B = (M if model.E is None else np.linalg.solve(model.E, M) for M in (model.A, model.B))
+        form = _assembled(X, X @ A, X @ B, model.C, model.D)
+        yield _dissipative(form, np.sum(np.abs(X * A.T), axis=1), examination.gain), True
+    # Each lossless term with its conjugate; a pole at zero has no conjugate and may lie just below the axis.
+    terms = [
+        _lossless(term)
+        for term in parts.lossless
+        if term.present and (not term.oscillates or term.pole.imag > 0)
+    ]
+    for A, B, C in realisations(examination):
+        # The energy's unit makes R no smaller than the gain, so that one tolerance suits all of the dissipation.
+        unit = np.sqrt(max(examination.gain / (largest(np.diag(A)) or np.inf), 1))
+        form = _assembled(unit**2 * np.eye(len(A)), unit**2 * A, unit * B, unit * C, parts.system.D)
+        form = _dissipative(
+            form, unit**2 * np.abs(np.diag(A)) + np.linalg.norm(np.triu(form.J), axis=1), examination.gain
+        )
+        J, G, E = ([term[k] for term in terms] for k in range(3))
+        rest = sum(map(len, J))
+        whole = PortHamiltonian(
+            la.block_diag(form.J, *J),
+            la.block_diag(form.R, np.zeros((rest, rest))),
+            np.vstack([form.G, *G]),
+            np.vstack([form.P, np.zeros((rest, len(form.S)))]),
+            form.S,
+            form.N,
+            la.block_diag(form.E, *E),
+        )
+        yield whole, False
+
+
+def _lossless(term: Term) -> tuple[Array, Array, Array]:
+    """(J, G, E) of a minimal realisation of the term and its conjugate."""
+    F = term.factor()
     I, turn = np.eye(len(F)), np.array([[0.0, -1], [1, 0]])
-    if mode.at_infinity:
-        return np.kron(np.diag([1.0, 0]), I), np.kron(turn.T, I), np.vstack([0 * F, F])
-    if oscillates:
-        return np.eye(2 * len(F)), mode.pole.imag * np.kron(turn, I), np.sqrt(2) * np.vstack([F.real, F.imag])
-    return I, 0 * I, F
+    if term.at_infinity:
+        return np.kron(turn.T, I), np.vstack([0 * F, F]), np.kron(np.diag([1.0, 0]), I)
+    if term.oscillates:
+        return term.pole.imag * np.kron(turn, I), np.sqrt(2) * np.vstack([F.real, F.imag]), np.eye(2 * len(F))
+    return 0 * I, F, I
+
+
+def _dissipation(form: PortHamiltonian) -> Any:
+    blocks = [[form.R, form.P], [form.P.T, form.S]]
+    return sp.block_array(blocks, format="csr") if sp.issparse(form.R) else np.block(blocks)
+
+
+def _dissipative(form: PortHamiltonian, sizes: Array, gain: float) -> PortHamiltonian:
+    """The form with the nearest semidefinite dissipation, where each state's errors go with its size."""
+    n = len(form.R)
+    scale = np.sqrt(np.r_[np.maximum(sizes, EPS**2 * largest(sizes) or 1), np.full(len(form.S), gain or 1)])
+    scale = np.outer(scale, scale)
+    W = nearest_semidefinite(_dissipation(form) / scale) * scale
+    form = replace(form, R=W[:n, :n], P=W[:n, n:])
+    return form if _is_sound(form) else replace(form, S=W[n:, n:])
+
+
+def _is_sound(form: PortHamiltonian) -> bool:
+    """Whether the energy and the dissipation are semidefinite."""
+    if not form.E.shape[0]:
+        return is_semidefinite(form.S)
+    W = _dissipation(form)
+    on_ports = np.r_[np.zeros(form.E.shape[0]), np.full(len(form.S), DISSIPATION_TOL * abs(W).max())]
+    return is_semidefinite(form.E) and is_semidefinite(W + sp.diags_array(on_ports))
+
+
+def _points(parts: Parts) -> Array:
+    """Points over the range of the poles and a little beyond it, and on the sharpest resonances."""
+    poles = parts.dynamics.poles[parts.dynamics.poles.imag > 0]
+    sharpest = poles[np.argsort(-poles.real / poles.imag)[:MOST_RESONANCES]]
+    across = probes(parts)
+    ends = across[[0, -1]] * [1 / BEYOND_POLES, BEYOND_POLES]
+    return np.r_[across, np.sqrt(across[1:] * across[:-1]), ends, -sharpest.conj()]
+
+
+def _rough_points(model: Model) -> Array:
+    """Without the poles, the ratios of the rows of A and E tell their range."""
+    A, E = abs(model.A).sum(axis=1), 1.0 if model.E is None else abs(model.E).sum(axis=1)
+    rates = A / np.where(E > 0, E, np.inf)
+    rates = rates[rates > 0] if rates.any() else np.ones(1)
+    return np.geomspace(rates.min() / BEYOND_POLES, rates.max(), 3) * (PROBE_DAMPING + 1j)
+
+
+def _mismatch(form: PortHamiltonian, model: Model, points: Array, limit: Array | None = None) -> float:
+    """The difference of the two responses by direct solves, over what is allowed."""
+    expected, rounding = model.respond(points)
+    found = Model(form.J - form.R, form.G - form.P, (form.G + form.P).T, form.S - form.N, form.E, 0).respond(
+        points
+    )[0]
+    if limit is not None:
+        expected, found = np.r_[expected, [limit]], np.r_[found, [form.S - form.N]]
+        rounding = np.r_[rounding, 0]
+    size = np.abs(expected).max(axis=(1, 2))
+    allowed = RESPONSE_TOL * size + PEAK_TOL * size.max() + np.minimum(rounding, 10 * RESPONSE_TOL * size)
+    share = np.abs(found - expected).max(axis=(1, 2)) / np.where(allowed > 0, allowed, EPS**8)
+    return float(share.max()) if np.isfinite(share).all() else np.inf

@@ -7,7 +7,7 @@ import scipy.linalg as la
 
 from .._equations.arrays import Array, largest
 from .._errors import ModelError
-from .polynomial import Matrices, with_powers, without_powers
+from .._normal.polynomial import Matrices, with_powers, without_powers
 
 # Denominators that were computed from one A differ by less than this share of each coefficient.
 SAME_FACTOR = 1e-11
@@ -89,7 +89,8 @@ class Rational:
             [np.zeros((0, m)), *(np.outer(block.b, np.eye(m)[block.column]) for block in self.blocks)]
         )
         C = np.hstack([np.zeros((p, 0)), *self.outputs])
-        return with_powers((A, B, C, self.polynomial[0]), list(self.polynomial[1:]))
+        powers = list(self.polynomial[1:]) if self.polynomial[1:].any() else []
+        return with_powers((A, B, C, self.polynomial[0]), powers)
 
     def read_back(self, model: Matrices, E: Array | None) -> tuple[Polynomials, Polynomials]:
         """The numerators and denominators of a model that was made from `realisation`."""

@@ -1,13 +1,14 @@
 """Pole-residue models, as vector fitting makes them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg as la
 
 from .._equations.arrays import Array, batches, largest, norm
+from .._normal.model import Form, Model, check_order, validated
+from .._normal.polynomial import Matrices, without_powers
 from .._passivity.kinds import Kind
-from .polynomial import Matrices, with_powers, without_powers
 
 # A fit of reciprocal data is symmetric to the rounding of its least-squares solve, well within this share.
 RECIPROCAL_TOL = 1e-8
@@ -16,7 +17,7 @@ DATA_TOL = 1e-9
 
 
 @dataclass(frozen=True)
-class PoleResidue:
+class PoleResidue(Form):
     """G(s) = constant + s·proportional + Σ residue/(s - pole), plus the conjugate of each complex term."""
 
     poles: Array
@@ -33,8 +34,13 @@ class PoleResidue:
     def order(self) -> int:
         return len(self.constant) * int(self._first[-1])
 
-    def realisation(self) -> tuple[Array, Array, Array, Array, Array | None]:
-        """(A, B, C, D, E), with a copy of the poles for each input, so that every C is a set of residues."""
+    def model(self, max_order: int) -> Model:
+        check_order(self.order, max_order)
+        slope = self.proportional.copy() if self.proportional.any() else None
+        return replace(validated(*self.realisation(), None, 0, max_order), slope=slope)
+
+    def realisation(self) -> Matrices:
+        """(A, B, C, D) of the proper part, with a copy of the poles for each input, so that every C is a set of residues."""
         m, first, paired = len(self.constant), self._first[:-1], self.poles.imag != 0
         A = np.diag(np.repeat(self.poles.real, 1 + paired))
         A[first[paired], first[paired] + 1] = self.poles.imag[paired]
@@ -42,8 +48,7 @@ class PoleResidue:
         b, C = np.zeros((len(A), 1)), np.zeros((m, m, len(A)))
         b[first, 0], C[:, :, first] = 1 + paired, self.residues.real
         C[:, :, first[paired] + 1] = self.residues.imag[:, :, paired]
-        proper = la.block_diag(*[A] * m), np.kron(np.eye(m), b), C.reshape(m, -1), self.constant
-        return with_powers(proper, [self.proportional])
+        return la.block_diag(*[A] * m), np.kron(np.eye(m), b), C.reshape(m, -1), self.constant
 
     def read_back(self, model: Matrices, E: Array | None) -> "PoleResidue":
         """The pole-residue form of a model that was made from `realisation`."""

@@ -10,6 +10,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from .._equations.arrays import Array, largest
 from .._equations.threads import one_thread
 from .._normal.model import Model
+from .._normal.structure import structure_of
 from .._normal.survey import Survey, survey
 from .._passivity.kinds import IMMITTANCE, Kind
 from .._passivity.verdict import DEFAULT_TOL
@@ -32,7 +33,7 @@ def plot_passivity(
     if len(bands):
         where = np.clip(worst[0], curve[0, 0], curve[0, -1]) / unit.radians
         ax.plot(where, _shown(worst[1], kind), "o", color=VIOLATION, clip_on=False, label="worst")
-        ax.set_title(f"Not passive: by {-worst[1]:.3g} at {unit.format(worst[0])}")
+        ax.set_title(f"Not passive: by {-worst[1]:.3g} {unit.at(worst[0])}")
         ax.legend()
     else:
         ax.set_title("Passive" if worst[1] > -np.inf else "Not passive: the poles are at fault")
@@ -53,7 +54,10 @@ def plot_passivation(
     if not 1 <= len(axes) <= 3:
         raise ValueError(f"There are three panels, so give one to three axes, not {len(axes)}.")
     with one_thread():
-        old, new = (survey(model, kind, DEFAULT_TOL, unit) for model in (before, after))
+        old, new = (
+            survey(model, kind, DEFAULT_TOL, unit, known_passive=structure_of(model, kind) is not None)
+            for model in (before, after)
+        )
     _before_and_after(axes[0], old, new, kind, unit)
     if len(axes) > 1:
         _change(axes[1], old, new, unit)

@@ -4,7 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from .._equations.arrays import Array
+from .._errors import ModelError
 from .._normal.model import validated
 from .._passivity.kinds import kind_named
 from .._units import UNITS
@@ -38,7 +41,7 @@ class PassivationResult:
     __module__ = "klap_core"
 
     A: Array
-    """As given, unless poles were reflected."""
+    """As given, unless poles were reflected. A, E and X are sparse for a sparse model past `max_order`."""
     B: Array
     """As given, unless the residue of a lossless pole could not be repaired through C alone."""
     C: Array
@@ -96,6 +99,8 @@ class PassivationResult:
         """
         from .plots import plot_passivation
 
+        if not isinstance(self.A, np.ndarray):
+            raise ModelError("The model is passive by its structure and unchanged, but too large to draw.")
         before, after = (
             validated(*matrices, self.E, self.dt, len(self.A))
             for matrices in (self._given, (self.A, self.B, self.C, self.D))

@@ -1,51 +1,96 @@
-"""The safety net under the decomposition: its parts must add up to the model."""
+"""The safety net under the decomposition: direct solves on the model's own matrices must bear it out."""
 
 from dataclasses import replace
 
 import numpy as np
-import scipy.linalg as la
 
-from .._equations.arrays import EPS, largest
+from .._equations.arrays import EPS, Array, largest
 from .._equations.frequencies import span
 from .._errors import ModelError
-from .descriptor import equilibrate
+from .._passivity.verdict import DOUBTFUL, Dips, Examination
 from .parts import Parts
 
-# The parts are compared with direct solves at this many points, this far to the right of the imaginary axis.
-PROBES, PROBE_DAMPING = 3, 0.05
+# The probes lie this far to the right of the imaginary axis, where no stable or lossless pole is near.
+PROBE_DAMPING = 0.05
+# There is a probe for every two decades of poles, and at least this many.
+FEWEST_PROBES = 3
 # Past this mismatch one step of refinement no longer restores the digits that the verdict needs.
 WORST_MISMATCH = 1e-4
+# Direct solves are spent on at most this many of the lowest dips.
+MOST_DIPS = 24
+# They stay within this factor of the poles where rounding in E or in a pole at DC would take over beyond it.
+BEYOND_POLES = 10
+
+
+def probes(parts: Parts) -> Array:
+    """Points s or z that cover the range of the poles."""
+    slowest, fastest = span(parts.poles)
+    count = FEWEST_PROBES + int(np.log10(fastest / slowest) / 2)
+    return parts.model.unwarped(np.geomspace(slowest, fastest, count) * (PROBE_DAMPING + 1j))
+
+
+def mismatch(parts: Parts) -> float:
+    """By what share the sum of the parts differs from the model."""
+    if parts.model.E is None and np.count_nonzero(parts.stable.right) == len(parts.model.A) == len(
+        parts.stable
+    ):
+        return 0.0  # the states were only reordered
+    points = probes(parts)
+    direct, rounding = parts.model.respond(points)
+    if largest(direct) <= largest(rounding) / np.sqrt(EPS) and largest(parts.at(points)) <= largest(rounding):
+        return 0.0  # the response cancels to nothing, so there is nothing to compare
+    # A lossless term is large at one end of the range, which must not excuse an error at the other.
+    size = np.abs(direct).max(axis=(1, 2)) + min(largest(parts.at(points, stable_only=True)), largest(direct))
+    return largest((direct - parts.at(points)) / size[:, None, None]) if size.all() else np.inf
 
 
 def require_faithful(parts: Parts) -> Parts:
-    """Refuse parts that do not add up to the model, as a direct solve shows; else note how well they do."""
-    model, right = parts.model, parts.stable.right
-    if model.E is None and np.count_nonzero(right) == len(model.A) == right.shape[1]:
-        return parts  # the states were only reordered
-    s = np.geomspace(*span(parts.poles), PROBES) * (PROBE_DAMPING + 1j)
-    points = (1 + s) / (1 - s) if model.discrete else s
-    E = np.eye(len(model.A)) if model.E is None else model.E
-    rows, columns = equilibrate(model.A, E)
-    A, E, B, C = (
-        rows[:, None] * model.A * columns,
-        rows[:, None] * E * columns,
-        rows[:, None] * model.B,
-        model.C * columns,
+    """Refuse parts that do not add up to the model; else note how well they do."""
+    share = mismatch(parts)
+    if not share <= WORST_MISMATCH:
+        raise ill_conditioned(f"two ways to compute its response differ by {share:.0e}")
+    return replace(parts, inaccuracy=max(parts.inaccuracy, FEWEST_PROBES * share))
+
+
+def ill_conditioned(symptom: str) -> ModelError:
+    return ModelError(
+        f"The realisation is too ill-conditioned: {symptom}, so no verdict could be trusted. Balance or reduce "
+        "it. For a transfer function of high order or with a short sample time, work in state-space form "
+        "from the start."
     )
-    direct, size = np.zeros((PROBES, *model.D.shape), complex), 0.0
-    for k, point in enumerate(points):
-        x = la.lapack.zgesv(point * E - A, B)[2]
-        direct[k], size = C @ x + model.D, max(size, largest(np.abs(C) @ np.abs(x)))
-    summed = parts.system.at(s) + sum(
-        mode.at(points) for mode in parts.lossless + parts.unstable if mode.present
-    )
-    if largest(direct) <= np.sqrt(EPS) * size:
-        return parts  # the response cancels to nothing, so there is nothing to compare
-    mismatch = largest(direct - summed) / largest(direct)
-    if not mismatch <= WORST_MISMATCH:
-        raise ModelError(
-            "The realisation is too ill-conditioned: two ways to compute its response differ by "
-            f"{mismatch:.0e}, so no verdict could be trusted. Balance or reduce it. For a transfer function "
-            "of high order or with a short sample time, work in state-space form from the start."
-        )
-    return replace(parts, inaccuracy=max(parts.inaccuracy, PROBES * mismatch))
+
+
+def critical_points(parts: Parts, dips: Dips) -> Array:
+    """The warped frequencies of the lowest dips, moved to where the model's own matrices can be trusted."""
+    slowest, fastest = span(parts.poles)
+    omega = dips.omega[np.argsort(dips.slack)[:MOST_DIPS]]
+    if any(not term.at_infinity and not term.oscillates for term in parts.lossless):
+        omega = np.maximum(omega, slowest / BEYOND_POLES)
+    omega = np.where(np.isinf(omega), BEYOND_POLES * fastest, omega)
+    if parts.lossless:
+        omega = np.minimum(omega, BEYOND_POLES * fastest)
+    return np.unique(omega)
+
+
+def require_confirmed(parts: Parts, examination: Examination, dips: Dips) -> None:
+    """Refuse a verdict of passive that direct solves at the critical frequencies contradict."""
+    if dips.passive:
+        warped = critical_points(parts, dips)
+        G, rounding = parts.model.respond(parts.model.unwarped(1j * warped))
+        if depth := violation(parts, examination, warped, G, rounding):
+            raise ill_conditioned(
+                f"a direct solve shows a violation of {depth:.1e} that its decomposition does not"
+            )
+
+
+def violation(parts: Parts, examination: Examination, warped: Array, G: Array, rounding: Array) -> float:
+    """The deepest violation in G, a direct solve at these frequencies, that rounding cannot explain; or 0."""
+    points = parts.model.unwarped(1j * warped)
+    with np.errstate(all="ignore"):  # a point may fall on a lossless pole
+        explained = rounding + 2 * parts.neglected(points)
+    usable = np.isfinite(G).all(axis=(1, 2)) & np.isfinite(explained)
+    G, explained = G[usable], explained[usable]
+    gain = np.maximum(examination.gain, np.abs(G).max(axis=(1, 2), initial=0.0))
+    allowed = 2 * examination.allowed(warped[usable]) + np.minimum(2 * explained, DOUBTFUL * gain)
+    slack = examination.kind.slack(G)
+    return largest(slack[slack < -allowed])

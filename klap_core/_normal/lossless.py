@@ -4,64 +4,39 @@ Each adds K/(s - iω), K·s or (K/2)(z + z₀)/(z - z₀) to G. That term is pas
 when the pole is simple and K is Hermitian positive semidefinite.
 """
 
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from .._equations.arrays import Array, adjoint, hermitian, nearest_semidefinite, norm
-from .._equations.spectrum import Subspace
+from .._equations.arrays import EPS, Array, adjoint, hermitian, nearest_semidefinite, norm
+from .._equations.pencil import Pencil
+from .._equations.spectrum import ROUNDING_UNITS
+from .._equations.subspaces import Subspace
 from .model import Model
+from .placement import SAME_POLE
 
-# A residue passes if it is semidefinite to this share of itself; near poles cost it digits that G keeps.
+# A computed residue passes if it is semidefinite to this share of each port's own entry. Its realisation
+# has usually been through a reduction or a change of basis, which costs K digits that G keeps.
 RESIDUE_TOL = 1e-9
-# A residue is zero if it is below this share of the products that cancelled to give it.
-CANCELLATION_TOL = 1e-13
+# A Jordan chain that the ports see shows in this many moments; later ones would only underflow or overflow.
+LONGEST_CHAIN = 8
 
 
-@dataclass(frozen=True)
-class Mode:
-    """A cluster of poles outside the stable part, and the term it adds to the model's transfer function."""
+class Term(ABC):
+    """A term of G outside the stable part."""
 
     model: Model
-    space: Subspace
-    at_infinity: bool = False
-    radius: float = 0.0  # how far apart rounding may have put the cluster's poles
-    uncancelled: tuple[float, float] = (0.0, 0.0)  # the norms that B and C would have if nothing cancelled
-
-    @cached_property
-    def pole(self) -> complex:
-        return complex(np.inf if self.at_infinity else np.diag(self.space.block).mean())
-
-    @cached_property
-    def B(self) -> Array:
-        return self.space.left @ self.model.B
-
-    @cached_property
-    def C(self) -> Array:
-        return self.model.C @ self.space.right
-
-    @cached_property
-    def _nilpotent(self) -> Array:
-        block = self.space.block
-        return block if self.at_infinity else block - self.pole * np.eye(len(block))
-
-    @cached_property
-    def _seen(self) -> Array:
-        """The matrix that B multiplies to give K."""
-        if self.at_infinity:
-            return -self.C @ self._nilpotent
-        return self.C / self.pole if self.model.discrete else self.C
-
-    @cached_property
-    def K(self) -> Array:
-        return self._seen @ self.B
-
-    @property
-    def constant(self) -> Array:
-        """What is left of the term once its lossless function is taken out."""
-        constant = -self.C @ self.B if self.at_infinity else -self.K / 2 * self.model.discrete
-        return constant * (norm(constant) > self.rounding)
+    at_infinity: bool
+    radius: float
+    pole: complex
+    K: Array
+    K_error: Array  # entrywise
+    constant: Array  # what is left of the term once its lossless function is taken out
+    simple: bool
+    relative_tol: float
 
     @property
     def frequency(self) -> float:
@@ -70,50 +45,161 @@ class Mode:
         return np.inf if self.at_infinity else abs(self.pole.imag)
 
     @cached_property
-    def rounding(self) -> float:
-        """The error to expect in C·B."""
-        full_B, full_C = self.uncancelled
-        return CANCELLATION_TOL * (
-            full_C * norm(self.B) + norm(self.C) * full_B + CANCELLATION_TOL * full_C * full_B
-        )
-
-    @cached_property
-    def tolerance(self) -> float:
-        """The error to expect in K."""
-        return RESIDUE_TOL * norm(self.K) + self.rounding * (norm(self._nilpotent) if self.at_infinity else 1)
-
-    @property
     def present(self) -> bool:
         """Whether G has this pole, or it is hidden from the ports."""
-        return norm(self.K) > self.tolerance or not self.simple
+        return bool((np.abs(self.K) > self.K_error).any()) or not self.simple
 
     @cached_property
-    def simple(self) -> bool:
-        """Whether the pole is at most simple in G, whatever Jordan blocks are hidden from the ports."""
-        size = norm(self._nilpotent)
-        spread = 2 * self.radius * len(self.B)  # the width of a chain of touching discs
-        if size <= spread:
-            return True
-        N, allowed = self._nilpotent / size, self.rounding + RESIDUE_TOL * norm(self.C @ self.B)
-        allowed += spread / size * norm(self.C) * norm(self.B)
-        reached = N @ N @ self.B if self.at_infinity else N @ self.B
-        for _ in range(len(N)):
-            if norm(self.C @ reached) > allowed:
-                return False
-            reached = N @ reached
-        return True
+    def _scaled(self) -> tuple[Array, Array]:
+        """K with each port in units of its own tolerance, so that no port hides behind another; and those."""
+        error = self.K_error + self.K_error.T
+        size = np.abs(np.diag(self.K)) + np.diag(error)
+        root = np.sqrt(np.where(size > 0, size, EPS**2 * size.max() or EPS**8))
+        units = np.sqrt(self.relative_tol * root**2 + root * (error @ (1 / root)) / 2)
+        return self.K / units / units[:, None], units
+
+    @cached_property
+    def semidefinite(self) -> bool:
+        K = self._scaled[0]
+        return bool(np.linalg.norm(K - nearest_semidefinite(K), 2) <= 1)
+
+    def factor(self) -> Array:
+        """F with F* F = K, with as few rows as K's errors allow. It is real if the pole is."""
+        K, units = self._scaled
+        values, vectors = np.linalg.eigh(hermitian(K if self.oscillates else K.real))
+        kept = values > 1
+        return adjoint(vectors[:, kept] * np.sqrt(values[kept])) * units
 
     @property
-    def semidefinite(self) -> bool:
-        return norm(self.K - nearest_semidefinite(self.K)) <= self.tolerance
+    def oscillates(self) -> bool:
+        return not self.at_infinity and abs(self.pole.imag) > self.radius
 
+    def with_residue(self, K: Array, points: Array) -> Array:
+        """What a simple pole here adds to G if its residue is K."""
+        s = points[:, None, None]
+        return s * K if self.at_infinity else K * (self.pole if self.model.discrete else 1) / (s - self.pole)
+
+    @abstractmethod
     def at(self, points: Array) -> Array:
         """The term at finite s or z, less the constant that the stable part takes."""
+
+    @abstractmethod
+    def as_stored(self, points: Array) -> Array:
+        """The same with nothing put down to rounding."""
+
+    @abstractmethod
+    def repaired(self, model: Model) -> Model:
+        """The model with the nearest semidefinite matrix in place of K."""
+
+    @abstractmethod
+    def of(self, model: Model) -> "Term":
+        """The same poles in a model that has another C."""
+
+
+class Slope(Term):
+    """The term s·K of a model that states it. No decomposition comes between, so no pole affects its test."""
+
+    at_infinity, simple, radius, pole = True, True, 0.0, complex(np.inf)
+
+    def __init__(self, model: Model) -> None:
+        assert model.slope is not None
+        self.model, self.K = model, model.slope
+        self.K_error = self.constant = np.zeros_like(model.D)
+        self.relative_tol = ROUNDING_UNITS * EPS * len(self.K)
+
+    def at(self, points: Array) -> Array:
+        return self.with_residue(self.K, points)
+
+    as_stored = at
+
+    def repaired(self, model: Model) -> Model:
+        return replace(model, slope=nearest_semidefinite(self.K))
+
+    def of(self, model: Model) -> "Slope":
+        return Slope(model)
+
+
+@dataclass(frozen=True)
+class Errors:
+    """Entrywise bounds on the errors in a pencil, and in the bases of one of its subspaces."""
+
+    pencil: Pencil
+    right: Array
+    left: Array
+    most: float = np.inf  # no error in K is put higher than this
+
+
+class Mode(Term):
+    """A cluster of poles, from the decomposition. At infinity, `index` bounds the length of their chains."""
+
+    relative_tol = RESIDUE_TOL
+
+    def __init__(self, model: Model, space: Subspace, errors: Errors, radius: float, index: int = 0) -> None:
+        self.model, self.space, self.errors, self.radius, self.index = model, space, errors, radius, index
+        self.at_infinity = index > 0
+        self.pole = complex(np.inf if index else np.diag(space.block).mean())
+        self.B, self.C = space.left @ model.B, model.C @ space.right
+        self._N = space.block if index else space.block - self.pole * np.eye(len(space))
+        self._seen = (
+            -self.C @ self._N * (index > 1) if index else self.C / (self.pole if model.discrete else 1)
+        )
+        self.K = self._seen @ self.B
+        self.K_error = np.minimum(self._moment_error(int(self.at_infinity)), errors.most)
+        constant = -self.C @ self.B if index else -self.K / 2 * model.discrete
+        self.constant = constant * (np.abs(constant) > self._moment_error(0)).any()
+        self.simple = self._is_simple()
+
+    def of(self, model: Model) -> "Mode":
+        return Mode(model, self.space, self.errors, self.radius, self.index)
+
+    def _moment_error(self, power: int) -> Array:
+        """A bound on the error in C Nᵖ B: from the bases, and from the pencil as this cluster sees it."""
+        pencil, space = self.errors.pencil, self.space
+        seen, reached = [self.C], [self.B]
+        for _ in range(power):
+            seen.append(seen[-1] @ self._N)
+            reached.append(self._N @ reached[-1])
+        error = np.abs(self.model.C) @ self.errors.right @ np.abs(reached[-1])
+        error += np.abs(seen[-1]) @ (self.errors.left @ np.abs(self.model.B))
+        for k in range(power + 1):
+            y, x = np.abs(seen[k] @ space.left), np.abs(space.right @ reached[power - k])
+            error += ROUNDING_UNITS * y @ (pencil.A_error @ x if self.at_infinity else pencil.error_of_E(x))
+            if k < power:
+                x = np.abs(space.right @ reached[power - k - 1])
+                moved = pencil.error_of_E(x)
+                if not self.at_infinity:
+                    moved = pencil.A_error @ x + abs(self.pole) * moved
+                error += ROUNDING_UNITS * y @ moved
+        return error
+
+    def _is_simple(self) -> bool:
+        """Whether the pole is at most simple in G, whatever Jordan blocks are hidden from the ports."""
+        size = norm(self._N)
+        spread = 0.0 if self.at_infinity else 2 * SAME_POLE * abs(self.pole) * len(self.B)
+        if size <= spread:
+            return True
+        first = 1 + self.at_infinity
+        reached = np.linalg.matrix_power(self._N, first - 1) @ self.B
+        for power in range(first, self.index or min(len(self.B), LONGEST_CHAIN)):
+            allowed = self._moment_error(power) + spread * norm(self.C) * norm(reached)
+            reached = self._N @ reached
+            if (np.abs(self.C @ reached) > allowed).any():
+                return False
+        return True
+
+    def at(self, points: Array) -> Array:
+        if not self.simple:
+            return self.as_stored(points)
+        return self.with_residue(self.K, points) - self.constant * (not self.at_infinity)
+
+    def as_stored(self, points: Array) -> Array:
         s, block, I = points[:, None, None], self.space.block, np.eye(len(self.B))
-        if self.simple:
-            return s * self.K if self.at_infinity else self.C @ self.B / (s - self.pole) - self.constant
         shifted = s * block - I if self.at_infinity else s * I - block
-        return self.C @ np.linalg.solve(shifted, self.B[None]) - self.constant
+        G = np.full((len(points), *self.K.shape), np.nan, complex)
+        for k, M in enumerate(shifted):
+            with suppress(np.linalg.LinAlgError):  # a point may fall on a pole
+                G[k] = self.C @ np.linalg.solve(M, self.B)
+        return G - self.constant
 
     def _through(self) -> Array | None:
         """The matrix M for which left · M · right is the identity; None if M is."""
@@ -129,23 +215,25 @@ class Mode:
         M = self._through()
         return self.space.right if M is None else M @ self.space.right
 
-    def storage(self) -> Array:
-        """X for w* K⁺ w / 2, where w is what the mode puts out (at infinity, K u)."""
-        w = self._seen @ self.reader()
-        return adjoint(w) @ _pseudo_inverse(hermitian(self.K), self.tolerance) @ w
+    def storage_factor(self) -> Array:
+        """F for the energy ‖F x‖²/2 = w* K⁺ w / 2, where w is what the mode puts out (at infinity, K u)."""
+        units = self._scaled[1]
+        return np.linalg.pinv(adjoint(self.factor() / units)) @ (self._seen / units[:, None]) @ self.reader()
 
-    def repair(self) -> tuple[Array, Array, Array]:
-        """Changes to (B, C, D) that make K the nearest semidefinite matrix; to B only if C cannot do it."""
+    def repaired(self, model: Model) -> Model:
+        """Through C, and through B only if C cannot do it."""
+        zero = RESIDUE_TOL * norm(self.K) + norm(self.K_error)
         target, I = nearest_semidefinite(self.K), np.eye(len(self.K))
-        target = target * (norm(target) > self.tolerance)
-        left, right = target @ _pseudo_inverse(self.K, self.tolerance), I
-        if norm(left @ self.K - target) > self.tolerance:
-            right = target @ _pseudo_inverse(target, self.tolerance)
-            left = target @ _pseudo_inverse(right @ self.K @ right, self.tolerance)
-        return (
-            self.writer() @ self.B @ (right - I),
-            (left - I) @ self.C @ self.reader(),
-            (self.constant - left @ self.constant @ right) * self.at_infinity,
+        target = target * (norm(target) > zero)
+        left, right = target @ _pseudo_inverse(self.K, zero), I
+        if norm(left @ self.K - target) > zero:
+            right = target @ _pseudo_inverse(target, zero)
+            left = target @ _pseudo_inverse(right @ self.K @ right, zero)
+        return replace(
+            model,
+            B=model.B + self.writer() @ self.B @ (right - I),
+            C=model.C + (left - I) @ self.C @ self.reader(),
+            D=model.D + (self.constant - left @ self.constant @ right) * self.at_infinity,
         )
 
 

@@ -1,13 +1,15 @@
 """The caller's matrices, validated and copied."""
 
 import numbers
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from .._equations.arrays import Array
+from .._equations import direct
+from .._equations.arrays import Array, as_dense
 from .._errors import ModelError
 
 DEFAULT_MAX_ORDER = 5000
@@ -17,14 +19,32 @@ EXTREME = 1e100
 
 @dataclass(frozen=True)
 class Model:
-    """E x' = A x + B u, y = C x + D u, in the caller's coordinates. E is None for the identity."""
+    """E x' = A x + B u, y = C x + D u + slope · u', in the caller's coordinates. E is None for the identity.
 
-    A: Array
+    A and E are sparse if the caller's were, until `dense` is called.
+    """
+
+    A: Any
     B: Array
     C: Array
     D: Array
-    E: Array | None
+    E: Any
     dt: float
+    slope: Array | None = None
+    factors: tuple[Any, Array, Array, Any] | None = None  # (A₀, B, C₀, Q) with A = A₀ Q and C = C₀ Q
+
+    @property
+    def order(self) -> int:
+        return len(self.B)
+
+    def dense(self, max_order: int) -> "Model":
+        check_order(self.order, max_order)
+        return replace(self, A=as_dense(self.A), E=as_dense(self.E))
+
+    def respond(self, points: Array) -> tuple[Array, Array]:
+        """G at these s or z by direct solves, and what rounding the matrices' entries can do to it."""
+        G, rounding = direct.respond(self.A, self.E, self.B, self.C, points)
+        return G + self.D + (0 if self.slope is None else points[:, None, None] * self.slope), rounding
 
     @property
     def discrete(self) -> bool:
@@ -38,6 +58,14 @@ class Model:
         """The s or z at these angular frequencies."""
         return np.exp(1j * omega * self.dt) if self.discrete else 1j * omega
 
+    def warped(self, points: Array) -> Array:
+        """The image of s or z in continuous time."""
+        return (points - 1) / (points + 1) if self.discrete else points
+
+    def unwarped(self, s: Array) -> Array:
+        """The point that the bilinear map sends to s."""
+        return (1 + s) / (1 - s) if self.discrete else s
+
     def frequency(self, warped: Any) -> Any:
         """The angular frequency that the bilinear map sends to `warped`."""
         return 2 * np.arctan(warped) / self.dt if self.discrete else warped
@@ -45,6 +73,13 @@ class Model:
     def like_caller(self, M: Array) -> Array:
         """M without the imaginary rounding that complex steps leave in a real model."""
         return M if self.is_complex else M.real
+
+
+class Form(ABC):
+    """A model in another form than state space, which the entry points take in place of A, B, C, D, E."""
+
+    @abstractmethod
+    def model(self, max_order: int) -> Model: ...
 
 
 def check_order(order: int, max_order: int) -> None:
@@ -58,17 +93,33 @@ def check_order(order: int, max_order: int) -> None:
 
 
 def validated(A: Any, B: Any, C: Any, D: Any, E: Any, dt: Any, max_order: int) -> Model:
-    """Dense copies of the matrices, all real or all complex, with consistent shapes."""
+    """Copies of the matrices, all real or all complex, with consistent shapes.
+
+    Only a sparse model may exceed `max_order`, and it stays sparse.
+    """
+    if isinstance(A, Form):
+        if any(M is not None for M in (B, C, D, E)) or _sample_time(dt):
+            raise TypeError(
+                f"A {type(A).__name__} is a whole continuous-time model: leave out B, C, D, E and dt."
+            )
+        return A.model(max_order)
+    if B is None or C is None:
+        raise TypeError("The model needs B and C as well as A.")
+    sparse = all(
+        scipy.sparse.issparse(M) and M.ndim == 2 and M.shape[0] > 1 for M in (A, A if E is None else E)
+    )
     for matrix in (A, E):
         shape = getattr(matrix, "shape", (len(matrix),) if isinstance(matrix, list | tuple) else ())
-        check_order(max(shape, default=0), max_order)
-    A, B, C = as_array("A", A), as_array("B", B), as_array("C", C)
-    D, E = (None if M is None else as_array(name, M) for name, M in (("D", D), ("E", E)))
+        check_order(0 if sparse else max(shape, default=0), max_order)
+    as_matrix = as_sparse if sparse else as_array
+    A, B, C = as_matrix("A", A), as_array("B", B), as_array("C", C)
+    D = None if D is None else as_array("D", D)
+    E = None if E is None else as_matrix("E", E)
     A = _square("A", A)
-    n = len(A)
+    n = A.shape[0]
     B, C = _ports(n, B, C, D)
     D = _feedthrough(D, B.shape[1])
-    E = _square("E", E) if E is not None and E.size else None
+    E = _square("E", E) if E is not None and (sparse or E.size) else None
     if E is not None and E.shape != A.shape:
         raise ModelError(f"E must have the shape of A, {A.shape}, but has shape {E.shape}.")
     if any(np.iscomplexobj(M) for M in (A, B, C, D, E)):
@@ -79,7 +130,7 @@ def validated(A: Any, B: Any, C: Any, D: Any, E: Any, dt: Any, max_order: int) -
 def as_array(name: str, value: Any) -> Array:
     """A finite double-precision copy, complex only if an imaginary part is nonzero."""
     try:
-        M = np.asarray(value.toarray() if scipy.sparse.issparse(value) else value)
+        M = np.asarray(as_dense(value))
     except ValueError:
         raise ModelError(f"{name} is not a matrix: its rows differ in length.") from None
     if M.dtype.kind == "O" and M.ndim and all(isinstance(x, numbers.Number) for x in M.flat):
@@ -89,7 +140,7 @@ def as_array(name: str, value: Any) -> Array:
     M = np.array(M, complex, order="C") if M.imag.any() else np.array(M.real, float, order="C")
     if not np.isfinite(M).all():
         where = tuple(int(i) for i in np.argwhere(~np.isfinite(np.atleast_1d(M)))[0])
-        raise ModelError(f"{name} has a NaN or infinite entry at index {where}; all entries must be finite.")
+        raise _not_finite(name, where)
     if M.any() and not 1 / EXTREME < np.abs(M).max() < EXTREME:
         raise ModelError(
             f"{name} has entries of size {np.abs(M).max():.0e}. Express the model in other units."
@@ -97,8 +148,25 @@ def as_array(name: str, value: Any) -> Array:
     return M
 
 
+def as_sparse(name: str, value: Any) -> Any:
+    """The same for a sparse matrix, which stays sparse."""
+    M = scipy.sparse.csr_array(value, copy=True)
+    M.sum_duplicates()
+    if not np.isfinite(M.data).all():
+        entries = M.tocoo()
+        bad = np.flatnonzero(~np.isfinite(entries.data))[0]
+        raise _not_finite(name, (int(entries.row[bad]), int(entries.col[bad])))
+    M.data = as_array(name, M.data)
+    M.eliminate_zeros()
+    return M
+
+
+def _not_finite(name: str, where: tuple[int, ...]) -> ModelError:
+    return ModelError(f"{name} has a NaN or infinite entry at index {where}; all entries must be finite.")
+
+
 def _square(name: str, M: Array) -> Array:
-    if M.size <= 1 and M.ndim <= 2:
+    if np.prod(M.shape) <= 1 and M.ndim <= 2:
         return M.reshape(M.size, M.size)
     if M.ndim != 2 or M.shape[0] != M.shape[1]:
         raise ModelError(f"{name} must be a square matrix, but has shape {M.shape}.")

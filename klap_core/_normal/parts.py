@@ -5,18 +5,31 @@ from functools import cached_property
 
 import numpy as np
 
-from .._equations.arrays import EPS, Array, adjoint, batches, compact, hermitian, largest, times
+from .._equations import accurate, direct
+from .._equations.arrays import (
+    EPS,
+    Array,
+    adjoint,
+    batches,
+    compact,
+    hermitian,
+    largest,
+    nearest_semidefinite,
+    times,
+)
 from .._equations.dynamics import Dynamics, System
 from .._equations.frequencies import FAR, span
 from .._equations.lyapunov import gramian
-from .._equations.spectrum import Subspace
+from .._equations.pencil import Pencil, Weierstrass
+from .._equations.sensitivity import basis_errors
+from .._equations.subspaces import Subspace, rotation, schur_poles
 from .._passivity.kinds import Kind
 from .._passivity.verdict import DEFAULT_TOL, Examination
-from .lossless import Mode
+from .lossless import Mode, Term
 from .model import Model
 
-# The rounding error of a response is taken as this many times its first-order estimate.
-ROUNDING_FACTOR = 8
+# Poles within this share of each other count as a cluster.
+NEAR = 1e-2
 
 
 @dataclass(frozen=True)
@@ -24,12 +37,14 @@ class Parts:
     """`stable` has the stable poles in working coordinates; `dynamics` is its image in continuous time."""
 
     model: Model
+    pencil: Pencil
+    form: Weierstrass
     stable: Subspace
     dynamics: Dynamics
     warp: Array | None  # for discrete time: [C D] · warp is the output of the continuous image
-    lossless: tuple[Mode, ...]
+    lossless: tuple[Term, ...]
     unstable: tuple[Mode, ...]
-    inaccuracy: float  # of the stable part's response, from the doubt in its poles, relative to its peak
+    inaccuracy: float  # of the stable part's response, from the errors in its poles, relative to its peak
 
     @cached_property
     def output(self) -> Array:
@@ -57,12 +72,31 @@ class Parts:
     @cached_property
     def reader(self) -> Array:
         """The map from the caller's state to the stable part's."""
-        return self.stable.left if self.model.E is None else self.stable.left @ self.model.E
+        if self.model.E is None:
+            return self.stable.left
+        # left · E cancels where E is ill-conditioned. One Newton step makes it the inverse of the bases again.
+        others = [mode for mode in self.lossless + self.unstable if isinstance(mode, Mode)]
+        reader = accurate.product(self.stable.left, self.model.E)[0]
+        right = np.hstack([self.stable.right, *(mode.space.right for mode in others)])
+        excess = accurate.product(reader, right)[0] - np.eye(len(reader), right.shape[1])
+        return self.model.like_caller(
+            reader - excess @ np.vstack([reader, *(mode.reader() for mode in others)])
+        )
 
     @cached_property
     def gramian(self) -> Array:
         """The stable part's controllability Gramian, in either time domain."""
         return gramian(self.dynamics)
+
+    @cached_property
+    def input_error(self) -> Array:
+        """For each stable state, a bound on the error in its row of B."""
+        U, poles = rotation(self.stable.block), schur_poles(self.stable.block)
+        space = Subspace(np.diag(poles), self.stable.right @ U, U.conj().T @ self.stable.left)
+        # What near poles exchange between them stays in the response, and is no error.
+        near = np.abs(poles[:, None] - schur_poles(self.form.finite.block)) <= NEAR * np.abs(poles[:, None])
+        left = basis_errors(self.pencil, self.form, space, near)[1]
+        return abs(U) @ np.linalg.norm(left @ np.abs(self.model.B), axis=1)
 
     def changed(self, change: Array) -> "Parts":
         """The parts of the model, in the caller's coordinates, whose `output` differs by this much."""
@@ -70,7 +104,7 @@ class Parts:
         model = replace(
             self.model, C=self.model.C + change[:, :n] @ self.reader, D=self.model.D + change[:, n:]
         )
-        lossless = tuple(replace(mode, model=model) for mode in self.lossless)
+        lossless = tuple(mode.of(model) for mode in self.lossless)
         return replace(self, model=model, lossless=lossless)
 
     def signals(self, omega: Array) -> Array:
@@ -92,6 +126,21 @@ class Parts:
             mode.at(self.model.point(omega)) for mode in self.lossless + self.unstable if mode.present
         )
 
+    def at(self, points: Array, stable_only: bool = False) -> Array:
+        """The sum of the parts at these s or z."""
+        G = self.system.at(self.model.warped(points))
+        terms = () if stable_only else self.lossless + self.unstable
+        return G + sum(term.at(points) for term in terms if term.present)
+
+    def neglected(self, points: Array) -> Array:
+        """The size of what the lossless terms put down to rounding, at these s or z."""
+        total = np.zeros((len(points), *self.model.D.shape), complex)
+        for term in self.lossless:
+            total += term.as_stored(points)
+            if term.present:
+                total -= term.at(points) + term.with_residue(nearest_semidefinite(term.K) - term.K, points)
+        return np.linalg.norm(total, axis=(1, 2))
+
     def dc(self) -> Array:
         """The DC value, without the integrators."""
         point = self.model.point(np.zeros(1))
@@ -101,16 +150,17 @@ class Parts:
     @cached_property
     def split_gain(self) -> float:
         """The gain of what was split off, at the stable poles, whose part inherits its rounding errors."""
+        modes = [term for term in self.lossless if isinstance(term, Mode)]
         gains = [
             largest(np.abs(mode.C) @ np.abs(mode.B))
-            for mode in self.lossless
+            for mode in modes
             if mode.at_infinity or self.model.discrete
         ]
         if len(self.dynamics.A) and not self.model.discrete:
             slowest, fastest = span(self.dynamics.poles)
             gains += [
                 largest(mode.K) * (slowest if mode.at_infinity else 1 / max(fastest, abs(mode.pole)))
-                for mode in self.lossless
+                for mode in modes
             ]
         return max(gains, default=0.0)
 
@@ -124,28 +174,28 @@ class Parts:
         One step of iterative refinement removes the error of the decomposition to first order.
         """
         model, s = self.model, 1j * np.minimum(warped, FAR * span(self.dynamics.poles)[1])
-        points = (1 + s) / (1 - s) if model.discrete else s
+        points = model.unwarped(s)
         factor = (1 - s) / np.sqrt(2) if model.discrete else np.ones(len(s))
         A, right, left = compact(model.A), compact(self.stable.right), compact(self.stable.left.T)
         E = None if model.E is None else compact(model.E)
         n, m = len(self.dynamics.A), len(model.D)
         G, rounding = np.zeros((len(s), m, m), complex), np.zeros(len(s))
         for part in batches(len(s), 4 * model.B.size):
-            z, scale = points[part, None], factor[part, None]
+            z, scale = points[part], factor[part, None]
             x = times(right, self.dynamics.states(s[part]) * scale)
             y = times(left, self.dynamics.costates(s[part], self.output[:, :n]) * scale)
-            residual = model.B[:, None] + times(A, x) - z * (x if E is None else times(E, x))
-            G[part] = times(model.C, x).swapaxes(0, 1) + y.transpose(1, 2, 0) @ residual.swapaxes(0, 1)
-            x, y = np.linalg.norm(x, axis=2), np.linalg.norm(y, axis=2)
-            terms = abs(A) @ x + np.abs(z.T) * (x if E is None else abs(E) @ x)
-            terms += np.linalg.norm(model.B, axis=1)[:, None]
-            rounding[part] = np.sum(y * terms, axis=0) + np.linalg.norm(model.C, axis=0) @ x
-        return G + self.output[:, n:], ROUNDING_FACTOR * EPS * rounding
+            G[part], rounding[part] = direct.corrected(A, E, model.B, model.C, z, x, y)
+            if direct.needs_precision(G[part] + self.output[:, n:], rounding[part]):
+                G[part] = direct.combined(model.C, x, y, accurate.residual(model.A, model.E, model.B, z, x))
+        return G + self.output[:, n:], rounding
 
     def storage(self, X: Array) -> Array:
         """The whole model's storage function in the caller's coordinates, from the stable part's."""
         reader = compact(self.reader)
         whole = reader.conj().T @ adjoint(reader.conj().T @ X)
-        whole = self.model.like_caller(hermitian(whole + sum(mode.storage() for mode in self.lossless)))
+        if factors := [mode.storage_factor() for mode in self.lossless if isinstance(mode, Mode)]:
+            F = np.vstack(factors)
+            whole = whole + adjoint(F) @ F
+        whole = self.model.like_caller(hermitian(whole))
         # Mapping back rounds, which must not cost a barely definite X its sign.
-        return whole + ROUNDING_FACTOR * len(whole) * EPS * np.diag(np.diag(whole))
+        return whole + direct.ROUNDING_FACTOR * len(whole) * EPS * np.diag(np.diag(whole))

@@ -1,106 +1,159 @@
 """What poles outside the stable part can do wrong, and the repairs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._equations.arrays import Array, nearest_semidefinite, norm
+from .._equations.arrays import EPS, Array, nearest_semidefinite, norm
+from .._equations.spectrum import ROUNDING_UNITS
 from .._errors import ModelError
 from .._passivity.kinds import IMMITTANCE, Kind
 from .._units import Unit
 from .faithful import require_faithful
-from .lossless import CANCELLATION_TOL, Mode
+from .lossless import Mode, Term
 from .parts import Parts
-from .split import SAME_POLE, split
+from .placement import SAME_POLE
+from .split import split
 
-# An error message lists at most this many poles.
-LISTED = 10
+# A message lists at most this many poles, and this many frequencies.
+LISTED, LISTED_FREQUENCIES = 10, 3
 
 
 @dataclass(frozen=True)
 class Fault:
     """Why a model is not passive whatever its stable part is. `way_out` is None if we can repair it."""
 
-    mode: Mode
+    terms: tuple[Term, ...]
     reason: str
     way_out: str | None
 
 
+@dataclass(frozen=True)
+class Repair:
+    """A change that the error does not count: in words, and as what it adds to G at some s or z."""
+
+    note: str
+    effect: Callable[[Array], Array]
+    warns: bool = True
+
+
 def faults(parts: Parts, kind: Kind, unit: Unit) -> list[Fault]:
+    """One for each cause, however many poles share it."""
     found = []
     if parts.unstable:
         way_out = 'Pass unstable="reflect" to mirror them first, or use a method that keeps stability'
-        found.append(Fault(parts.unstable[0], f"The model has unstable poles at {_listed(parts)}", way_out))
-    for mode in parts.lossless:
-        if mode.present and (fault := _lossless_fault(mode, kind, unit)):
+        found.append(Fault(parts.unstable, f"The model has unstable poles at {_listed(parts)}", way_out))
+    present = [term for term in parts.lossless if term.present]
+    found += _finite_faults([term for term in present if not term.at_infinity], kind, unit)
+    for term in present:
+        if term.at_infinity and (fault := _fault_at_infinity(term, kind)):
             found.append(fault)
     return found
 
 
-def _lossless_fault(mode: Mode, kind: Kind, unit: Unit) -> Fault | None:
-    discrete = mode.model.discrete
-    boundary = "the unit circle" if discrete else "the imaginary axis"
-    pole = f"pole on {boundary} at {unit.format(mode.frequency if mode.frequency > mode.radius else 0)}"
-    if mode.at_infinity and discrete:
-        return Fault(mode, "The model is improper, so it is not causal", "Remove the positive powers of z")
-    if mode.at_infinity and not mode.simple:
+UNBOUNDED = "Remove that term (fit without a proportional term), unless this is a Y or Z"
+
+
+def _finite_faults(terms: list[Term], kind: Kind, unit: Unit) -> list[Fault]:
+    found = []
+    if terms and kind is not IMMITTANCE:
+        poles, several = _named(terms, unit)
+        reason = f"The model has {poles if several else f'a {poles}'}, so its gain is unbounded"
+        return [Fault(tuple(terms), reason, UNBOUNDED)]
+    if repeated := [term for term in terms if not term.simple]:
+        poles, several = _named(repeated, unit)
+        reason = f"The {poles} {'are each' if several else 'is'} repeated, so the model is unstable"
+        found.append(Fault(tuple(repeated), reason, "Add damping to it, or remove it"))
+    if indefinite := [term for term in terms if term.simple and not term.semidefinite]:
+        poles, several = _named(indefinite, unit)
+        reason = f"The residue of {'each of ' if several else ''}the {poles} is not positive semidefinite"
+        found.append(Fault(tuple(indefinite), reason, None))
+    return found
+
+
+def _named(terms: list[Term], unit: Unit) -> tuple[str, bool]:
+    """The poles in words, with a pair named once, and whether there are several."""
+    boundary = "the unit circle" if terms[0].model.discrete else "the imaginary axis"
+    frequencies = sorted(term.frequency if term.frequency > term.radius else 0 for term in terms)
+    names = list(dict.fromkeys(map(unit.format, frequencies)))
+    listed = ", ".join(names[:LISTED_FREQUENCIES])
+    if len(names) > LISTED_FREQUENCIES:
+        listed += f" and {len(names) - LISTED_FREQUENCIES} more"
+    return f"{'poles' if len(names) > 1 else 'pole'} on {boundary} at {listed}", len(names) > 1
+
+
+def _fault_at_infinity(term: Term, kind: Kind) -> Fault | None:
+    if term.model.discrete:
+        return Fault((term,), "The model is improper, so it is not causal", "Remove the positive powers of z")
+    if not term.simple:
         reason = (
             "The model is improper and grows faster than s (index 3 or more), which no passive model does"
         )
-        return Fault(mode, reason, "Remove the higher powers of s")
+        return Fault((term,), reason, "Remove the higher powers of s")
     if kind is not IMMITTANCE:
-        cause = "is improper and grows like s" if mode.at_infinity else f"has a {pole}"
-        way_out = "Remove that term (fit without a proportional term), unless this is a Y or Z"
-        return Fault(mode, f"The model {cause}, so its gain is unbounded", way_out)
-    if not mode.simple:
-        return Fault(
-            mode, f"The {pole} is repeated, so the model is unstable", "Add damping to it, or remove it"
-        )
-    if not mode.semidefinite:
-        what = "coefficient of s" if mode.at_infinity else f"residue of the {pole}"
-        return Fault(mode, f"The {what} is not positive semidefinite", None)
+        return Fault((term,), "The model is improper and grows like s, so its gain is unbounded", UNBOUNDED)
+    if not term.semidefinite:
+        return Fault((term,), "The coefficient of s is not positive semidefinite", None)
     return None
 
 
-def mirrored(parts: Parts) -> tuple[Parts, str]:
-    """The model with each unstable pole at its mirror image and with the same residue, and a note."""
-    A = parts.model.A
+def mirrored(parts: Parts) -> tuple[Parts, Repair]:
+    """The model with each unstable pole at its mirror image and with the same residue."""
+    model, images = parts.model, []
+    A = model.A
     for mode in parts.unstable:
         block = mode.space.block
-        if parts.model.discrete:
-            move = block / abs(mode.pole) ** 2 - block
-        else:
-            move = -2 * mode.pole.real * np.eye(len(block))
-        A = A + parts.model.like_caller(mode.writer() @ move @ mode.reader())
+        image = (
+            block / abs(mode.pole) ** 2 if model.discrete else block - 2 * mode.pole.real * np.eye(len(block))
+        )
+        A = A + model.like_caller(mode.writer() @ (image - block) @ mode.reader())
+        images.append(Mode(model, replace(mode.space, block=image), mode.errors, mode.radius))
+
+    def effect(points: Array) -> Array:
+        before, after = (
+            np.sum([mode.as_stored(points) + mode.constant for mode in modes], axis=0)
+            for modes in (parts.unstable, images)
+        )
+        return after - before
+
     note = f"Unstable poles at {_listed(parts)} were reflected first; the error is measured from there."
-    return split(replace(parts.model, A=A)), note
+    return split(replace(model, A=A)), Repair(note, effect, warns=False)
 
 
-def repaired(parts: Parts, kind: Kind, unit: Unit) -> tuple[Parts, list[str]]:
-    """The model with passive lossless terms, and a warning for each that had to change."""
+def repaired(parts: Parts, kind: Kind, unit: Unit) -> tuple[Parts, list[Repair]]:
+    """The model with passive lossless terms, and what had to change."""
     found = faults(parts, kind, unit)
     for fault in found:
         if fault.way_out:
             raise ModelError(f"{fault.reason}. {fault.way_out}.")
     if not found:
         return parts, []
-    model, changes = parts.model, zip(*(fault.mode.repair() for fault in found), strict=True)
-    B, C, D = (
-        _changed(M, model.like_caller(np.sum(change, axis=0)))
-        for M, change in zip((model.B, model.C, model.D), changes, strict=True)
+    given = model = parts.model
+    for fault in found:
+        for term in fault.terms:
+            model = term.repaired(model)
+    B, C, D = (_cleaned(given.like_caller(getattr(model, name)), getattr(given, name)) for name in "BCD")
+    return require_faithful(split(replace(model, B=B, C=C, D=D))), [_repair_of(fault) for fault in found]
+
+
+def _repair_of(fault: Fault) -> Repair:
+    changes = [(term, nearest_semidefinite(term.K) - term.K) for term in fault.terms]
+    sizes = [norm(change) for _, change in changes]
+    size = f"{'up to ' if len(sizes) > 2 else ''}{max(sizes):.3g}"
+    return Repair(
+        f"{fault.reason}; it was replaced by the nearest that is, a change of {size} that is not part of the error.",
+        lambda points: np.sum([term.with_residue(change, points) for term, change in changes], axis=0),
     )
-    notes = {
-        fault.reason: f"{fault.reason}; it was replaced by the nearest that is, a change of "
-        f"{norm(fault.mode.K - nearest_semidefinite(fault.mode.K)):.3g} that is not part of the error."
-        for fault in found
-    }
-    return require_faithful(split(replace(model, B=B, C=C, D=D))), list(notes.values())
 
 
-def _changed(M: Array, change: Array) -> Array:
-    """M + change, or exactly zero where that is all of it: left-over rounding would count as a residue."""
-    total = M + change
-    return total * (norm(total) > CANCELLATION_TOL * norm(change))
+def _cleaned(new: Array, old: Array) -> Array:
+    """Exactly zero where the change took all of an entry: left-over rounding would count as a residue."""
+    return (
+        new
+        * (np.abs(new) > ROUNDING_UNITS * EPS * np.abs(new - old))
+        * (norm(new) > ROUNDING_UNITS**2 * EPS * norm(new - old))
+    )
 
 
 def _listed(parts: Parts) -> str:

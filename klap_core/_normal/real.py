@@ -8,7 +8,9 @@ import numpy as np
 import scipy.linalg as la
 
 from .._equations.arrays import EPS, Array, norm
-from .._equations.spectrum import DOUBT_FACTOR, Subspace, balancing, clusters, pole_doubt
+from .._equations.scaling import balancing
+from .._equations.spectrum import ROUNDING_UNITS, pole_radii
+from .._equations.subspaces import Subspace, clusters
 from .._errors import ModelError
 
 # An imaginary part below this share is taken for rounding: half the digits, as a diagonal form may lose.
@@ -28,10 +30,8 @@ def real_coordinates(A: Array, B: Array, C: Array) -> Subspace:
     scale = balancing(np.abs(A))
     balanced = A * scale / scale[:, None]
     poles, W, V = la.eig(balanced, left=True)
-    radius = np.maximum(
-        pole_doubt(balanced, EPS * np.abs(balanced), poles, W, V)[1], REAL_TOL * np.abs(poles)
-    )
-    rounding = DOUBT_FACTOR * EPS * norm(balanced)
+    radius = np.maximum(pole_radii(balanced, EPS * np.abs(balanced), poles, W, V), REAL_TOL * np.abs(poles))
+    rounding = ROUNDING_UNITS * EPS * norm(balanced)
     spaces = [space.inside(np.diag(scale), np.diag(1 / scale)) for space in clusters(balanced, poles, radius)]
     centres = np.array([np.diag(space.block).mean() for space in spaces])
     partners = np.abs(centres[:, None] - centres.conj()).argmin(axis=1)

@@ -1,140 +1,172 @@
 """Decomposing a model into its parts."""
 
-from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
 from .._equations import bilinear
-from .._equations.arrays import EPS, Array, compact, largest, norm
+from .._equations.arrays import Array, largest, norm
 from .._equations.dynamics import Dynamics
 from .._equations.frequencies import span
-from .._equations.spectrum import Spectrum, Subspace, balancing, clusters, decompose, groups, separate
+from .._equations.pencil import Pencil, Weierstrass, deflate
+from .._equations.refinement import refine
+from .._equations.sensitivity import PoleBounds, basis_errors, pole_bounds
+from .._equations.spectrum import decompose
+from .._equations.subspaces import Subspace, clusters, joined, separate
 from .._errors import ModelError
-from .descriptor import deflate, equilibrate
-from .lossless import Mode
+from .._passivity.verdict import DOUBTFUL
+from .faithful import mismatch, probes
+from .lossless import Errors, Mode, Slope, Term
 from .model import Model
+from .noise import as_computed, is_far_beyond
 from .parts import Parts
+from .placement import Placement, growth, needs_refinement, place, unplaced
 from .real import REAL_TOL, TRULY_COMPLEX, real_coordinates
 
-# A pole with less relative damping than this is on the boundary: the response cannot resolve its peak.
-LEAST_DAMPING = 1e-12
-# Poles on the boundary that are closer than this, relatively, are one pole with one residue.
-SAME_POLE = 1e-9
-# The mean of a ring of poles is off its centre by far less than this share of its radius.
-OFF_CENTRE = 1e-3
-# Refinement cannot correct a response that is off by more than this share, so no more doubt is useful.
+# Refinement cannot correct a response that is off by more than this share, so no larger figure is useful.
 MOST_INACCURACY = 1e-3
+# Dropping noise from E must leave the response alone to this share, over the range of the other poles.
+NOISE_MISMATCH = 1e-4
+# A resonance is a mere ripple if damping that rounding could give it keeps it within this many times G.
+RIPPLE = 10
 
 
 def split(model: Model) -> Parts:
-    """Decompose the model; a singular pencil or a complex system is refused."""
-    finite, infinite = (None, None) if model.E is None else deflate(model.A, model.E)
+    """Decompose the model. A singular pencil, a complex system and a pole in doubt are refused."""
+    pencil = Pencil.rounded(model.A, model.E)
+    noisy = as_computed(pencil)
+    cut = None
+    if noisy is not None:
+        with suppress(ModelError):
+            cut = deflate(noisy)
+    form = cut if cut is not None and not cut.index else deflate(pencil)
+    if noisy is not None and cut is not None and len(cut.finite) < len(form.finite):
+        with suppress(ModelError):
+            parts = _split(model, noisy, cut)
+            if is_far_beyond(parts.form, span(parts.poles)[1]) and mismatch(parts) <= NOISE_MISMATCH:
+                return parts
+    return _split(model, pencil, form)
+
+
+def _split(model: Model, pencil: Pencil, form: Weierstrass) -> Parts:
+    form, bounds = _decomposed(model, pencil, form)
+    placement = place(bounds, model.discrete)
+    parts = _parts(model, pencil, form, bounds, placement)
+    if (ripples := _ripples(parts, bounds.poles, placement)).any():
+        parts = _parts(model, pencil, form, bounds, replace(placement, stable=placement.stable | ripples))
     if model.is_complex:
-        finite = finite or Subspace(model.A, *[np.eye(len(model.A))] * 2)
+        _require_real_polynomial(parts)
+    return _with_bounded_errors(parts)
+
+
+def _decomposed(model: Model, pencil: Pencil, form: Weierstrass) -> tuple[Weierstrass, PoleBounds]:
+    """The form with its finite part in real Schur form, as accurate as the caller's pencil allows."""
+    finite = form.finite
+    if model.is_complex:
         real = real_coordinates(finite.block, finite.left @ model.B, model.C @ finite.right)
         finite = real.inside(finite.right, finite.left)
-    # In discrete time the response is decided on the unit circle, however small the poles are.
-    scale = float(model.discrete)
-    spectrum = (
-        decompose(finite.block, scale, _uncertainty(model, finite)) if finite else decompose(model.A, scale)
-    )
-    whole = Subspace(spectrum.S, spectrum.right, spectrum.left)
-    whole = whole.inside(finite.right, finite.left) if finite else whole
-    stable, lossless, unstable, inaccuracy = _by_stability(model, spectrum, whole)
-    if infinite:
-        lossless.append(Mode(model, infinite, at_infinity=True))
+    space = decompose(finite.block, discrete=model.discrete)
+    if model.E is not None or model.is_complex:
+        space = space.inside(finite.right, finite.left)
+    form = replace(form, finite=space)
+    bounds = pole_bounds(pencil, space)
+    divided = model.E is None or np.count_nonzero(finite.left) == len(finite) == len(model.A)
+    exact = divided and np.count_nonzero(space.right) == len(space)
+    if len(space) and not exact and (not divided or needs_refinement(bounds, model.discrete)):
+        refined = refine(pencil, form, model.discrete)
+        return refined.form, pole_bounds(pencil, refined.form.finite, refined.error)
+    return form, bounds
+
+
+def _parts(
+    model: Model, pencil: Pencil, form: Weierstrass, bounds: PoleBounds, placement: Placement
+) -> Parts:
+    stable, is_stable = form.finite, placement.stable
+    lossless: list[Term] = [] if model.slope is None else [Slope(model)]
+    unstable: list[Mode] = []
+    if not is_stable.all():
+        stable, rest = separate(form.finite, is_stable)
+        stable = decompose(stable.block, discrete=model.discrete).inside(stable.right, stable.left)
+        for mode, members in _modes(model, pencil, form, rest, bounds.poles, placement):
+            (unstable if placement.unstable[members].any() else lossless).append(mode)
+    if form.index:
+        errors = Errors(pencil, *basis_errors(pencil, form, form.infinite, None))
+        lossless.append(Mode(model, form.infinite, errors, 0.0, form.index))
 
     B = (stable.left @ model.B).real
     dynamics, warp = Dynamics(stable.block, B), None
     if model.discrete:
         dynamics, warp = bilinear.to_continuous(stable.block, B)
-    parts = Parts(model, stable, dynamics, warp, _measured(lossless), _measured(unstable), inaccuracy)
-    if model.is_complex:
-        _require_real_polynomial(parts)
-    return parts
+    shares = (bounds.rounding + bounds.error)[is_stable] / growth(bounds.poles[is_stable], model.discrete)
+    inaccuracy = min(largest(shares), MOST_INACCURACY)
+    return Parts(model, pencil, form, stable, dynamics, warp, tuple(lossless), tuple(unstable), inaccuracy)
 
 
-def _uncertainty(model: Model, finite: Subspace) -> Array:
-    """How far each entry of the finite part may be off: from rounding A and E, and from computing it."""
-    A, left, right, block = compact(model.A), compact(finite.left), finite.right, finite.block
-    E_right = right if model.E is None else compact(model.E) @ right
-    terms = np.abs(right) if model.E is None else compact(np.abs(model.E)) @ np.abs(right)
-    rounding = abs(left) @ (abs(A) @ np.abs(right) + compact(terms) @ np.abs(block))
-    # A complex form is itself the output of an eigenvalue solver, whose errors are of one size for all poles.
-    computed = model.is_complex * largest(block) * np.eye(len(block))
-    return EPS * (rounding + computed) + np.abs(left @ (A @ right - compact(E_right) @ block))
+def _modes(
+    model: Model, pencil: Pencil, form: Weierstrass, rest: Subspace, poles: Array, placement: Placement
+) -> list[tuple[Mode, Array]]:
+    """The clusters of the poles that are not stable, each with the indices of its poles."""
+    index = np.flatnonzero(~placement.stable)
+    spaces = clusters(rest.block, poles[index], placement.radius[index])
+    whole = joined(spaces).inside(rest.right, rest.left)
+    starts = np.cumsum([0, *map(len, spaces)])
+    ranges = [np.arange(start, stop) for start, stop in pairwise(starts)]
+    nearest = np.abs(np.diag(whole.block)[:, None] - poles[index]).argmin(axis=0)
+    members = [index[np.isin(nearest, states)] for states in ranges]
+    own = np.zeros((len(whole), len(poles)), bool)
+    for states, its_poles in zip(ranges, members, strict=True):
+        own[np.ix_(states, its_poles)] = True
+    right, left = basis_errors(pencil, form, whole, own)
+    modes = []
+    for states, its_poles in zip(ranges, members, strict=True):
+        errors = Errors(pencil, right[:, states], left[states])
+        modes.append((Mode(model, whole.part(states), errors, placement.radius[its_poles].max()), its_poles))
+    return modes
 
 
-def _by_stability(
-    model: Model, spectrum: Spectrum, whole: Subspace
-) -> tuple[Subspace, list[Mode], list[Mode], float]:
-    """The stable subspace, the clusters of poles on and beyond the boundary, and the inaccuracy."""
+def _ripples(parts: Parts, poles: Array, placement: Placement) -> Array:
+    """The poles taken for lossless that are barely damped and barely coupled, and so belong to the stable part.
 
-    def growth(poles: Array) -> Array:
-        return np.abs(poles) - 1 if model.discrete else poles.real
-
-    poles, doubt = spectrum.poles, _doubt(spectrum, growth)
-    is_stable = growth(poles) < -doubt
-    inaccuracy = min(largest(spectrum.doubt[is_stable] / growth(poles[is_stable])), MOST_INACCURACY)
-    if is_stable.all():
-        return whole, [], [], inaccuracy
-    stable, rest = (part.inside(whole.right, whole.left) for part in separate(spectrum.S, is_stable))
-    poles, doubt = poles[~is_stable], doubt[~is_stable]
-    radius = np.maximum(doubt, SAME_POLE * np.abs(poles))
-    lossless: list[Mode] = []
-    unstable: list[Mode] = []
-    for space in clusters(rest.block, poles, radius):
-        members = np.abs(np.diag(space.block)[:, None] - poles).argmin(axis=1)
-        mode = Mode(model, space.inside(rest.right, rest.left), radius=radius[members].max())
-        (unstable if growth(np.asarray(mode.pole)) > doubt[members].max() else lossless).append(mode)
-    again = decompose(stable.block, float(model.discrete))
-    stable = Subspace(again.S, again.right, again.left).inside(stable.right, stable.left)
-    return stable, lossless, unstable, inaccuracy
-
-
-def _doubt(spectrum: Spectrum, growth: Callable[[Array], Array]) -> Array:
-    """How far from the boundary each pole must be to count as off it.
-
-    Sensitive poles may reach the boundary with their doubt. But rounding splits a multiple pole into a ring
-    and leaves the mean in place, so a cluster whose mean is inside has not come from there.
+    With a residue of the size of its damping, such a pole is an ordinary resonance of any sign.
     """
-    poles, doubt = spectrum.poles, spectrum.doubt.copy()
-    if (growth(poles) >= -doubt).any():
-        for members in groups(np.abs(poles[:, None] - poles) <= doubt[:, None] + doubt):
-            mean, backward = poles[members].mean(), spectrum.backward[members]
-            if growth(mean) < -max(OFF_CENTRE * largest(poles[members] - mean), backward.max()):
-                doubt[members] = backward
-    return np.maximum(doubt, LEAST_DAMPING * np.abs(poles))
-
-
-def _measured(modes: list[Mode]) -> tuple[Mode, ...]:
-    """The modes, each with the size that its B and C would have if nothing cancelled.
-
-    An eigenvector's errors are of one size over all the states it is coupled to, once those are balanced.
-    """
+    found = np.zeros(len(poles), bool)
+    modes = [mode for mode in parts.lossless if mode.oscillates and mode.present and mode.simple]
     if not modes:
-        return ()
-    model = modes[0].model
-    if model.E is None:
-        columns = balancing(np.abs(model.A))
-        rows, coupled = 1 / columns, groups(model.A != 0)
-    else:
-        (rows, columns), coupled = equilibrate(model.A, model.E), groups((model.A != 0) | (model.E != 0))
+        return found
+    gains = np.abs(parts.stable_response(np.array([mode.frequency for mode in modes]))).max(axis=(1, 2))
+    for mode, gain in zip(modes, gains, strict=True):
+        members = np.abs(poles - mode.pole) <= 2 * mode.radius
+        if largest(mode.K) <= RIPPLE * gain * placement.reach[members].max(initial=0.0):
+            if placement.damped[members].all():
+                found |= members
+            elif not mode.semidefinite:
+                raise unplaced(mode.pole, parts.model.discrete)
+    return found
 
-    def measure(mode: Mode) -> Mode:
-        right, left, sizes = mode.space.right / columns[:, None], mode.space.left / rows, np.zeros(2)
-        for states in coupled:
-            sizes[0] += norm(left[:, states]) * norm(rows[states, None] * model.B[states])
-            sizes[1] += norm(right[states]) * norm(model.C[:, states] * columns[states])
-        return replace(mode, uncancelled=(sizes[0], sizes[1]))
 
-    return tuple(map(measure, modes))
+def _with_bounded_errors(parts: Parts) -> Parts:
+    """A term that shows in the response is never put down to rounding, however sensitive it is."""
+    if not any(isinstance(term, Mode) for term in parts.lossless):
+        return parts
+    slowest, fastest = span(parts.poles)
+    gain = largest(parts.at(probes(parts)))
+    lossless = []
+    for term in parts.lossless:
+        if isinstance(term, Mode) and gain:
+            reach = 1 / fastest if term.at_infinity else max(abs(term.pole), slowest)
+            errors = replace(term.errors, most=DOUBTFUL * gain * reach)
+            if term.K_error.max() > errors.most:
+                term = Mode(term.model, term.space, errors, term.radius, term.index)
+        lossless.append(term)
+    return replace(parts, lossless=tuple(lossless))
 
 
 def _require_real_polynomial(parts: Parts) -> None:
     ends = [mode for mode in parts.lossless if mode.at_infinity]
     D = parts.model.D + sum(mode.constant for mode in ends)
     gain = max(largest(parts.system.at(np.array(span(parts.dynamics.poles)))), parts.split_gain)
-    if largest(D.imag) > REAL_TOL * gain or any(norm(mode.K.imag) > mode.tolerance for mode in ends):
+    complex_slope = any(norm(mode.K.imag) > REAL_TOL * norm(mode.K) + norm(mode.K_error) for mode in ends)
+    if largest(D.imag) > REAL_TOL * gain or complex_slope:
         raise ModelError(TRULY_COMPLEX.format("its value at infinite frequency is not real"))

@@ -8,12 +8,11 @@ from .._equations.arrays import Array
 from .._equations.frequencies import panels, span
 from .._passivity.kinds import IMMITTANCE, Kind
 from .._units import Unit
-from .faithful import require_faithful
+from .faithful import require_confirmed, require_faithful
 from .model import Model
 from .parts import Parts
 from .poles import faults
 from .split import split
-from .structure import structural_storage
 
 # A curve runs from this factor below the slowest pole to this factor above the fastest.
 CURVE_REACH = 100
@@ -36,23 +35,25 @@ class Survey:
     parts: Parts
 
 
-def survey(model: Model, kind: Kind, tol: float, unit: Unit) -> Survey:
+def survey(model: Model, kind: Kind, tol: float, unit: Unit, known_passive: bool = False) -> Survey:
+    """`known_passive` is for a model whose structure has settled the verdict, so that only figures are wanted."""
     parts, none = split(model), np.zeros((0, 2))
-    structural = structural_storage(model, kind) is not None
-    if not (structural or parts.unstable):
+    if known_passive or not parts.unstable:
         parts = require_faithful(parts)
-    if not structural and (found := faults(parts, kind, unit)):
-        reason = " ".join(dict.fromkeys(f"{fault.reason}." for fault in found))
+    if not known_passive and (found := faults(parts, kind, unit)):
+        reason = " ".join(f"{fault.reason}." for fault in found)
         omega = model.frequency(_frequencies(parts, np.zeros(0)))
         with np.errstate(all="ignore"):  # a point may fall on a pole
             response = parts.response(omega)
         finite = np.isfinite(response).all(axis=(1, 2))
         curve = np.stack([omega[finite], kind.slack(response[finite])])
-        return Survey(False, reason, none, -np.inf, found[0].mode.frequency, curve, parts)
+        return Survey(False, reason, none, -np.inf, found[0].terms[0].frequency, curve, parts)
 
     examination = parts.examine(kind, tol)
     dips = examination.all_dips()
-    passive = structural or dips.passive
+    if not known_passive:
+        require_confirmed(parts, examination, dips)
+    passive = known_passive or dips.passive
     # Of equally low dips the one at infinity, which is last, is the exact one.
     ranked = np.where(dips.violating | dips.passive, dips.slack, np.inf)
     lowest = -1 if ranked[-1] <= ranked.min() - TIE * examination.level else ranked.argmin()
@@ -60,21 +61,19 @@ def survey(model: Model, kind: Kind, tol: float, unit: Unit) -> Survey:
     bands = none if passive else examination.bands(dips)
     warped = _frequencies(parts, np.r_[bands.ravel(), dips.omega[lowest]], dips.omega[dips.violating])
     curve, bands = np.stack([model.frequency(warped), examination.slack(warped)]), model.frequency(bands)
-    worst = max(worst, 0.0) if structural else worst
+    worst = max(worst, 0.0) if known_passive else worst
 
     if kind is IMMITTANCE:
-        reason = f"The least eigenvalue of G + G* is {worst:.5g}, at {unit.format(where)}."
+        reason = f"The least eigenvalue of G + G* is {worst:.5g}, {unit.at(where)}."
     else:
         near_one = (
             f"1 {'+' if worst < 0 else '-'} {abs(worst):.3g}" if 0 < abs(worst) < 1e-4 else f"{1 - worst:.6g}"
         )
-        reason = f"The largest singular value is {near_one}, at {unit.format(where)}."
-    if structural:
-        reason = f"The model is passive by its structure. {reason}"
-    elif passive:
+        reason = f"The largest singular value is {near_one}, {unit.at(where)}."
+    if passive:
         reason += " That is within the tolerance." * (worst < 0)
     else:
-        listed = ", ".join(f"{low / unit.radians:.5g} to {unit.format(high)}" for low, high in bands[:LISTED])
+        listed = ", ".join(unit.between(low, high) for low, high in bands[:LISTED])
         reason += f" Violated from {listed}" + (
             f" and in {len(bands) - LISTED} more." if len(bands) > LISTED else "."
         )

@@ -9,7 +9,7 @@ import scipy.linalg as la
 
 from .._equations.arrays import Array, largest
 from .._equations.frequencies import span
-from .._equations.spectrum import schur_poles
+from .._equations.subspaces import schur_poles
 from .._equations.threads import callers_threads
 from .balance import Balanced
 from .kinds import IMMITTANCE, Kind

@@ -2,13 +2,16 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain, islice
 
 import numpy as np
+import scipy.linalg as la
 
 from .._equations import riccati
 from .._equations.arrays import EPS, Array, hermitian, is_definite, largest, norm
 from .._equations.dynamics import Dynamics
 from .._equations.input_normal import input_normal
+from .._equations.subspaces import schur_poles
 from .._equations.threads import callers_threads
 from .balance import Balanced
 from .verdict import Examination
@@ -33,10 +36,31 @@ def storage(examination: Examination) -> tuple[Array, float]:
     return model.unscaled(X), defect
 
 
-def well_conditioned_storage(examination: Examination) -> tuple[Balanced, Array]:
-    """The model in output-normal coordinates and its X, which there is no smaller than about 1/gain."""
-    model = _output_normal(examination.balanced)[0]
-    return model, _best(model, _doublings(model))[0]
+def realisations(examination: Examination) -> Iterator[tuple[Array, Array, Array]]:
+    """(A, B, C) of the model in coordinates in which X = I, from one solution for X after another."""
+    model = examination.balanced
+    if not len(model.A):
+        yield model.A, model.B, model.C
+        return
+    # With the fast states first, a triangular change of coordinates keeps their size out of the slow ones.
+    order = np.argsort(-np.abs(schur_poles(model.A)), kind="stable")
+    normal = _output_normal(model)[0]
+    attempts = chain(
+        ((normal, X, np.arange(len(order))) for X in islice(_doublings(normal), 1)),
+        ((model, X, order) for X in _candidates(examination)),
+        ((normal, X, np.arange(len(order))) for X in islice(_doublings(normal), 1, None)),
+    )
+    with np.errstate(all="ignore"):
+        for source, X, states in attempts:
+            if X is not None and np.isfinite(X).all():
+                here = np.ix_(states, states)
+                F = np.linalg.cholesky(_definite(X)[here], upper=True)
+                A, C = (
+                    la.solve_triangular(F, M.T, trans="T").T
+                    for M in (F @ source.A[here], source.C[:, states])
+                )
+                root = np.sqrt(model.gain * model.rate)
+                yield model.rate * A, root * F @ source.B[states], root * C
 
 
 def _best(model: Balanced, candidates: Iterator[Array | None]) -> tuple[Array, float]:

@@ -18,7 +18,7 @@ from klap_core._equations.spectrum import decompose
 def working(model):
     A, B, C, D = model
     spectrum = decompose(A)
-    return System(Dynamics(spectrum.S, spectrum.left @ B), np.hstack([C @ spectrum.right, D]))
+    return System(Dynamics(spectrum.block, spectrum.left @ B), np.hstack([C @ spectrum.right, D]))
 
 
 def chain(n=70):
@@ -93,6 +93,6 @@ def test_sb02md_non_solutions_are_caught():
 def test_quadrature_gives_the_h2_norm():
     A, B, C, D = random_model(5)
     A = A - np.diag(np.diag(A)) * (1 - 1e-5)
-    omega, weights = quadrature(la.eigvals(A), 0, np.inf)
+    omega, weights = quadrature(la.eigvals(A), 0, np.inf, chained=False)
     squares = np.sum(np.abs(response((A, B, C, 0 * D), 1j * omega)) ** 2, axis=(1, 2))
     assert np.sqrt(squares @ weights / np.pi) == pytest.approx(h2(A, B, C), rel=1e-8)

@@ -114,6 +114,6 @@ def test_bad_options_are_named(options, error):
 def test_a_huge_model_is_refused_before_it_is_made_dense(function):
     n = 1_000_000  # dense, A would take 8 TB
     with pytest.raises(ModelError, match="reduce the model first"):
-        function(-scipy.sparse.eye_array(n), np.ones(n), np.ones(n))
+        function(-scipy.sparse.eye_array(n), np.ones(n), -np.ones(n))
     with pytest.raises(ModelError, match="max_order=1"):
         function(A, B, C, max_order=1)

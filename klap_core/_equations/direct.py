@@ -1,0 +1,117 @@
+"""A model's response by direct solves on its own matrices, with no decomposition in between."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse
+from scipy.sparse.linalg import splu
+
+from . import accurate
+from .arrays import EPS, Array, as_dense, batches, compact, times
+
+# The rounding error of a response is taken as this many times its first-order estimate.
+ROUNDING_FACTOR = 8
+# A solve is refined in twice the precision if rounding may cost the response more than this share.
+PLAIN_ENOUGH = 1e-10
+# Each refinement gains the digits that the condition leaves.
+REFINEMENTS = 3
+
+
+def respond(A: Any, E: Any, B: Array, C: Array, points: Array) -> tuple[Array, Array]:
+    """C (sE - A)⁻¹ B at each point, and what rounding the entries can do to it. A and E may be sparse."""
+    G, rounding = np.zeros((len(points), len(C), B.shape[1]), complex), np.zeros(len(points))
+    n = A.shape[0]
+    if not n:
+        return G, rounding
+    pencil = _Shifted(A, E)
+    for part in batches(len(points), max(pencil.entries, n * (len(C) + B.shape[1]))):
+        with np.errstate(all="ignore"):  # a point may fall on a pole
+            G[part], rounding[part] = _respond(pencil, B, C, points[part])
+    return G, rounding
+
+
+def _respond(pencil: "_Shifted", B: Array, C: Array, points: Array) -> tuple[Array, Array]:
+    A, E = pencil.given
+    solve = pencil.factorised(points)
+    x = solve(np.repeat(B[:, None], len(points), axis=1), False)
+    y = solve(np.repeat(C.T[:, None], len(points), axis=1), True)
+    G, rounding = corrected(pencil.A, pencil.E, B, C, points, x, y)
+    if needs_precision(G, rounding) and not scipy.sparse.issparse(A):
+        for _ in range(REFINEMENTS):
+            residual = accurate.residual(A, E, B, points, x)
+            G = combined(C, x, y, residual)
+            x = x + solve(residual, False)
+    return G, rounding
+
+
+def needs_precision(G: Array, rounding: Array) -> bool:
+    return bool((rounding > PLAIN_ENOUGH * np.abs(G).max(initial=0.0, where=np.isfinite(G))).any())
+
+
+def combined(C: Array, x: Array, y: Array, residual: Array) -> Array:
+    """C x + yᵀ · residual, in which the errors of the states x and of the costates y multiply."""
+    return times(C, x).swapaxes(0, 1) + y.transpose(1, 2, 0) @ residual.swapaxes(0, 1)
+
+
+def corrected(A: Any, E: Any, B: Array, C: Array, points: Array, x: Array, y: Array) -> tuple[Array, Array]:
+    """The response from approximate x and y, as [state, s, port], and the effect of rounding on it."""
+    residual = B[:, None] + times(A, x) - points[:, None] * (x if E is None else times(E, x))
+    G = combined(C, x, y, residual)
+    x, y = np.linalg.norm(x, axis=2), np.linalg.norm(y, axis=2)
+    terms = (
+        abs(A) @ x + np.abs(points) * (x if E is None else abs(E) @ x) + np.linalg.norm(B, axis=1)[:, None]
+    )
+    return G, ROUNDING_FACTOR * EPS * (np.sum(y * terms, axis=0) + np.linalg.norm(C, axis=0) @ x)
+
+
+class _Shifted:
+    """LU factors of sE - A for many s."""
+
+    def __init__(self, A: Any, E: Any) -> None:
+        self.given = A, E
+        self.A, self.E = (M if M is None or scipy.sparse.issparse(M) else compact(M) for M in (A, E))
+        self.sparse = all(M is None or scipy.sparse.issparse(M) for M in (self.A, self.E))
+        n = A.shape[0]
+        if self.sparse:
+            self._A, self._E = self.A, scipy.sparse.eye_array(n) if E is None else self.E
+        else:
+            self._A, self._E = as_dense(A), np.eye(n) if E is None else as_dense(E)
+        self.entries = 10 * self._A.nnz if self.sparse else n * n
+
+    def factorised(self, points: Array) -> Callable[[Array, bool], Array]:
+        """A function that solves with each matrix, or its transpose, for right sides as [state, s, column]."""
+        solvers = [solver(s * self._E - self._A) for s in points]
+
+        def solve(right_side: Array, transposed: bool) -> Array:
+            return np.stack(
+                [each(right_side[:, k] + 0j, transposed) for k, each in enumerate(solvers)], axis=1
+            )
+
+        return solve
+
+
+def solver(M: Any) -> Callable[[Array, bool], Array]:
+    """A function that solves with the complex matrix M or its transpose. It gives NaN if M is singular."""
+    return _sparse_solver(M) if scipy.sparse.issparse(M) else _dense_solver(M)
+
+
+def _dense_solver(M: Array) -> Callable[[Array, bool], Array]:
+    rows, columns = la.lapack.zgeequb(M)[:2]
+    lu, pivots, singular = la.lapack.zgetrf(rows[:, None] * M * columns, overwrite_a=True)
+
+    def solve(right_side: Array, transposed: bool) -> Array:
+        before, after = (columns, rows) if transposed else (rows, columns)
+        x = la.lapack.zgetrs(lu, pivots, before[:, None] * right_side, trans=int(transposed))[0]
+        return after[:, None] * x * (np.nan if singular else 1)
+
+    return solve
+
+
+def _sparse_solver(M: Any) -> Callable[[Array, bool], Array]:
+    try:
+        lu = splu(scipy.sparse.csc_array(M, dtype=complex))
+    except RuntimeError:  # exactly singular
+        return lambda right_side, transposed: right_side * np.nan
+    return lambda right_side, transposed: lu.solve(right_side, "T" if transposed else "N")

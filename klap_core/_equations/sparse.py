@@ -1,0 +1,63 @@
+"""Tests on a real matrix that may be sparse, and is then never made dense. No change of units affects them."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from .arrays import is_definite
+from .direct import solver
+from .scaling import equilibrate
+
+# Summing stamps into a matrix leaves it symmetric and semidefinite only to about this share of its diagonal.
+STAMP_TOL = 1e-14
+# A matrix that is singular but for rounding has a condition near 1e16, and seldom seems a thousand times better.
+REGULAR_CONDITION = 1e12
+
+
+def significant(M: Any, error: Any) -> Any:
+    """M without the entries that are within their error."""
+    return M * (abs(M) > error)
+
+
+def is_symmetric(M: Any) -> bool:
+    skew = M - M.T
+    rows, columns = skew.nonzero()
+    root = np.sqrt(np.abs(M.diagonal()))
+    return not len(rows) or bool((abs(skew[rows, columns]) <= STAMP_TOL * root[rows] * root[columns]).all())
+
+
+def is_semidefinite(M: Any) -> bool:
+    """For a matrix that is symmetric to rounding."""
+    diagonal = M.diagonal()
+    used = diagonal > 0
+    if abs(M).sum(axis=1)[~used].any():
+        return False
+    scale = 1 / np.sqrt(np.where(used, diagonal, 1))
+    M = (M + M.T) * (scale / 2) * scale[:, None]
+    if not sp.issparse(M):
+        return is_definite(M + STAMP_TOL * np.eye(len(M)))
+    M = sp.csc_array(M + STAMP_TOL * sp.eye_array(len(scale)))
+    try:  # with pivots from the diagonal alone, this is Cholesky's method
+        lu = splu(M, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    except RuntimeError:
+        return False
+    return np.array_equal(lu.perm_r, lu.perm_c) and bool((lu.U.diagonal() > 0).all())
+
+
+def is_regular(A: Any, E: Any) -> bool:
+    """Whether sE - A is regular beyond rounding at some positive s, by the growth of a change in its entries."""
+    rows, columns = equilibrate(A, E)
+    A, E = (M * columns * rows[:, None] for M in (A, E))
+    rate = abs(A).max() / abs(E).max() if abs(A).max() and abs(E).max() else 1.0
+    signs = np.random.default_rng(0).standard_normal((2, len(rows), 1))
+    for s in rate * np.array([1, 1e-6, 1e6]):
+        M = s * E - A
+        solve = solver(M + 0j)
+        with np.errstate(all="ignore"):
+            x = np.abs(solve(signs[0] + 0j, False))
+            growth = np.abs(solve(signs[1] * (abs(M) @ x) + 0j, False)).max() / x.max()
+        if growth < REGULAR_CONDITION:
+            return True
+    return False
