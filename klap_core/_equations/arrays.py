@@ -71,6 +71,12 @@ def nearest_semidefinite(M: Array) -> Array:
     return hermitian((vectors * np.maximum(values, 0)) @ adjoint(vectors))
 
 
+def square_root(M: Array) -> Array:
+    """The symmetric root of the semidefinite part of a real symmetric M."""
+    values, vectors = np.linalg.eigh(M)
+    return hermitian((vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T)
+
+
 def semidefinite_factor(P: Array) -> Array:
     """F with F Fᵀ = P, with as many columns as P has rank, accurate however P's rows are scaled."""
     if not P.any():

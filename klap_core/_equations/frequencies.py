@@ -43,7 +43,9 @@ def grid(poles: Array) -> Array:
     return np.union1d(panels(poles, 0, 4 * fastest, width=0.4), ends)
 
 
-def quadrature(poles: Array, low: float, high: float, chained: bool, points: int = GAUSS_POINTS) -> tuple[Array, Array]:
+def quadrature(
+    poles: Array, low: float, high: float, chained: bool, points: int = GAUSS_POINTS
+) -> tuple[Array, Array]:
     """Nodes and weights that integrate the squared response from low to high, which may be infinite.
 
     `chained` says that the poles may be factors of a product, which turns faster than any term of a sum.

@@ -39,15 +39,19 @@ class Refined:
 
 def refine(pencil: Pencil, form: Weierstrass, discrete: bool) -> Refined:
     """Improve a form whose finite block is in real Schur form, until only its own rounding is left."""
+    last = np.inf
     for step in range(MOST_STEPS):
-        refined, settled = _step(pencil, form, discrete)
+        refined, size = _step(pencil, form, discrete)
         form = refined.form
-        if settled and (step or not form.index):
+        # The size of a step towards infinity has no natural unit, so it takes a second one to judge it.
+        if (size < LAST_STEP and (step or not form.index)) or last / 2 < size < LARGEST_STEP:
             break
+        last = size
     return refined
 
 
-def _step(pencil: Pencil, form: Weierstrass, discrete: bool) -> tuple[Refined, bool]:
+def _step(pencil: Pencil, form: Weierstrass, discrete: bool) -> tuple[Refined, float]:
+    """One step, and its size: infinite if some poles had to be decomposed again."""
     whole, k = joined([form.finite, form.infinite]), len(form.finite)
     A = accurate.sandwich(whole.left, pencil.A, whole.right)
     E = accurate.sandwich(whole.left, pencil.E, whole.right)
@@ -73,8 +77,8 @@ def _step(pencil: Pencil, form: Weierstrass, discrete: bool) -> tuple[Refined, b
     error = second_order + finite.ignored + TWOFOLD * np.diag(rounding) + np.abs(np.diag(A)[:k].imag)
     space, error, redone = finite.blocks(Subspace(S, right[:, :k], left[:k]), error, rounding, discrete)
     crossing = np.einsum("ij,ji->i", np.abs(Z[:k, k:]), np.abs(Z[k:, :k]))
-    settled = not redone and max(largest(finite.Y), largest(finite.Z), np.sqrt(largest(crossing))) < LAST_STEP
-    return Refined(Weierstrass(space, Subspace(N, right[:, k:], left[k:]), form.index), error), settled
+    size = np.inf if redone else max(largest(finite.Y), largest(finite.Z), np.sqrt(largest(crossing)))
+    return Refined(Weierstrass(space, Subspace(N, right[:, k:], left[k:]), form.index), error), size
 
 
 def _rounding(pencil: Pencil, space: Subspace) -> Array:
@@ -105,12 +109,13 @@ class _Coupling:
         A = A * ~self.same_block
         right_side = E @ T - A if self.triangles else E * self.poles - A
         left_side = A - T @ E if self.triangles else A - self.poles[:, None] * E
-        size = np.abs(self.poles)
-        negligible = np.abs(right_side) <= 4 * EPS * np.minimum(size[:, None], size) + noise
+        # Between poles that are all but equal, a coupling of the size of rounding is left alone.
+        size, gaps = np.abs(self.poles), np.abs(self.poles[:, None] - self.poles)
+        coupling = np.abs(right_side)
+        negligible = (coupling <= 4 * EPS * size + noise) & (coupling > LAST_STEP * gaps)
+        self.ignored = np.sum(coupling * negligible, axis=1)
         Z = self._sylvester(right_side * ~negligible)
-        Y = np.where(negligible, -E - Z, self._sylvester(left_side * ~negligible))
-        close = np.abs(self.poles[:, None] - self.poles) <= np.abs(right_side)
-        self.ignored = np.sum(np.abs(right_side) * (negligible & close), axis=1)
+        Y = np.where(negligible | (gaps == 0), -E - Z, self._sylvester(left_side * ~negligible))
 
         unresolved = ~(np.maximum(np.abs(Y), np.abs(Z)) < LARGEST_STEP)
         self.clusters = []

@@ -24,7 +24,7 @@ def confirm(given: Model, prepared: Prepared, solution: Solution, settings: Sett
     parts, examination = solution.verified.parts, solution.verified.examination
     changed = bool(prepared.repairs or solution.verified.change.any())
     warped = critical_points(parts, examination.dips)
-    points = np.r_[given.unwarped(1j * warped), probes(parts) if changed else []]
+    points = np.r_[given.unwarped(1j * warped), probes(given, parts.poles) if changed else []]
     G, rounding = parts.model.respond(points)
     critical = slice(len(warped))
     if depth := violation(parts, examination, warped, G[critical], rounding[critical]):

@@ -30,7 +30,10 @@ def floor_under(norm: Norm, parts: Parts, share: float) -> Array | None:
     reached = energy > 0
     strength = min(np.max(np.diag(Q)[:n][reached] / energy[reached], initial=0.0), norm.strength) or 1.0
     states = strength * (
-        share * P + GRAMIAN_FLOOR * np.diag(np.abs(energy)) + CANCELLATION_FLOOR * _spread(parts) + np.diag(_noise(parts))
+        share * P
+        + GRAMIAN_FLOOR * np.diag(np.abs(energy))
+        + CANCELLATION_FLOOR * _spread(parts)
+        + np.diag(_noise(parts))
     )
     on_D = max(share, GRAMIAN_FLOOR) * (np.diag(Q)[n:].max() or strength)
     floor = la.block_diag(states + GRAMIAN_FLOOR * np.diag(np.diag(Q)[:n]), on_D * np.eye(len(norm.held)))

@@ -21,7 +21,7 @@ from .._normal.parts import Parts
 from .._normal.split import split
 from .._normal.structure import Structure, structure_of
 from .._passivity.kinds import IMMITTANCE
-from .._passivity.storage import realisations
+from .._passivity.realisation import Realisation, realisations
 
 # Multiplying the state equation by X costs the transfer function up to X's condition in accuracy.
 WORST_CONDITION = 1e6
@@ -88,7 +88,7 @@ def port_hamiltonian(result: PassivationResult, given: Form | None = None) -> Po
         parts = split(model)
         points, best, least = _points(parts), None, np.inf
         for form, keeps_state in _from_storage(parts, result.X):
-            mismatch = _mismatch(form, model, points, parts.system.D) if _is_sound(form) else np.inf
+            mismatch = _mismatch(form, model, points, parts) if _is_sound(form) else np.inf
             if mismatch < least:
                 best, least = form, mismatch
             if mismatch <= (1 if keeps_state else GOOD_SHARE):
@@ -141,13 +141,8 @@ def _from_storage(parts: Parts, X: Array) -> Iterator[tuple[PortHamiltonian, boo
         for term in parts.lossless
         if term.present and (not term.oscillates or term.pole.imag > 0)
     ]
-    for A, B, C in realisations(examination):
-        # The energy's unit makes R no smaller than the gain, so that one tolerance suits all of the dissipation.
-        unit = np.sqrt(max(examination.gain / (largest(np.diag(A)) or np.inf), 1))
-        form = _assembled(unit**2 * np.eye(len(A)), unit**2 * A, unit * B, unit * C, parts.system.D)
-        form = _dissipative(
-            form, unit**2 * np.abs(np.diag(A)) + np.linalg.norm(np.triu(form.J), axis=1), examination.gain
-        )
+    for realisation in realisations(examination):
+        form = _from_realisation(realisation, parts.system.D, examination.gain)
         J, G, E = ([term[k] for term in terms] for k in range(3))
         rest = sum(map(len, J))
         whole = PortHamiltonian(
@@ -160,6 +155,17 @@ def _from_storage(parts: Parts, X: Array) -> Iterator[tuple[PortHamiltonian, boo
             la.block_diag(form.E, *E),
         )
         yield whole, False
+
+
+def _from_realisation(realisation: Realisation, D: Array, gain: float) -> PortHamiltonian:
+    A, B, C, W = realisation.A, realisation.B, realisation.C, realisation.W
+    n = len(A)
+    if W is not None:
+        return _with_dissipation(_assembled(np.eye(n), A, B, B.T + W[n:, :n], D), W / 2)
+    # The energy's unit makes R no smaller than the gain, so that one tolerance suits all of the dissipation.
+    unit = max(gain / (largest(np.diag(A)) or np.inf), 1)
+    form = _assembled(unit * np.eye(n), unit * A, np.sqrt(unit) * B, np.sqrt(unit) * C, D)
+    return _dissipative(form, np.abs(np.diag(form.R)) + np.linalg.norm(np.triu(form.J), axis=1), gain)
 
 
 def _lossless(term: Term) -> tuple[Array, Array, Array]:
@@ -180,10 +186,14 @@ def _dissipation(form: PortHamiltonian) -> Any:
 
 def _dissipative(form: PortHamiltonian, sizes: Array, gain: float) -> PortHamiltonian:
     """The form with the nearest semidefinite dissipation, where each state's errors go with its size."""
-    n = len(form.R)
     scale = np.sqrt(np.r_[np.maximum(sizes, EPS**2 * largest(sizes) or 1), np.full(len(form.S), gain or 1)])
     scale = np.outer(scale, scale)
-    W = nearest_semidefinite(_dissipation(form) / scale) * scale
+    return _with_dissipation(form, nearest_semidefinite(_dissipation(form) / scale) * scale)
+
+
+def _with_dissipation(form: PortHamiltonian, W: Array) -> PortHamiltonian:
+    """S is replaced only if it must be, since a feedthrough of zero should stay zero."""
+    n = len(form.R)
     form = replace(form, R=W[:n, :n], P=W[:n, n:])
     return form if _is_sound(form) else replace(form, S=W[n:, n:])
 
@@ -201,7 +211,7 @@ def _points(parts: Parts) -> Array:
     """Points over the range of the poles and a little beyond it, and on the sharpest resonances."""
     poles = parts.dynamics.poles[parts.dynamics.poles.imag > 0]
     sharpest = poles[np.argsort(-poles.real / poles.imag)[:MOST_RESONANCES]]
-    across = probes(parts)
+    across = probes(parts.model, parts.poles)
     ends = across[[0, -1]] * [1 / BEYOND_POLES, BEYOND_POLES]
     return np.r_[across, np.sqrt(across[1:] * across[:-1]), ends, -sharpest.conj()]
 
@@ -214,16 +224,17 @@ def _rough_points(model: Model) -> Array:
     return np.geomspace(rates.min() / BEYOND_POLES, rates.max(), 3) * (PROBE_DAMPING + 1j)
 
 
-def _mismatch(form: PortHamiltonian, model: Model, points: Array, limit: Array | None = None) -> float:
+def _mismatch(form: PortHamiltonian, model: Model, points: Array, parts: Parts | None = None) -> float:
     """The difference of the two responses by direct solves, over what is allowed."""
     expected, rounding = model.respond(points)
-    found = Model(form.J - form.R, form.G - form.P, (form.G + form.P).T, form.S - form.N, form.E, 0).respond(
-        points
-    )[0]
-    if limit is not None:
-        expected, found = np.r_[expected, [limit]], np.r_[found, [form.S - form.N]]
-        rounding = np.r_[rounding, 0]
+    found = form.model(len(form.G)).respond(points)[0]
     size = np.abs(expected).max(axis=(1, 2))
-    allowed = RESPONSE_TOL * size + PEAK_TOL * size.max() + np.minimum(rounding, 10 * RESPONSE_TOL * size)
-    share = np.abs(found - expected).max(axis=(1, 2)) / np.where(allowed > 0, allowed, EPS**8)
+    if (size <= rounding).all():  # the response cancels to nothing
+        return float(np.max(np.abs(found).max(axis=(1, 2)) / np.maximum(2 * rounding, EPS**8)))
+    allowed = RESPONSE_TOL * size + np.minimum(rounding, 10 * RESPONSE_TOL * size)
+    difference = np.abs(found - expected).max(axis=(1, 2))
+    if parts is not None:
+        allowed = np.r_[allowed + 2 * np.minimum(parts.neglected(points), rounding), 0]
+        difference = np.r_[difference, largest(form.S - form.N - parts.system.D)]
+    share = difference / (allowed + PEAK_TOL * size.max())
     return float(share.max()) if np.isfinite(share).all() else np.inf

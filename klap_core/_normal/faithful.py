@@ -8,6 +8,7 @@ from .._equations.arrays import EPS, Array, largest
 from .._equations.frequencies import span
 from .._errors import ModelError
 from .._passivity.verdict import DOUBTFUL, Dips, Examination
+from .model import Model
 from .parts import Parts
 
 # The probes lie this far to the right of the imaginary axis, where no stable or lossless pole is near.
@@ -22,11 +23,11 @@ MOST_DIPS = 24
 BEYOND_POLES = 10
 
 
-def probes(parts: Parts) -> Array:
-    """Points s or z that cover the range of the poles."""
-    slowest, fastest = span(parts.poles)
+def probes(model: Model, poles: Array) -> Array:
+    """Points s or z that cover the range of these poles, or of their continuous images."""
+    slowest, fastest = span(poles)
     count = FEWEST_PROBES + int(np.log10(fastest / slowest) / 2)
-    return parts.model.unwarped(np.geomspace(slowest, fastest, count) * (PROBE_DAMPING + 1j))
+    return model.unwarped(np.geomspace(slowest, fastest, count) * (PROBE_DAMPING + 1j))
 
 
 def mismatch(parts: Parts) -> float:
@@ -35,7 +36,7 @@ def mismatch(parts: Parts) -> float:
         parts.stable
     ):
         return 0.0  # the states were only reordered
-    points = probes(parts)
+    points = probes(parts.model, parts.poles)
     direct, rounding = parts.model.respond(points)
     if largest(direct) <= largest(rounding) / np.sqrt(EPS) and largest(parts.at(points)) <= largest(rounding):
         return 0.0  # the response cancels to nothing, so there is nothing to compare

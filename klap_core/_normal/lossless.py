@@ -15,6 +15,7 @@ from .._equations.arrays import EPS, Array, adjoint, hermitian, nearest_semidefi
 from .._equations.pencil import Pencil
 from .._equations.spectrum import ROUNDING_UNITS
 from .._equations.subspaces import Subspace
+from .._passivity.verdict import DOUBTFUL
 from .model import Model
 from .placement import SAME_POLE
 
@@ -120,13 +121,23 @@ class Slope(Term):
 
 
 @dataclass(frozen=True)
+class Scale:
+    """What shows in a response of this size, over this range of poles, is never put down to rounding."""
+
+    slowest: float
+    fastest: float
+    gain: float
+    rounding: float  # the most that rounding the entries does to the response there
+
+
+@dataclass(frozen=True)
 class Errors:
     """Entrywise bounds on the errors in a pencil, and in the bases of one of its subspaces."""
 
     pencil: Pencil
     right: Array
     left: Array
-    most: float = np.inf  # no error in K is put higher than this
+    scale: Scale
 
 
 class Mode(Term):
@@ -144,9 +155,8 @@ class Mode(Term):
             -self.C @ self._N * (index > 1) if index else self.C / (self.pole if model.discrete else 1)
         )
         self.K = self._seen @ self.B
-        self.K_error = np.minimum(self._moment_error(int(self.at_infinity)), errors.most)
-        constant = -self.C @ self.B if index else -self.K / 2 * model.discrete
-        self.constant = constant * (np.abs(constant) > self._moment_error(0)).any()
+        self.K_error = self._moment_error(int(self.at_infinity))
+        self.constant = self._feedthrough() if index else -self.K / 2 * model.discrete
         self.simple = self._is_simple()
 
     def of(self, model: Model) -> "Mode":
@@ -170,7 +180,21 @@ class Mode(Term):
                 if not self.at_infinity:
                     moved = pencil.A_error @ x + abs(self.pole) * moved
                 error += ROUNDING_UNITS * y @ moved
-        return error
+        scale = self.errors.scale
+        reach = (
+            scale.fastest**-power if self.at_infinity else max(abs(self.pole), scale.slowest) ** (power + 1)
+        )
+        return np.minimum(error, DOUBTFUL * scale.gain * reach)
+
+    def _feedthrough(self) -> Array:
+        """-C B, less the rounding in it that would leave D + Dᵀ barely indefinite where it is singular."""
+        constant = -self.C @ self.B
+        error = np.minimum(self._moment_error(0), self.errors.scale.rounding)
+        if (np.abs(constant) <= error).all():
+            return np.zeros_like(constant)
+        values, vectors = np.linalg.eigh(hermitian(self.model.D + constant))
+        is_rounding = np.abs(values) <= np.sum(np.abs(vectors) * (error @ np.abs(vectors)), axis=0)
+        return constant - (vectors * (values * is_rounding)) @ adjoint(vectors)
 
     def _is_simple(self) -> bool:
         """Whether the pole is at most simple in G, whatever Jordan blocks are hidden from the ports."""

@@ -16,9 +16,8 @@ from .._equations.sensitivity import PoleBounds, basis_errors, pole_bounds
 from .._equations.spectrum import decompose
 from .._equations.subspaces import Subspace, clusters, joined, separate
 from .._errors import ModelError
-from .._passivity.verdict import DOUBTFUL
 from .faithful import mismatch, probes
-from .lossless import Errors, Mode, Slope, Term
+from .lossless import Errors, Mode, Scale, Slope, Term
 from .model import Model
 from .noise import as_computed, is_far_beyond
 from .parts import Parts
@@ -36,13 +35,13 @@ RIPPLE = 10
 def split(model: Model) -> Parts:
     """Decompose the model. A singular pencil, a complex system and a pole in doubt are refused."""
     pencil = Pencil.rounded(model.A, model.E)
-    noisy = as_computed(pencil)
+    noisy = as_computed(pencil, model.B, model.C)
     cut = None
     if noisy is not None:
         with suppress(ModelError):
             cut = deflate(noisy)
     form = cut if cut is not None and not cut.index else deflate(pencil)
-    if noisy is not None and cut is not None and len(cut.finite) < len(form.finite):
+    if noisy is not None and cut is not None and 0 < len(cut.finite) < len(form.finite):
         with suppress(ModelError):
             parts = _split(model, noisy, cut)
             if is_far_beyond(parts.form, span(parts.poles)[1]) and mismatch(parts) <= NOISE_MISMATCH:
@@ -58,7 +57,7 @@ def _split(model: Model, pencil: Pencil, form: Weierstrass) -> Parts:
         parts = _parts(model, pencil, form, bounds, replace(placement, stable=placement.stable | ripples))
     if model.is_complex:
         _require_real_polynomial(parts)
-    return _with_bounded_errors(parts)
+    return parts
 
 
 def _decomposed(model: Model, pencil: Pencil, form: Weierstrass) -> tuple[Weierstrass, PoleBounds]:
@@ -86,13 +85,15 @@ def _parts(
     stable, is_stable = form.finite, placement.stable
     lossless: list[Term] = [] if model.slope is None else [Slope(model)]
     unstable: list[Mode] = []
+    if form.index or not is_stable.all():
+        scale = _scale(model, bounds.poles, placement)
     if not is_stable.all():
         stable, rest = separate(form.finite, is_stable)
         stable = decompose(stable.block, discrete=model.discrete).inside(stable.right, stable.left)
-        for mode, members in _modes(model, pencil, form, rest, bounds.poles, placement):
+        for mode, members in _modes(model, pencil, form, rest, bounds.poles, placement, scale):
             (unstable if placement.unstable[members].any() else lossless).append(mode)
     if form.index:
-        errors = Errors(pencil, *basis_errors(pencil, form, form.infinite, None))
+        errors = Errors(pencil, *basis_errors(pencil, form, form.infinite, None), scale)
         lossless.append(Mode(model, form.infinite, errors, 0.0, form.index))
 
     B = (stable.left @ model.B).real
@@ -105,7 +106,13 @@ def _parts(
 
 
 def _modes(
-    model: Model, pencil: Pencil, form: Weierstrass, rest: Subspace, poles: Array, placement: Placement
+    model: Model,
+    pencil: Pencil,
+    form: Weierstrass,
+    rest: Subspace,
+    poles: Array,
+    placement: Placement,
+    scale: Scale,
 ) -> list[tuple[Mode, Array]]:
     """The clusters of the poles that are not stable, each with the indices of its poles."""
     index = np.flatnonzero(~placement.stable)
@@ -121,7 +128,7 @@ def _modes(
     right, left = basis_errors(pencil, form, whole, own)
     modes = []
     for states, its_poles in zip(ranges, members, strict=True):
-        errors = Errors(pencil, right[:, states], left[states])
+        errors = Errors(pencil, right[:, states], left[states], scale)
         modes.append((Mode(model, whole.part(states), errors, placement.radius[its_poles].max()), its_poles))
     return modes
 
@@ -146,21 +153,12 @@ def _ripples(parts: Parts, poles: Array, placement: Placement) -> Array:
     return found
 
 
-def _with_bounded_errors(parts: Parts) -> Parts:
-    """A term that shows in the response is never put down to rounding, however sensitive it is."""
-    if not any(isinstance(term, Mode) for term in parts.lossless):
-        return parts
-    slowest, fastest = span(parts.poles)
-    gain = largest(parts.at(probes(parts)))
-    lossless = []
-    for term in parts.lossless:
-        if isinstance(term, Mode) and gain:
-            reach = 1 / fastest if term.at_infinity else max(abs(term.pole), slowest)
-            errors = replace(term.errors, most=DOUBTFUL * gain * reach)
-            if term.K_error.max() > errors.most:
-                term = Mode(term.model, term.space, errors, term.radius, term.index)
-        lossless.append(term)
-    return replace(parts, lossless=tuple(lossless))
+def _scale(model: Model, poles: Array, placement: Placement) -> Scale:
+    """The range of the poles and the size of the response over it, by direct solves."""
+    ends = np.abs(poles**2 - 1) if model.discrete else np.abs(poles)
+    poles = model.warped(poles[placement.stable | (ends > placement.radius)])
+    G, rounding = model.respond(probes(model, poles))
+    return Scale(*span(poles), largest(G) if largest(G) > largest(rounding) else np.inf, largest(rounding))
 
 
 def _require_real_polynomial(parts: Parts) -> None:

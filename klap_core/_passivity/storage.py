@@ -2,16 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import chain, islice
 
 import numpy as np
-import scipy.linalg as la
 
 from .._equations import riccati
 from .._equations.arrays import EPS, Array, hermitian, is_definite, largest, norm
 from .._equations.dynamics import Dynamics
 from .._equations.input_normal import input_normal
-from .._equations.subspaces import schur_poles
 from .._equations.threads import callers_threads
 from .balance import Balanced
 from .verdict import Examination
@@ -32,46 +29,19 @@ def kyp_matrix(A: Array, B: Array, C: Array, D: Array, X: Array) -> Array:
 def storage(examination: Examination) -> tuple[Array, float]:
     """A positive definite X, and by what share of its terms W(X) fails to be semidefinite."""
     model = examination.balanced
-    X, defect = _best(model, _candidates(examination))
+    X, defect = _best(model, candidates(examination))
     return model.unscaled(X), defect
 
 
-def realisations(examination: Examination) -> Iterator[tuple[Array, Array, Array]]:
-    """(A, B, C) of the model in coordinates in which X = I, from one solution for X after another."""
-    model = examination.balanced
-    if not len(model.A):
-        yield model.A, model.B, model.C
-        return
-    # With the fast states first, a triangular change of coordinates keeps their size out of the slow ones.
-    order = np.argsort(-np.abs(schur_poles(model.A)), kind="stable")
-    normal = _output_normal(model)[0]
-    attempts = chain(
-        ((normal, X, np.arange(len(order))) for X in islice(_doublings(normal), 1)),
-        ((model, X, order) for X in _candidates(examination)),
-        ((normal, X, np.arange(len(order))) for X in islice(_doublings(normal), 1, None)),
-    )
-    with np.errstate(all="ignore"):
-        for source, X, states in attempts:
-            if X is not None and np.isfinite(X).all():
-                here = np.ix_(states, states)
-                F = np.linalg.cholesky(_definite(X)[here], upper=True)
-                A, C = (
-                    la.solve_triangular(F, M.T, trans="T").T
-                    for M in (F @ source.A[here], source.C[:, states])
-                )
-                root = np.sqrt(model.gain * model.rate)
-                yield model.rate * A, root * F @ source.B[states], root * C
-
-
-def _best(model: Balanced, candidates: Iterator[Array | None]) -> tuple[Array, float]:
+def _best(model: Balanced, solutions: Iterator[Array | None]) -> tuple[Array, float]:
     best, least = np.eye(len(model.A)), np.inf
     if not len(model.A):
         return best, 0.0
     # A candidate that breaks down overflows harmlessly: its defect is what judges it.
     with callers_threads(len(model.A)), np.errstate(all="ignore"):
-        for X in candidates:
+        for X in solutions:
             if X is not None and np.isfinite(X).all():
-                X = _definite(X)
+                X = positive_definite(X)
                 if (defect := _defect(model, X)) < least:
                     best, least = X, defect
             if least <= GOOD_DEFECT:
@@ -79,28 +49,28 @@ def _best(model: Balanced, candidates: Iterator[Array | None]) -> tuple[Array, f
     return best, least
 
 
-def _candidates(examination: Examination) -> Iterator[Array | None]:
+def candidates(examination: Examination) -> Iterator[Array | None]:
     """Minimal solutions of the Riccati equation for the balanced model, the cheapest first."""
     model = examination.balanced
     D, zeros = model.shifted(examination.level), examination.zeros / model.rate
     yield riccati.solve_from_zeros(Dynamics(model.A, model.B), model.C, D, zeros)
-    normal, R = _output_normal(model)
-    for X in _doublings(normal):
+    normal, R = output_normal(model)
+    for X in doublings(normal):
         yield None if X is None else R.T @ X @ R
 
 
-def _output_normal(model: Balanced) -> tuple[Balanced, Array]:
+def output_normal(model: Balanced) -> tuple[Balanced, Array]:
     """The model in the states R x, in which X is of order one however much cancels in C; and R."""
     A, C, R = input_normal(Dynamics(np.ascontiguousarray(model.A.T[::-1, ::-1]), model.C.T[::-1]))
     return replace(model, A=A.T, B=R[::-1].T @ model.B, C=C.T), R[::-1].T
 
 
-def _doublings(model: Balanced) -> Iterator[Array | None]:
+def doublings(model: Balanced) -> Iterator[Array | None]:
     for lift in LIFTS:
         yield riccati.solve_by_doubling(model.A, model.B, model.C, model.shifted(-lift * model.gain))
 
 
-def _definite(X: Array) -> Array:
+def positive_definite(X: Array) -> Array:
     """X with its rounding-level eigenvalues, those of states that the output barely sees, made positive."""
     X = hermitian(X)
     floor, I = max(16 * EPS * largest(X), EPS**2), np.eye(len(X))

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.optimize
 
-from .._equations.arrays import Array, hermitian, norm
+from .._equations.arrays import Array, norm, square_root
 from .._equations.dynamics import System
 from .._equations.lyapunov import Lyapunov
 from .metric import Norm
@@ -16,18 +16,12 @@ MOST_ITERATIONS = 15_000
 FIRST_STEP = 0.1
 
 
-def square_root(D: Array) -> Array:
-    """M = (D + Dᵀ)^½."""
-    values, vectors = np.linalg.eigh(D + D.T)
-    return hermitian((vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T)
-
-
 class Klap:
     """Equation names follow Nicodemus, Voigt, Gugercin and Unger, arXiv:2501.05178."""
 
     def __init__(self, system: System, measure: Norm) -> None:
         self.system, self.measure = system, measure
-        self.B, self.M = system.dynamics.B, square_root(system.D)
+        self.B, self.M = system.dynamics.B, square_root(system.D + system.D.T)
         self.lyapunov = Lyapunov(system.dynamics)
         n = len(self.B)
         # The norm is tr(ΔC 𝒫 ΔCᵀ), less a linear term where it is a distance to data.

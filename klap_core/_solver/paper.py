@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._equations import riccati
-from .._equations.arrays import Array, norm
+from .._equations.arrays import Array, norm, square_root
 from .._equations.dynamics import System
 from .._errors import PassivationError
 from .._passivity.balance import balanced
 from .._passivity.kinds import IMMITTANCE
 from .._passivity.verdict import Examination
 from .cutting import bound_near
-from .klap import Klap, square_root
+from .klap import Klap
 from .problem import Problem, Report, Step
 
 # Algorithm 1's ε, as shares of the violation. The next is tried if the sweep missed a deeper violation.
@@ -42,7 +42,9 @@ def factor(system: System) -> Array | None:
     X = riccati.solve_by_schur(model.A, model.B, model.C, model.D)
     if X is None:
         return None
-    return (system.C.T - model.unscaled(X) @ system.dynamics.B) @ np.linalg.inv(square_root(system.D))
+    return (system.C.T - model.unscaled(X) @ system.dynamics.B) @ np.linalg.inv(
+        square_root(system.D + system.D.T)
+    )
 
 
 def initial_factor(system: System, omega: Array) -> Array:

@@ -36,14 +36,20 @@ def _properties(case):
     new = result.A, result.B, result.C, result.D, result.E
     G = precise.response(new, points)
     peak = max(np.abs(G).max(), np.abs(model[3]).max())
-    yield "passive", slack(G).min() >= -1e-7 * peak
+    # Far beyond the poles, the rounding of a floating capacitor's stamps shows in the response.
+    rng = np.random.default_rng(0)
+    moved = [
+        precise.response([M * (1 + 1e-15 * rng.normal(size=M.shape)) for M in new], points) for _ in range(2)
+    ]
+    rounding = 10 * np.abs(moved - G).max(axis=(0, 2, 3))
+    yield "passive", (slack(G) >= -1e-9 * peak - rounding).all()
     yield "converged", result.converged
     if case.twin is None:
         yield "verdict", verdict == (case.truth == "passive")
         yield "unchanged", case.truth != "passive" or all(map(np.array_equal, model, new))
     else:
         yield from _as_its_twin(case, verdict, result, G)
-    yield from _port_hamiltonian(reductor.to_ph(), G, points, peak)
+    yield from _port_hamiltonian(reductor.to_ph(), G, points, 1e-9 * peak + rounding)
 
 
 def _as_its_twin(case, verdict, result, G):
@@ -53,13 +59,19 @@ def _as_its_twin(case, verdict, result, G):
     yield "error", abs(result.error - twin.error) <= share * twin.error + 1e-6 * h2(*case.twin[:3])
     expected = precise.response((twin.A, twin.B, twin.C, twin.D, np.eye(len(twin.A))), 1j * case.omega)
     given = precise.response((*case.twin, np.eye(len(twin.A))), 1j * case.omega)
-    yield "same system", np.abs(G - expected).max() <= np.abs(given - expected).max() + 1e-2 * np.abs(given).max()
+    yield (
+        "same system",
+        np.abs(G - expected).max() <= np.abs(given - expected).max() + 1e-2 * np.abs(given).max(),
+    )
 
 
-def _port_hamiltonian(ph, G, points, peak):
+def _port_hamiltonian(ph, G, points, allowed):
     J, R, B, P, S, N, E, _ = ph.to_matrices(format="dense")
     found = precise.response((J - R, B - P, (B + P).T, S - N, E), points) if len(J) else S - N
-    yield "to_ph's response", (np.abs(found - G).max(axis=(1, 2)) <= 1e-5 * np.abs(G).max(axis=(1, 2)) + 1e-9 * peak).all()
+    yield (
+        "to_ph's response",
+        (np.abs(found - G).max(axis=(1, 2)) <= 1e-5 * np.abs(G).max(axis=(1, 2)) + allowed).all(),
+    )
     for name, M in (("energy", E), ("dissipation", np.block([[R, P], [P.T, S]]))):
         yield f"to_ph's {name}", not len(M) or la.eigvalsh(M)[0] >= -2e-12 * la.norm(M)
 

@@ -29,13 +29,19 @@ def circuit(seed):
 
     def incidence(count):
         ends = [rng.choice(nodes + 1, 2, replace=False) for _ in range(count)]
-        return np.array([np.eye(nodes + 1)[a] - np.eye(nodes + 1)[b] for a, b in ends]).reshape(count, nodes + 1)[:, 1:].T
+        return (
+            np.array([np.eye(nodes + 1)[a] - np.eye(nodes + 1)[b] for a, b in ends])
+            .reshape(count, nodes + 1)[:, 1:]
+            .T
+        )
 
     def stamped(N, low, high):
         return N * 10 ** rng.uniform(low, high, N.shape[1]) @ N.T
 
     # A tree of resistors and lossy coils reaches every node, so all poles are damped.
-    tree = np.array([np.eye(nodes + 1)[k] - np.eye(nodes + 1)[rng.integers(k)] for k in range(1, nodes + 1)])[:, 1:].T
+    tree = np.array([np.eye(nodes + 1)[k] - np.eye(nodes + 1)[rng.integers(k)] for k in range(1, nodes + 1)])[
+        :, 1:
+    ].T
     is_coil = rng.random(nodes) < 0.25
     coils = np.hstack([tree[:, is_coil], incidence(rng.integers(2))])
     k = coils.shape[1]
@@ -59,7 +65,9 @@ def circuit(seed):
         truth = truth if len(clear) else "passive"
         D[0, 0] = -1.05 * Z[rng.choice(clear), 0, 0].real if len(clear) else 0
     elif truth == "unstable":  # feedback of 1/G(p) puts a pole at p
-        here, beyond = precise.response((A, B, C, D, E), 10 ** rng.uniform(2, 9) * np.array([1, 2]))[:, 0, 0].real
+        here, beyond = precise.response((A, B, C, D, E), 10 ** rng.uniform(2, 9) * np.array([1, 2]))[
+            :, 0, 0
+        ].real
         truth = truth if abs(here - beyond) > 1e-3 * abs(here) else "passive"
         A = A + (truth == "unstable") * np.outer(B[:, 0], C[0]) / (here or 1)
 
@@ -80,7 +88,9 @@ def finite_elements(rng):
     x = (x + 1) / 2
     for element, h in enumerate(rng.uniform(0.5, 1.5, count) / count):
         if is_beam:  # Hermite's cubics and their curvatures
-            shape = np.array([1 - 3 * x**2 + 2 * x**3, h * x * (1 - x) ** 2, 3 * x**2 - 2 * x**3, h * x**2 * (x - 1)])
+            shape = np.array(
+                [1 - 3 * x**2 + 2 * x**3, h * x * (1 - x) ** 2, 3 * x**2 - 2 * x**3, h * x**2 * (x - 1)]
+            )
             strain = np.array([12 * x - 6, h * (6 * x - 4), 6 - 12 * x, h * (6 * x - 2)]) / h**2
         else:
             shape, strain = np.array([1 - x, x]), np.outer([-1, 1], np.ones(4)) / h
@@ -129,7 +139,12 @@ def loewner(seed):
 
 def _arrays(reduced):
     A, B, C, D, E = reduced.to_abcde_matrices(format="dense")
-    return tuple(map(np.array, (A, B, C, np.zeros((len(C), len(C))) if D is None else D, np.eye(len(A)) if E is None else E)))
+    return tuple(
+        map(
+            np.array,
+            (A, B, C, np.zeros((len(C), len(C))) if D is None else D, np.eye(len(A)) if E is None else E),
+        )
+    )
 
 
 FAMILIES = {family.__name__: family for family in (circuit, mechanism, loewner)}

@@ -1,0 +1,112 @@
+"""Realisations of a stable passive model in which the energy is x'x/2."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg as la
+
+from .._equations.arrays import EPS, Array, hermitian, norm, square_root
+from .._equations.dynamics import Dynamics
+from .._equations.lyapunov import Lyapunov
+from .._equations.subspaces import schur_poles
+from .balance import Balanced
+from .storage import candidates, doublings, kyp_matrix, output_normal, positive_definite
+from .verdict import Examination
+
+# The factor is polished by dense Gauss-Newton steps, which pays up to this many entries in it.
+MOST_UNKNOWNS = 400
+# Where the model touches the boundary each step only quarters the residual.
+MOST_STEPS = 20
+
+
+@dataclass(frozen=True)
+class Realisation:
+    """(A, B, C) whose KYP matrix at X = I is semidefinite to rounding; and that matrix, if a factor is known."""
+
+    A: Array
+    B: Array
+    C: Array
+    W: Array | None
+
+
+def realisations(examination: Examination) -> Iterator[Realisation]:
+    """From one solution for X after another, since which is the most accurate depends on the model."""
+    model = examination.balanced
+    if not len(model.A):
+        yield Realisation(model.A, model.B, model.C, None)
+        return
+    # With the fast states first, a triangular change of coordinates keeps their size out of the slow ones.
+    graded = np.argsort(-np.abs(schur_poles(model.A)), kind="stable")
+    with np.errstate(all="ignore"):  # a solution that breaks down overflows harmlessly
+        for X in filter(_is_usable, candidates(examination)):
+            yield _normalised(model, X, graded)
+            # A model that only touches the boundary, to the tolerance, has no factor until Φ is raised by that.
+            for level in (0.0, 2 * examination.level) if model.B.size <= MOST_UNKNOWNS else ():
+                polished, factor = _polished(replace(model, D=model.shifted(level)), X)
+                yield _normalised(model, polished, graded, factor)
+        normal = output_normal(model)[0]
+        for X in filter(_is_usable, doublings(normal)):
+            yield _normalised(normal, X, np.arange(len(X)))
+
+
+def _is_usable(X: Array | None) -> bool:
+    return X is not None and bool(np.isfinite(X).all())
+
+
+def _normalised(model: Balanced, X: Array, order: Array, factor: Array | None = None) -> Realisation:
+    """The model in the states F x for X = FᵀF, and in its own units."""
+    here, root = np.ix_(order, order), np.sqrt(model.gain * model.rate)
+    F = np.linalg.cholesky(positive_definite(X)[here], upper=True)
+
+    def over_F(M: Array) -> Array:
+        return la.solve_triangular(F, M.T, trans="T").T
+
+    W = None
+    if factor is not None:
+        L, M = over_F(factor[order].T).T, factor[len(X) :]
+        factor = np.vstack([np.sqrt(model.rate) * L, np.sqrt(model.gain) * M])
+        W = factor @ factor.T
+    A = model.rate * over_F(F @ model.A[here])
+    return Realisation(A, root * F @ model.B[order], root * over_F(model.C[:, order]), W)
+
+
+def _polished(model: Balanced, X: Array) -> tuple[Array, Array]:
+    """X and the factor [L; M] of its KYP matrix, from Gauss-Newton steps on the paper's Ĉ(L) = C.
+
+    Every L gives a semidefinite KYP matrix exactly, so what error is left lies in C, on each state's scale.
+    """
+    (n, m), lyapunov = model.B.shape, Lyapunov(Dynamics(model.A, model.B))
+    M, energy = (
+        square_root(model.D + model.D.T),
+        np.maximum(np.diag(X), EPS * np.abs(np.diag(X)).max() or EPS),
+    )
+    scale = np.sqrt(-schur_poles(model.A).real * energy)[:, None]
+    weights = 1 / np.maximum(
+        np.linalg.norm(model.C, axis=0), energy * np.linalg.norm(model.B, axis=1) + EPS**2
+    )
+
+    def product(L: Array, other: Array) -> Array:
+        return model.B.T @ lyapunov.solve(L, other, transposed=True)
+
+    def residual(L: Array) -> Array:
+        return ((product(L, L) + M @ L.T - model.C) * weights).ravel()
+
+    L = _leading_factor(kyp_matrix(model.A, model.B, model.C, model.D, hermitian(X)), scale, M)
+    directions = np.eye(n * m).reshape(-1, n, m) * scale
+    for _ in range(MOST_STEPS):
+        jacobian = np.array([((2 * product(L, dL) + M @ dL.T) * weights).ravel() for dL in directions]).T
+        step = np.linalg.lstsq(jacobian, -residual(L), rcond=EPS**0.75)[0].reshape(n, m) * scale
+        better = min((L + share * step for share in (1, 0.25)), key=lambda trial: norm(residual(trial)))
+        if not norm(residual(better)) < 0.9 * norm(residual(L)):
+            break
+        L = better
+    return lyapunov.solve(L, L, transposed=True), np.vstack([L, M])
+
+
+def _leading_factor(W: Array, scale: Array, M: Array) -> Array:
+    """The L for which [L; M] is nearest to a factor of W."""
+    scale = np.vstack([scale, np.ones((len(M), 1))])
+    values, vectors = np.linalg.eigh(W / scale / scale.T)
+    factor = scale * vectors[:, -len(M) :] * np.sqrt(np.maximum(values[-len(M) :], 0))
+    return factor[: -len(M)] @ la.orthogonal_procrustes(factor[-len(M) :], M)[0]
