@@ -46,6 +46,7 @@ class Entry:
     name: str
     shape: tuple[int, ...]
     load: Callable[[], Any]
+    sparse: bool = False
 
     @property
     def path(self) -> str:
@@ -139,7 +140,10 @@ def _level4(file: BinaryIO) -> list[Entry | Unreadable]:
     variables = scipy.io.whosmat(file)
     if file.tell() > file.seek(0, io.SEEK_END):
         raise EOFError("it ends inside a variable")
-    return [Entry("", name, shape, partial(_load, file, name)) for name, shape, _ in variables]
+    return [
+        Entry("", name, shape, partial(_load, file, name), kind == "sparse")
+        for name, shape, kind in variables
+    ]
 
 
 def _level5(file: BinaryIO, max_order: int) -> Listing:
@@ -176,7 +180,7 @@ def _level5(file: BinaryIO, max_order: int) -> Listing:
             continue
         name, shape, class_name = scipy.io.whosmat(io.BytesIO(header + head))[0]
         if class_name in NUMERIC_CLASSES:
-            yield Entry("", name, shape, partial(load, start, 8 + length, name))
+            yield Entry("", name, shape, partial(load, start, 8 + length, name), class_name == "sparse")
         # A struct declares only its total size. A complex model of the largest order fits in this.
         elif array_class == MAT_STRUCT and size > 40 * max_order**2 + HEAD:
             yield Unreadable(
@@ -199,7 +203,9 @@ def _fields(structs: Any, path: str) -> Listing:
             elif not hasattr(value, "dtype"):
                 continue
             elif value.dtype.kind in "biufc":
-                yield Entry(scope, name, value.shape, partial(record.__getitem__, name))
+                yield Entry(
+                    scope, name, value.shape, partial(record.__getitem__, name), scipy.sparse.issparse(value)
+                )
             elif value.dtype.names and scope.count(".") < DEEPEST:
                 yield from _fields(value, f"{scope}.{name}")
 
@@ -222,7 +228,7 @@ def _hdf5(group: Any, scope: str) -> Listing:
                 )
         elif "MATLAB_sparse" in node.attrs:
             shape = (int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1)
-            yield Entry(scope, name, shape, partial(_hdf5_sparse, node, shape))
+            yield Entry(scope, name, shape, partial(_hdf5_sparse, node, shape), sparse=True)
         elif node.attrs.get("MATLAB_empty"):
             shape = (int(node[0]), int(node[1]))
             yield Entry(scope, name, shape, partial(np.zeros, shape))

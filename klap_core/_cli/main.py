@@ -144,8 +144,9 @@ def _passivate(args: argparse.Namespace, stored: StoredModel) -> int:
 def _present(args: argparse.Namespace, outcome: Any, fields: tuple[str, ...], **more: Any) -> None:
     if args.plot:
         write_plot(args.plot, outcome)
-    data = {name: getattr(outcome, name) for name in fields} | more
-    print(json.dumps(_strict(data), indent=2) if args.json else outcome)
+    if args.json:
+        outcome = json.dumps(_strict({name: getattr(outcome, name) for name in fields} | more), indent=2)
+    print(outcome)
 
 
 def _strict(value: Any) -> Any:

@@ -31,12 +31,7 @@ def read_model(path: Path, variable: str | None, max_order: int, dt: float | Non
         )
         scope, notices = [entry for entry in entries if entry.scope == A.scope], list[str]()
         chosen = _companions(A, scope, notices)
-        check_order(max(A.shape, default=1), max_order)
-        for entry in chosen.values():
-            if max(entry.shape, default=1) > max(max_order, 1) or len(entry.shape) > 2:
-                raise FileError(
-                    f"{entry.name} has shape {entry.shape}, which fits no model within max_order={max_order}."
-                )
+        _check_sizes(chosen, max_order)
         values = {letter: _loaded(entry) for letter, entry in chosen.items()}
         times = {
             e.name: _loaded(e) for e in scope if e.name.lower() in TIME_NAMES and math.prod(e.shape) == 1
@@ -51,6 +46,20 @@ def read_model(path: Path, variable: str | None, max_order: int, dt: float | Non
         _sample_time(times, notices) if dt is None else (True if dt == -1 else dt, next(iter(times), "dt"))
     )
     return StoredModel(matrices, *timing, notices)
+
+
+def _check_sizes(chosen: dict[str, Entry], max_order: int) -> None:
+    """Before anything is loaded. A sparse model may be larger, since its structure may show it passive."""
+    n = max(chosen["A"].shape, default=1)
+    sparse = all(chosen[letter].sparse for letter in "AE" if letter in chosen)
+    if not sparse or n > max_order**2:
+        check_order(n, max_order)
+    for letter, entry in chosen.items():
+        too_full = not (sparse and letter in "AE") and math.prod(entry.shape) > max(max_order, 1) ** 2
+        if too_full or max(entry.shape, default=1) > max(max_order, n, 1) or len(entry.shape) > 2:
+            raise FileError(
+                f"{entry.name} has shape {entry.shape}, which fits no model within max_order={max_order}."
+            )
 
 
 def _loaded(entry: Entry) -> Any:

@@ -10,6 +10,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 import scipy.io
+import scipy.sparse
 
 from .._interface.result import PassivationResult
 from .formats import FileError
@@ -58,6 +59,10 @@ def write_model(path: Path, result: PassivationResult, time_name: str) -> None:
         arrays["E"] = result.E
     if result.dt:
         arrays[time_name] = -1.0 if result.dt is True else float(result.dt)
+    if path.suffix.lower() == ".npz" and scipy.sparse.issparse(result.A):
+        raise FileError(
+            "The model is passive and too large to be made dense, which .npz needs. Write a .mat file."
+        )
     with replacing(path) as file:
         if path.suffix.lower() == ".npz":
             np.savez(file, **arrays)

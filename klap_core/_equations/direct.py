@@ -81,7 +81,7 @@ class _Shifted:
         self.entries = 10 * self._A.nnz if self.sparse else n * n
 
     def factorised(self, points: Array) -> Callable[[Array, bool], Array]:
-        """A function that solves with each matrix, or its transpose, for right sides as [state, s, column]."""
+        """A solver for each matrix, or its transpose, with right sides as [state, s, column]."""
         solvers = [solver(s * self._E - self._A) for s in points]
 
         def solve(right_side: Array, transposed: bool) -> Array:

@@ -1,4 +1,4 @@
-"""Tests on a real matrix that may be sparse, and is then never made dense. No change of units affects them."""
+"""Tests on a real matrix, which is never made dense if it is sparse. No change of units affects them."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ from .scaling import equilibrate
 
 # Summing stamps into a matrix leaves it symmetric and semidefinite only to about this share of its diagonal.
 STAMP_TOL = 1e-14
-# A matrix that is singular but for rounding has a condition near 1e16, and seldom seems a thousand times better.
+# A matrix that is singular but for rounding has a condition near 1e16, and never seems this good.
 REGULAR_CONDITION = 1e12
 
 
@@ -47,7 +47,7 @@ def is_semidefinite(M: Any) -> bool:
 
 
 def is_regular(A: Any, E: Any) -> bool:
-    """Whether sE - A is regular beyond rounding at some positive s, by the growth of a change in its entries."""
+    """Whether sE - A is regular beyond rounding at some positive s, by its componentwise condition."""
     rows, columns = equilibrate(A, E)
     A, E = (M * columns * rows[:, None] for M in (A, E))
     rate = abs(A).max() / abs(E).max() if abs(A).max() and abs(E).max() else 1.0

@@ -40,7 +40,8 @@ def decompose(A: Array, errors: Array | None = None, discrete: bool = False) -> 
 
 def _is_decomposed(A: Array) -> bool:
     first = np.flatnonzero(np.diag(A, -1))
-    return is_modal(A) and (np.diff(first) > 1).all() and (A[first, first] == A[first + 1, first + 1]).all()
+    pairs = (np.diff(first) > 1).all() and (A[first, first] == A[first + 1, first + 1]).all()
+    return bool(pairs) and is_modal(A)
 
 
 def _decompose_coupled(A: Array, errors: Array, discrete: bool) -> Subspace:

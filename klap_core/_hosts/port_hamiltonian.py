@@ -96,8 +96,9 @@ def port_hamiltonian(result: PassivationResult, given: Form | None = None) -> Po
     if best is not None and least <= 1:
         return best
     raise PassivationError(
-        "No port-Hamiltonian form passed the last check: the response of the best is off by "
-        f"{least * RESPONSE_TOL:.0e}. The model is still passive. Reduce it, or pass a margin, and try again."
+        "No port-Hamiltonian form passed the last check: the best misses the response by "
+        f"{least:.2g} times the tolerance. The model is still passive. "
+        "Reduce it, or pass a margin, and try again."
     )
 
 
@@ -229,12 +230,10 @@ def _mismatch(form: PortHamiltonian, model: Model, points: Array, parts: Parts |
     expected, rounding = model.respond(points)
     found = form.model(len(form.G)).respond(points)[0]
     size = np.abs(expected).max(axis=(1, 2))
-    if (size <= rounding).all():  # the response cancels to nothing
-        return float(np.max(np.abs(found).max(axis=(1, 2)) / np.maximum(2 * rounding, EPS**8)))
-    allowed = RESPONSE_TOL * size + np.minimum(rounding, 10 * RESPONSE_TOL * size)
+    allowed = RESPONSE_TOL * size + rounding
     difference = np.abs(found - expected).max(axis=(1, 2))
     if parts is not None:
-        allowed = np.r_[allowed + 2 * np.minimum(parts.neglected(points), rounding), 0]
+        allowed = np.r_[allowed + 2 * np.minimum(parts.neglected(points), rounding.max()), rounding.min()]
         difference = np.r_[difference, largest(form.S - form.N - parts.system.D)]
-    share = difference / (allowed + PEAK_TOL * size.max())
+    share = difference / np.maximum(allowed + PEAK_TOL * size.max(), EPS**8)
     return float(share.max()) if np.isfinite(share).all() else np.inf

@@ -40,7 +40,7 @@ class PoleResidue(Form):
         return replace(validated(*self.realisation(), None, 0, max_order), slope=slope)
 
     def realisation(self) -> Matrices:
-        """(A, B, C, D) of the proper part, with a copy of the poles for each input, so that every C is a set of residues."""
+        """(A, B, C, D) of the proper part, with the poles once for each input, so that C holds the residues."""
         m, first, paired = len(self.constant), self._first[:-1], self.poles.imag != 0
         A = np.diag(np.repeat(self.poles.real, 1 + paired))
         A[first[paired], first[paired] + 1] = self.poles.imag[paired]

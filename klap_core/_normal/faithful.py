@@ -38,11 +38,13 @@ def mismatch(parts: Parts) -> float:
         return 0.0  # the states were only reordered
     points = probes(parts.model, parts.poles)
     direct, rounding = parts.model.respond(points)
-    if largest(direct) <= largest(rounding) / np.sqrt(EPS) and largest(parts.at(points)) <= largest(rounding):
+    summed = parts.at(points)
+    if largest(direct) <= largest(rounding) / np.sqrt(EPS) and largest(summed) <= largest(rounding):
         return 0.0  # the response cancels to nothing, so there is nothing to compare
     # A lossless term is large at one end of the range, which must not excuse an error at the other.
     size = np.abs(direct).max(axis=(1, 2)) + min(largest(parts.at(points, stable_only=True)), largest(direct))
-    return largest((direct - parts.at(points)) / size[:, None, None]) if size.all() else np.inf
+    excess = np.abs(direct - summed).max(axis=(1, 2)) - np.minimum(parts.neglected(points), rounding.max())
+    return float(np.max(np.maximum(excess, 0) / size)) if size.all() else np.inf
 
 
 def require_faithful(parts: Parts) -> Parts:
@@ -55,8 +57,8 @@ def require_faithful(parts: Parts) -> Parts:
 
 def ill_conditioned(symptom: str) -> ModelError:
     return ModelError(
-        f"The realisation is too ill-conditioned: {symptom}, so no verdict could be trusted. Balance or reduce "
-        "it. For a transfer function of high order or with a short sample time, work in state-space form "
+        f"The realisation is too ill-conditioned: {symptom}, so no verdict could be trusted. Balance or "
+        "reduce it. For a transfer function of high order or with a short sample time, work in state-space form "
         "from the start."
     )
 

@@ -53,10 +53,10 @@ class Term(ABC):
     @cached_property
     def _scaled(self) -> tuple[Array, Array]:
         """K with each port in units of its own tolerance, so that no port hides behind another; and those."""
-        error = self.K_error + self.K_error.T
-        size = np.abs(np.diag(self.K)) + np.diag(error)
-        root = np.sqrt(np.where(size > 0, size, EPS**2 * size.max() or EPS**8))
-        units = np.sqrt(self.relative_tol * root**2 + root * (error @ (1 / root)) / 2)
+        tolerance = self.relative_tol * np.abs(np.diag(self.K)) + np.sum(
+            self.K_error + self.K_error.T, axis=1
+        )
+        units = np.sqrt(np.where(tolerance > 0, tolerance, EPS**2 * tolerance.max() or EPS**8))
         return self.K / units / units[:, None], units
 
     @cached_property

@@ -40,7 +40,7 @@ def as_computed(pencil: Pencil, B: Array, C: Array) -> Pencil | None:
 def _looks_computed(E: Array, others: Array) -> bool:
     """Whether E has hardly any repeated entries, and the other matrices' columns on its states no zeros."""
     others = others[:, others.any(axis=0)]
-    is_full = np.count_nonzero(others) > FULL_SHARE * others.size
+    is_full = bool(np.count_nonzero(others) > FULL_SHARE * others.size)
     return is_full and len(np.unique(np.abs(E))) > DISTINCT_SHARE * E.size
 
 

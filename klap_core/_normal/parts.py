@@ -74,7 +74,7 @@ class Parts:
         """The map from the caller's state to the stable part's."""
         if self.model.E is None:
             return self.stable.left
-        # left · E cancels where E is ill-conditioned. One Newton step makes it the inverse of the bases again.
+        # left · E cancels where E is ill-conditioned. One Newton step makes it the bases' inverse again.
         others = [mode for mode in self.lossless + self.unstable if isinstance(mode, Mode)]
         reader = accurate.product(self.stable.left, self.model.E)[0]
         right = np.hstack([self.stable.right, *(mode.space.right for mode in others)])

@@ -142,7 +142,8 @@ def _repair_of(fault: Fault) -> Repair:
     sizes = [norm(change) for _, change in changes]
     size = f"{'up to ' if len(sizes) > 2 else ''}{max(sizes):.3g}"
     return Repair(
-        f"{fault.reason}; it was replaced by the nearest that is, a change of {size} that is not part of the error.",
+        f"{fault.reason}; it was replaced by the nearest that is, a change of {size} "
+        "that is not part of the error.",
         lambda points: np.sum([term.with_residue(change, points) for term, change in changes], axis=0),
     )
 

@@ -134,7 +134,7 @@ def _modes(
 
 
 def _ripples(parts: Parts, poles: Array, placement: Placement) -> Array:
-    """The poles taken for lossless that are barely damped and barely coupled, and so belong to the stable part.
+    """The poles taken for lossless that are barely damped and barely coupled, and so are stable after all.
 
     With a residue of the size of its damping, such a pole is an ordinary resonance of any sign.
     """

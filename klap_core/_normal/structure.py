@@ -104,7 +104,7 @@ def _nodal(A: Any, E: Any, B: Array, C: Array) -> Iterator[Any]:
 
 
 def _dissipates(A: Any, B: Array, C: Array, D: Array, kind: Kind) -> bool:
-    """Whether the KYP matrix at X = I is semidefinite, but for the rounding of the terms that cancel in it."""
+    """Whether the KYP matrix at X = I is semidefinite, but for the rounding of terms that cancel in it."""
     if (A.diagonal() > 0).any():
         return False
     B, C, D = kind.as_immittance(B, C, D)

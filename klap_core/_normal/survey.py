@@ -36,7 +36,7 @@ class Survey:
 
 
 def survey(model: Model, kind: Kind, tol: float, unit: Unit, known_passive: bool = False) -> Survey:
-    """`known_passive` is for a model whose structure has settled the verdict, so that only figures are wanted."""
+    """`known_passive` says that structure has settled the verdict, so that only figures are wanted."""
     parts, none = split(model), np.zeros((0, 2))
     if known_passive or not parts.unstable:
         parts = require_faithful(parts)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import TypeGuard
 
 import numpy as np
 import scipy.linalg as la
@@ -18,11 +19,13 @@ from .verdict import Examination
 MOST_UNKNOWNS = 400
 # Where the model touches the boundary each step only quarters the residual.
 MOST_STEPS = 20
+# The Jacobian is singular there too, so each step takes the best of these Levenberg-Marquardt dampings.
+DAMPINGS = (1e-12, 1e-9, 1e-6, 1e-4, 1e-2)
 
 
 @dataclass(frozen=True)
 class Realisation:
-    """(A, B, C) whose KYP matrix at X = I is semidefinite to rounding; and that matrix, if a factor is known."""
+    """(A, B, C) with the storage function X = I; and the KYP matrix, if its factor is known."""
 
     A: Array
     B: Array
@@ -41,7 +44,7 @@ def realisations(examination: Examination) -> Iterator[Realisation]:
     with np.errstate(all="ignore"):  # a solution that breaks down overflows harmlessly
         for X in filter(_is_usable, candidates(examination)):
             yield _normalised(model, X, graded)
-            # A model that only touches the boundary, to the tolerance, has no factor until Φ is raised by that.
+            # A model that is passive only to the tolerance has no factor until Φ is raised by that.
             for level in (0.0, 2 * examination.level) if model.B.size <= MOST_UNKNOWNS else ():
                 polished, factor = _polished(replace(model, D=model.shifted(level)), X)
                 yield _normalised(model, polished, graded, factor)
@@ -50,7 +53,7 @@ def realisations(examination: Examination) -> Iterator[Realisation]:
             yield _normalised(normal, X, np.arange(len(X)))
 
 
-def _is_usable(X: Array | None) -> bool:
+def _is_usable(X: Array | None) -> TypeGuard[Array]:
     return X is not None and bool(np.isfinite(X).all())
 
 
@@ -96,8 +99,14 @@ def _polished(model: Balanced, X: Array) -> tuple[Array, Array]:
     directions = np.eye(n * m).reshape(-1, n, m) * scale
     for _ in range(MOST_STEPS):
         jacobian = np.array([((2 * product(L, dL) + M @ dL.T) * weights).ravel() for dL in directions]).T
-        step = np.linalg.lstsq(jacobian, -residual(L), rcond=EPS**0.75)[0].reshape(n, m) * scale
-        better = min((L + share * step for share in (1, 0.25)), key=lambda trial: norm(residual(trial)))
+        if not (np.isfinite(jacobian).all() and jacobian.any()):
+            break
+        U, sigma, Vt = np.linalg.svd(jacobian)
+        pull = sigma * (U.T @ residual(L))
+        steps = [Vt.T @ (pull / (sigma**2 + (damping * sigma[0]) ** 2)) for damping in DAMPINGS]
+        better = min(
+            (L - step.reshape(n, m) * scale for step in steps), key=lambda trial: norm(residual(trial))
+        )
         if not norm(residual(better)) < 0.9 * norm(residual(L)):
             break
         L = better

@@ -94,6 +94,24 @@ def test_the_proportional_term():
         klap_skrf.passivate(fit, "s")
 
 
+@pytest.mark.parametrize("pole", [1e6, 1e12, 1e15])
+def test_no_pole_affects_the_test_of_the_proportional_term(pole):
+    def coils(inductances):
+        return made(
+            [-pole], pole * np.array([[1], [0], [0], [1]]), [1, 0, 0, 1], 1e-9 * np.array(inductances)
+        )
+
+    assert klap_skrf.check_passivity(coils([1, 1, 1, 1]), "z")
+    for wrong in ([1, 1 + 1e-9, 1 + 1e-9, 1], [1, 0, 0, -1e-12], [1, 0.5, 0.5 + 1e-10, 1]):
+        assert not klap_skrf.check_passivity(coils(wrong), "z")
+        with pytest.warns(PassivationWarning, match="coefficient of s"):
+            K = klap_skrf.passivate(coils(wrong), "z").proportional_coeff.reshape(2, 2)
+        assert K[0, 1] == K[1, 0]
+        assert np.linalg.eigvalsh(K)[0] > -1e-24
+    K = klap_skrf.passivate(coils([1, 0.5, 0.5 + 2e-16, 1]), "z").proportional_coeff
+    assert K[1] == K[2]
+
+
 def test_unstable_poles_are_written_back():
     fit = made([1 + 3j, 2], [[1j, 1]], [1], [0])
     assert_allclose(klap_skrf.passivate(fit, "z", unstable="reflect").poles, [-1 + 3j, -2])

@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg as la
 import scipy.signal
 from numpy.testing import assert_allclose, assert_array_equal
-from support.models import acc, basis, in_basis, parallel, random_model, resonance, toy
+from support.models import acc, basis, in_basis, jittered, parallel, random_model, resonance, toy
 from support.reference import gramian, h2, kyp_defect, lmi_optimum, matrices, response, slack, worst_slack
 
 from klap_core import Band, ModelError, PassivationWarning, Samples, check_passivity, passivate
@@ -39,7 +39,7 @@ def descriptor(model, polynomial, seed=0):
     )
     rng = np.random.default_rng(seed)
     S, T = basis(rng, len(A)), basis(rng, len(A))
-    return S @ A @ T, S @ B, C @ T, D, S @ E @ T
+    return jittered((S @ A @ T, S @ B, C @ T, D, S @ E @ T))
 
 
 def values(result, points=POINTS):

@@ -10,6 +10,7 @@ from pymor.reductors.loewner import LoewnerReductor
 from pymor.reductors.sobt import SOBTvReductor
 
 from support import precise
+from support.models import jittered
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,9 @@ def circuit(seed):
         rows = rows[rng.permutation(len(A))] * rng.choice([-1, 1], len(A))
     if rng.random() < 0.3:
         rows, columns = (M * 10 ** rng.uniform(-3, 3, len(A)) for M in (rows, columns))
-    return Descriptor((rows @ A @ columns, rows @ B, C @ columns, D, rows @ E @ columns), str(truth), omega)
+    return Descriptor(
+        jittered((rows @ A @ columns, rows @ B, C @ columns, D, rows @ E @ columns)), str(truth), omega
+    )
 
 
 def finite_elements(rng):
@@ -139,10 +142,12 @@ def loewner(seed):
 
 def _arrays(reduced):
     A, B, C, D, E = reduced.to_abcde_matrices(format="dense")
-    return tuple(
-        map(
-            np.array,
-            (A, B, C, np.zeros((len(C), len(C))) if D is None else D, np.eye(len(A)) if E is None else E),
+    return jittered(
+        tuple(
+            map(
+                np.array,
+                (A, B, C, np.zeros((len(C), len(C))) if D is None else D, np.eye(len(A)) if E is None else E),
+            )
         )
     )
 

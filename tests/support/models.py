@@ -1,16 +1,34 @@
 """Models with known answers, and a seeded generator of awkward ones."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg as la
 
+# With a seed here (pytest --jitter SEED), the entries of each model move by up to three rounding units.
+JITTER = None
 
+
+def jittered(model):
+    """The same matrices get the same moves, so that a test may build its model twice."""
+    if JITTER is None:
+        return model
+    moves = (np.random.default_rng([JITTER, k]).integers(-3, 4, np.shape(M)) for k, M in enumerate(model))
+    return tuple(M * (1 + 2.0**-52 * move) for M, move in zip(model, moves, strict=True))
+
+
+def jitters(function):
+    return functools.wraps(function)(lambda *args, **options: jittered(function(*args, **options)))
+
+
+@jitters
 def toy(d=0.125):
     """The paper's two-state example."""
     return np.array([[-1.0, 4], [-2, -1]]), np.array([[1.0], [2]]), np.array([[1.0, 0]]), np.array([[d]])
 
 
+@jitters
 def acc(d=0.125):
     """The paper's ACC benchmark, whose A is defective."""
     A = np.diag([1.0, 1, 1], 1) - np.eye(4) / 4
@@ -18,12 +36,14 @@ def acc(d=0.125):
     return A, np.eye(4)[:, 3:], np.eye(4)[:1], np.array([[d]])
 
 
+@jitters
 def resonance(z, w, d, k):
     """d + 2kzws/(s² + 2zws + w²), which is passive exactly when d ≥ 0 and d + k ≥ 0."""
     A = np.array([[0, 1], [-w * w, -2 * z * w]], float)
     return A, np.array([[0.0], [1]]), np.array([[0, 2 * k * z * w]], float), np.array([[d]], float)
 
 
+@jitters
 def heat(n):
     """A rod heated at one point and measured at another: weakly controllable and observable."""
     A = (n + 1) ** 2 * (np.eye(n, k=1) + np.eye(n, k=-1) - 2 * np.eye(n))
@@ -36,6 +56,7 @@ def parallel(*models):
     return la.block_diag(*A), np.vstack(B), np.hstack(C), sum(D)
 
 
+@jitters
 def in_basis(model, T):
     A, B, C, D = model
     return la.solve(T, A @ T), la.solve(T, B), C @ T, D
@@ -46,6 +67,7 @@ def basis(rng, n, condition=10):
     return U * np.geomspace(1, condition, n) @ V
 
 
+@jitters
 def random_model(seed, n=5, m=2, d=0.3):
     """Well scaled, well controllable and far from passive."""
     rng = np.random.default_rng(seed)
@@ -109,7 +131,7 @@ def random_case(seed, largest=8):
         gain * D,
     )
     label = f"{kind} {n}x{m} {shape} D {feedthrough} {distance}"
-    return Case((A, B, C, D), disguised, kind, gain * np.sqrt(rate), label)
+    return Case(jittered((A, B, C, D)), jittered(disguised), kind, gain * np.sqrt(rate), label)
 
 
 def _dynamics(rng, shape, n, m):
