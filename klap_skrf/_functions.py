@@ -68,9 +68,9 @@ def passivate(
         if "weight" not in options:
             options["weight"] = Samples(omega, data)
     settings = settings_from({**DEFAULTS, **options, "kind": kind})
-    symmetriser = model.symmetrised if model.reciprocal else None
-    result = passivate_model(model.model(max_order), 0, settings, HERTZ, symmetriser)
-    passive = like(fit, model.read_back((result.A, result.B, result.C, result.D), result.E))
+    result = passivate_model(model.model(max_order), 0, settings, HERTZ)
+    new = model.read_back((result.A, result.B, result.C, result.D), result.E)
+    passive = like(fit, new.symmetrised() if model.reciprocal and result.history else new)
     return (passive, result) if full_output else passive
 
 

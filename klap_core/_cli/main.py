@@ -21,7 +21,17 @@ RESULT_FIELDS = (
     *("kind", "error", "relative_error", "lower_bound", "gap", "converged", "floored"),
     *("feedthrough_change", "iterations", "message"),
 )
-PASSED_ON = ("kind", "preserve_dc", "preserve_feedthrough", "margin", "unstable", "method", "tol", "maxiter")
+PASSED_ON = (
+    "kind",
+    "preserve_dc",
+    "preserve_feedthrough",
+    "margin",
+    "unstable",
+    "method",
+    "tol",
+    "maxiter",
+    "time_limit",
+)
 
 
 def parser() -> argparse.ArgumentParser:
@@ -86,6 +96,7 @@ def parser() -> argparse.ArgumentParser:
     )
     add("--tol", type=float, default=DEFAULTS["tol"], help="the gap to the optimum to prove (%(default)s)")
     add("--maxiter", type=int, metavar="N", help="stop after this many steps, still passive")
+    add("--time-limit", type=float, metavar="SECONDS", help="or after this long")
     return top
 
 
@@ -161,7 +172,7 @@ def _strict(value: Any) -> Any:
 def _as_flags(message: str) -> str:
     """The library's message, with its options spelled as on the command line."""
     message = re.sub(r'\b(unstable|kind|method)="(\w+)"', r"--\1 \2", message)
-    return re.sub(r"\b(max|preserve)_(order|dc|feedthrough)\b", r"--\1-\2", message)
+    return re.sub(r"\b(max|preserve|time)_(order|dc|feedthrough|limit)\b", r"--\1-\2", message)
 
 
 def _say(line: str) -> None:

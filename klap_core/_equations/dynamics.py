@@ -15,10 +15,20 @@ PANEL = 32
 
 @dataclass(frozen=True)
 class Dynamics:
-    """x' = A x + B u with A real, stable and quasi-triangular: the part that passivation keeps."""
+    """x' = A x + B u with A real, stable and quasi-triangular: the part that passivation keeps.
+
+    With `copies`, each input has its own copy of the same poles: A = I ⊗ a and B = I ⊗ b.
+    """
 
     A: Array
     B: Array
+    copies: int = 1
+
+    @cached_property
+    def unit(self) -> "Dynamics":
+        """(a, b), one copy."""
+        size = len(self.A) // self.copies
+        return Dynamics(self.A[:size, :size], self.B[:size, :1]) if self.copies > 1 else self
 
     @cached_property
     def poles(self) -> Array:
@@ -27,7 +37,7 @@ class Dynamics:
     @cached_property
     def modal(self) -> bool:
         """Whether A is in real diagonal form."""
-        return is_modal(self.A)
+        return self.copies > 1 or is_modal(self.A)
 
     @cached_property
     def rotation(self) -> Any:
@@ -106,9 +116,16 @@ class System:
         each = self._rotated_C.T[order, :, None] * self.dynamics._rotated_B[order, None, :]
         return np.add.reduceat(each, starts).reshape(len(starts), -1)
 
+    @cached_property
+    def _coefficients(self) -> Array:
+        return fold(self.output, self.dynamics.copies).T.astype(complex)
+
     def at(self, s: Array) -> Array:
         """G at the finite points s, as [s, output, input]."""
         dynamics = self.dynamics
+        if dynamics.copies > 1:
+            signals = dynamics.unit.signals(s)[:, :, 0].T
+            return (signals @ self._coefficients).reshape(len(s), *self.D.shape)
         G = np.zeros((len(s), *self.D.shape), complex)
         if not len(dynamics.A):
             return G + self.D
@@ -120,3 +137,30 @@ class System:
                 x = dynamics._substitute(s[part], dynamics._rotated_B)
                 G[part] = times(self._rotated_C, x).swapaxes(0, 1)
         return G + self.D
+
+
+def fold(output: Array, copies: int) -> Array:
+    """[C D] with a row for each entry of G, which combines the states of one copy and its input."""
+    if copies == 1:
+        return output
+    m = len(output)
+    return np.hstack([output[:, :-m].reshape(m * m, output.shape[1] // m - 1), output[:, -m:].reshape(-1, 1)])
+
+
+def unfold(rows: Array, copies: int) -> Array:
+    """The inverse of `fold`."""
+    if copies == 1:
+        return rows
+    return np.hstack([rows[:, :-1].reshape(copies, -1), rows[:, -1].reshape(copies, copies)])
+
+
+def transposed(rows: Array, copies: int) -> Array:
+    """The folded rows of Gᵀ; also for a stack of them."""
+    return rows.reshape(*rows.shape[:-2], copies, copies, rows.shape[-1]).swapaxes(-3, -2).reshape(rows.shape)
+
+
+def replicated(rows: Array, copies: int) -> Array:
+    """Rows that combine one copy's states and input, repeated for each copy."""
+    if copies == 1:
+        return rows
+    return np.hstack([np.kron(np.eye(copies), part) for part in (rows[:, :-1], rows[:, -1:])])

@@ -121,9 +121,9 @@ def _staircase(
         solved = eliminate(Uncertain(H.value, dH), _smallness(E_k[kept]))
         if len(solved.rows) < len(U):
             raise ModelError(
-                "The pencil sE - A is singular: its determinant is zero for every s, so the model has no "
-                "transfer function. Remove the redundant equations or states, for example by reducing to a "
-                "lower order."
+                "The pencil sE - A is singular: its determinant is zero to rounding for every s, so the model "
+                "has no transfer function. Remove the redundant equations or states, for example by "
+                "reducing to a lower order."
             )
         V, gone = solved.right, solved.columns
         dV = -solve(H.value[:, gone], np.eye(len(U))) @ (dH @ V)

@@ -6,12 +6,15 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from .arrays import is_definite
+from .arrays import EPS, is_definite
 from .direct import solver
 from .scaling import equilibrate
 
-# Summing stamps into a matrix leaves it symmetric and semidefinite only to about this share of its diagonal.
+# Summing stamps into a matrix leaves it symmetric only to about this share of its diagonal.
 STAMP_TOL = 1e-14
+# It counts as semidefinite if moving each entry by this share could make it so. A fine mesh has real
+# eigenvalues not far above that, so there is no room for more.
+ENTRY_TOL = 2 * EPS
 # A matrix that is singular but for rounding has a condition near 1e16, and never seems this good.
 REGULAR_CONDITION = 1e12
 
@@ -28,7 +31,7 @@ def is_symmetric(M: Any) -> bool:
     return not len(rows) or bool((abs(skew[rows, columns]) <= STAMP_TOL * root[rows] * root[columns]).all())
 
 
-def is_semidefinite(M: Any) -> bool:
+def is_semidefinite(M: Any, tol: float = ENTRY_TOL) -> bool:
     """For a matrix that is symmetric to rounding."""
     diagonal = M.diagonal()
     used = diagonal > 0
@@ -36,9 +39,10 @@ def is_semidefinite(M: Any) -> bool:
         return False
     scale = 1 / np.sqrt(np.where(used, diagonal, 1))
     M = (M + M.T) * (scale / 2) * scale[:, None]
+    shift = tol * np.maximum(abs(M).sum(axis=1), 1)
     if not sp.issparse(M):
-        return is_definite(M + STAMP_TOL * np.eye(len(M)))
-    M = sp.csc_array(M + STAMP_TOL * sp.eye_array(len(scale)))
+        return is_definite(M + np.diag(shift))
+    M = sp.csc_array(M + sp.diags_array(shift))
     try:  # with pivots from the diagonal alone, this is Cholesky's method
         lu = splu(M, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
     except RuntimeError:

@@ -32,7 +32,7 @@ def confirm(given: Model, prepared: Prepared, solution: Solution, settings: Sett
     if not changed:
         return
 
-    change = System(parts.dynamics, parts.continuous(solution.verified.change))
+    change = System(parts.dynamics, parts.basis.continuous(solution.verified.change))
     before, rounding_before = given.respond(points)
     with np.errstate(all="ignore"):  # a point may fall on a lossless pole
         stable = change.at(given.warped(points))
@@ -51,7 +51,7 @@ def confirm(given: Model, prepared: Prepared, solution: Solution, settings: Sett
 def _confirm_h2(change: System, solution: Solution, prepared: Prepared) -> None:
     """The other norms are sums over the response that was just confirmed. This one came from a Gramian."""
     model = prepared.parts.model
-    omega, factors = nodes(prepared.parts, np.zeros(0), 0, np.inf, GAUSS_POINTS)
+    omega, factors = nodes(prepared.basis, np.zeros(0), 0, np.inf, GAUSS_POINTS)
     error = norm(factors[:, None, None] * change.at(model.warped(model.point(omega))))
     if abs(error - solution.error) > ERROR_MISMATCH * error:
         raise _failure(f"its error is {error:.4g} by quadrature, and {solution.error:.4g} by its Gramian")

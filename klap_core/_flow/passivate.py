@@ -1,11 +1,12 @@
 """`passivate`: validate, normalise, solve, verify, map back."""
 
+import time
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._equations.arrays import as_dense, hermitian, norm
+from .._equations.arrays import as_dense, hermitian
 from .._equations.threads import one_thread
 from .._errors import PassivationError, warn
 from .._interface.options import Callback, KindName, Settings, settings_from
@@ -20,7 +21,7 @@ from .._units import RADIANS, Unit
 from .confirm import confirm
 from .prepare import prepare
 from .progress import progress_bar
-from .solve import Solution, Symmetriser, solve, starting_factor
+from .solve import Solution, solve, starting_factor
 
 # A storage function that misses the KYP inequality by more than this share of its terms gets a warning.
 POOR_STORAGE = 1e-7
@@ -44,6 +45,7 @@ def passivate(
     L0: ArrayLike | None = None,
     tol: float = 1e-3,
     maxiter: int | None = None,
+    time_limit: float | None = None,
     max_order: int = DEFAULT_MAX_ORDER,
     callback: Callback | None = None,
     progress: bool | None = None,
@@ -80,6 +82,8 @@ def passivate(
         Stop once the error is proven to be within this share of the optimum.
     maxiter : int, optional
         Stop after this many steps, with a passive model that may not be the nearest.
+    time_limit : float, optional
+        Stop the search after this many seconds, in the same way. Verifying the model comes on top.
     max_order : int
         Refuse a model with more states than this.
     callback : callable, optional
@@ -120,9 +124,8 @@ DEFAULTS: dict[str, Any] = {
 }
 
 
-def passivate_model(
-    model: Model, dt: float, settings: Settings, unit: Unit = RADIANS, symmetriser: Symmetriser | None = None
-) -> PassivationResult:
+def passivate_model(model: Model, dt: float, settings: Settings, unit: Unit = RADIANS) -> PassivationResult:
+    deadline = time.monotonic() + (np.inf if settings.time_limit is None else settings.time_limit)
     starting_factor(model, settings)
     given, model = model, symmetrised(model)
     with one_thread(), progress_bar(settings.progress) as progress:
@@ -137,8 +140,8 @@ def passivate_model(
             message = "The model is passive by its structure, and unchanged."
             return _result(given, model, X, dt, settings, unit, **_UNCHANGED, message=message)
         given, model = given.dense(settings.max_order), model.dense(settings.max_order)
-        prepared = prepare(model, settings, unit, reciprocal=symmetriser is not None)
-        solution = solve(prepared, settings, symmetriser, progress)
+        prepared = prepare(model, settings, unit)
+        solution = solve(prepared, settings, deadline, progress)
         if left := faults(solution.verified.parts, settings.kind, unit):
             raise PassivationError(
                 f"{left[0].reason}, and rounding defeats the repair. Balance the realisation."
@@ -159,7 +162,7 @@ def passivate_model(
         notes.append(warnings[-1])
     for warning in warnings:
         warn(warning)
-    size = norm(prepared.parts.output @ prepared.norm.F)
+    size = prepared.norm.length(prepared.parts.output)
     return _result(
         given,
         passive,
@@ -172,7 +175,7 @@ def passivate_model(
         lower_bound=solution.lower_bound,
         gap=solution.gap,
         converged=converged,
-        floored=solution.h2_share is not None,
+        floored=solution.floor is not None,
         feedthrough_change=prepared.feedthrough_change,
         message=" ".join([outcome, *_scope(solution, settings), *notes]),
         history=solution.history,
@@ -220,11 +223,20 @@ def _outcome(solution: Solution, tol: float, repaired: bool) -> str:
 def _scope(solution: Solution, settings: Settings) -> list[str]:
     """What the bound is a bound for, where that is less than all passive models with these A and B."""
     scope = []
-    if solution.h2_share is not None:
-        added = f"{solution.h2_share:g} of the squared H2 norm and " * bool(solution.h2_share)
+    if solution.floor is not None and settings.weight is None:
         scope.append(
-            f"The Gramian is all but singular and was floored, with {added}a small multiple of its diagonal: "
+            "The Gramian is all but singular and was floored with a small multiple of its diagonal: "
             "the bound holds for models whose change is no larger than this one's in that floor's norm."
+        )
+    elif solution.floor is not None:
+        gain = (
+            f"whose gain is at most {solution.gain_limit:.3g} and "
+            if np.isfinite(solution.gain_limit)
+            else ""
+        )
+        scope.append(
+            "The weight is all but blind to some changes in the H2 norm, and was floored: "
+            f"the bound holds for models {gain}whose terms do not cancel far more than this one's."
         )
     if solution.history and settings.margin:
         scope.append("The bound is for models that have this margin.")

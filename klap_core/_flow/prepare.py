@@ -7,6 +7,7 @@ import numpy as np
 from .._equations.arrays import Array, largest, norm
 from .._errors import ModelError
 from .._interface.options import Settings
+from .._normal.basis import Basis
 from .._normal.faithful import require_faithful
 from .._normal.model import Model
 from .._normal.parts import Parts
@@ -17,7 +18,7 @@ from .._passivity.margin import Tightening, tightening
 from .._passivity.verdict import DOUBTFUL, Examination
 from .._solver.metric import Norm
 from .._units import Unit
-from .norms import norm_of
+from .norms import basis_for, norm_of
 
 
 @dataclass(frozen=True)
@@ -26,14 +27,15 @@ class Prepared:
 
     parts: Parts
     examination: Examination
+    basis: Basis
     norm: Norm
     tighten: Tightening
-    dc: tuple[Array, Array] | None  # (x, y): the change Δ must have Δ x = y
+    dc: tuple[Array, Array] | None  # (x, y): the folded change Δ must have Δ x = y
     feedthrough_change: float
     repairs: list[Repair]
 
 
-def prepare(model: Model, settings: Settings, unit: Unit, reciprocal: bool) -> Prepared:
+def prepare(model: Model, settings: Settings, unit: Unit) -> Prepared:
     given = parts = split(model)
     repairs = []
     if parts.unstable and settings.unstable == "reflect":
@@ -42,11 +44,13 @@ def prepare(model: Model, settings: Settings, unit: Unit, reciprocal: bool) -> P
     parts, of_residues = repaired(parts if parts.unstable else require_faithful(parts), settings.kind, unit)
     repairs += of_residues
 
-    measure = norm_of(settings.weight, parts, reciprocal)
+    uses_factor = settings.method == "paper" or settings.L0 is not None
+    basis = parts.basis if uses_factor else basis_for(settings.weight, parts)
+    measure = norm_of(settings.weight, parts, basis)
     if not measure.F.any() and parts.dynamics.B.any():
         raise ModelError("The weight is zero on this model's response, so it cannot measure a change.")
     if settings.preserve_feedthrough or settings.method == "paper":
-        measure = replace(measure, held=np.eye(len(model.D)))
+        measure = replace(measure, held=np.eye(len(measure.held)))
     examination = parts.examine(settings.kind)
     repair = _feedthrough_repair(parts, examination, measure, settings)
     if repair.any():
@@ -61,15 +65,15 @@ def prepare(model: Model, settings: Settings, unit: Unit, reciprocal: bool) -> P
     tighten = tightening(
         examination, settings.margin, holds_D=bool(measure.held.any()) and not model.discrete
     )
-    dc = _dc_constraint(given, parts, examination, tighten) if settings.preserve_dc else None
-    return Prepared(parts, examination, measure, tighten, dc, norm(repair), repairs)
+    dc = _dc_constraint(given, parts, basis, examination, tighten) if settings.preserve_dc else None
+    return Prepared(parts, examination, basis, measure, tighten, dc, norm(repair), repairs)
 
 
 def _feedthrough_repair(parts: Parts, examination: Examination, measure: Norm, settings: Settings) -> Array:
     """The least change that makes the held part of D passive; zero if it is."""
     kind, D = settings.kind, parts.output[:, len(parts.dynamics.A) :]
     limit = 1.0 if kind is IMMITTANCE else 1 - settings.margin
-    repair = limit * kind.nearest(D / limit, measure.held) - D
+    repair = limit * kind.nearest(D / limit, np.kron(np.eye(measure.copies), measure.held)) - D
     if 2 * np.linalg.norm(repair, 2) <= examination.allowed(np.array([np.inf]))[0]:
         return np.zeros_like(D)
     if settings.preserve_feedthrough:
@@ -84,11 +88,11 @@ def _feedthrough_repair(parts: Parts, examination: Examination, measure: Norm, s
 
 
 def _dc_constraint(
-    given: Parts, parts: Parts, examination: Examination, tighten: Tightening
+    given: Parts, parts: Parts, basis: Basis, examination: Examination, tighten: Tightening
 ) -> tuple[Array, Array]:
     """The change must also undo what the repairs did to the DC value."""
     zero = np.zeros(1)
-    x, y = parts.signals(zero)[:, 0].real, given.dc() - parts.dc()
+    x, y = basis.signals(zero)[:, 0].real, given.dc() - parts.dc()
     moved = parts.changed(np.hstack([np.zeros_like(parts.system.C), y]))
     slack = float(examination.kind.slack(tighten(moved.system).at(zero))[0])
     rounding = min(float(parts.recompute(zero)[1][0]), DOUBTFUL * examination.gain)
@@ -100,4 +104,4 @@ def _dc_constraint(
             "so no passive model keeps it. "
             f"Leave out preserve_dc{' or the margin' * bool(tighten)}."
         )
-    return x, y * (largest(y) > allowed)
+    return x, y.reshape(-1, x.shape[1]) * (largest(y) > allowed)

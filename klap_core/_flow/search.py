@@ -1,25 +1,27 @@
 """Follows an optimiser: keeps its best step and bound, decides when to stop, and verifies the answer."""
 
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from .._equations.arrays import Array, largest
+from .._equations.arrays import Array
+from .._equations.dynamics import System
 from .._errors import ModelError, PassivationError
 from .._interface.options import Settings
 from .._interface.result import HistoryRecord
 from .._normal.parts import Parts
 from .._passivity.margin import Tightening
 from .._passivity.verdict import Examination
-from .._solver.problem import Finished, Problem, Report, Step
-from .._solver.restore import restored
+from .._solver.auto import towards_passivity
+from .._solver.problem import Problem, Step, Violations
+from .._solver.restore import interior_point, share_needed
 from .progress import Progress
 
-# A model that fails the verdict is brought back inside, by these multiples of its violation in turn. The
+# A model that still fails the verdict goes these multiples of its violation further inside, in turn. The
 # later ones are for a verdict that differs from the optimiser's view by rounding.
-CAUTIONS = (0, 2, 8, 64, 512)
+OVERSHOOTS = (1, 2, 8, 64, 4096, np.inf)
 # A lower bound of this many times the model's own norm means that the constraints contradict each other.
 UNREACHABLE = 1e5
 
@@ -33,29 +35,35 @@ class Verified:
     examination: Examination
 
 
-@dataclass
 class Search:
-    parts: Parts
-    problem: Problem
-    tighten: Tightening
-    settings: Settings
-    symmetrise: Callable[[Array], Array]
-    progress: Progress
-    history: list[HistoryRecord]
-    bound: float = 0.0
-    interrupted: str = ""
-    _first_bound: float = 0.0
-    _best: Step | None = None
-    _verified: Verified | None = None
+    def __init__(
+        self, parts: Parts, problem: Problem, tighten: Tightening, settings: Settings, progress: Progress
+    ) -> None:
+        self.parts, self.problem, self.tighten = parts, problem, tighten
+        self.settings, self.progress = settings, progress
+        self.history: list[HistoryRecord] = []
+        self.bound = 0.0
+        self.interrupted = ""
+        self._first_bound = 0.0
+        self._best: Array | None = None  # the cheapest change that is thought to be passive
+        self._last = Step("start", problem.metric.start, False, 0.0)
 
-    def run(self, optimiser: Callable[[Report], None]) -> Verified:
-        if not len(self.problem.K) and not self._verify(self.problem.metric.start)[0]:
-            raise self._no_model()
-        with suppress(Finished):
-            optimiser(self._report)
-        return self._verified or self._restored(
-            self._best.change if self._best else self.problem.metric.start
-        )
+    def run(self, steps: Iterator[Step]) -> Verified:
+        if not len(self.problem.K):
+            return self._only_model()
+        for step in steps:
+            self._take(step)
+            verified = None
+            if self._best is not None and self.measure(self._best)[2] <= self.settings.tol:
+                step = replace(step, change=self._best)
+                verified = self._verified_best()
+                step = replace(step, feasible=verified is not None)
+            self._record(step)
+            if verified:
+                return verified
+            if self.interrupted:
+                break
+        return self._nearest_passive()
 
     def measure(self, change: Array) -> tuple[float, float, float]:
         """(error, lower bound, gap)."""
@@ -64,28 +72,26 @@ class Search:
         lower = min(metric.lower_bound(change, self.bound), error)
         return error, lower, 1 - lower / error if error else 0.0
 
-    def _cost(self, change: Array) -> float:
-        return self.problem.metric.norm(change) ** 2 + self.problem.metric.penalty(change)
-
-    def _report(self, step: Step) -> Array:
-        settings, missed = self.settings, np.zeros(0)
+    def _take(self, step: Step) -> None:
+        """Keep the step's bound, and its model or a passive one next to it if that is the best so far."""
         self.bound = max(self.bound, step.bound)
         self._first_bound = self._first_bound or step.bound
         if self._kept and self.bound > UNREACHABLE * (self._first_bound + self.problem.size):
             raise self._no_model()
-        step = replace(step, change=self.symmetrise(step.change))
-        best = self._best
-        if not (best and best.feasible) or (
-            step.feasible and self._cost(step.change) <= self._cost(best.change)
-        ):
-            self._best = best = step
-        # A better bound can also close the gap of an earlier step, which then takes this one's place.
-        if best.feasible and self.measure(best.change)[2] <= settings.tol:
-            self.progress.show("verifying")
-            self._verified, missed, _ = self._verify(best.change)
-            self._best = replace(best, feasible=self._verified is not None)
-            step = replace(self._best, stage=step.stage)
+        if step.feasible:
+            self._offer(step.change)
+            return
+        self._last = step
+        if step.violations is not None and self.measure(step.change)[2] <= self.settings.tol:
+            self._offer(self._pulled_inside(step.change, step.violations))
 
+    def _offer(self, change: Array | None) -> None:
+        cost = self.problem.metric.cost
+        if change is not None and (self._best is None or cost(change) <= cost(self._best)):
+            self._best = change
+
+    def _record(self, step: Step) -> None:
+        settings = self.settings
         error, lower, _ = self.measure(step.change)
         record = HistoryRecord(len(self.history) + 1, step.stage, error, lower, step.feasible)
         self.history.append(record)
@@ -94,36 +100,72 @@ class Search:
             self.interrupted = "the callback asked to stop"
         elif len(self.history) == settings.maxiter:
             self.interrupted = f"maxiter={settings.maxiter} was reached"
-        if self._verified or self.interrupted:
-            raise Finished
-        return missed
+        elif self.problem.overdue:
+            self.interrupted = f"time_limit={settings.time_limit:g} was reached"
 
-    def _verify(self, change: Array) -> tuple[Verified | None, Array, Array]:
-        """The model if it is passive with its margin; else where it is not, and by how much."""
-        parts, kind = self.parts.changed(change), self.problem.kind
-        examination = parts.examine(kind, omega=self.problem.omega)
-        dips = self.tighten.dips(examination)
-        verified = Verified(change, parts, examination) if dips.passive else None
-        return verified, dips.omega[dips.violating], dips.slack[dips.violating]
+    def _verified_best(self) -> Verified | None:
+        """The best change, or one a little further inside if that also closes the gap."""
+        change, self._best = self._best, None
+        for overshoot in OVERSHOOTS[:2]:
+            if change is None or self.measure(change)[2] > self.settings.tol:
+                self._offer(change)
+                break
+            outcome = self._verify(change)
+            if isinstance(outcome, Verified):
+                return outcome
+            self.problem.grid.add(outcome.omega)
+            self._last = Step("start", change, False, 0.0, outcome)
+            change = self._pulled_inside(change, outcome, overshoot)
+        return None
 
-    def _restored(self, change: Array) -> Verified:
-        """The step itself if it is passive, and else a passive model close to it."""
+    def _verify(self, change: Array) -> Verified | Violations:
+        """The model if it is passive with its margin; else where it is not."""
         self.progress.show("verifying")
-        for caution in (*CAUTIONS, None):
-            verified, omega, depth = self._verify(change)
-            if verified:
-                return verified
-            if caution is not None:
-                system = self.tighten(self.parts.changed(change).system)
-                change = self.symmetrise(
-                    restored(self.problem, change, system, omega, caution * largest(depth))
-                )
+        parts = self.parts.changed(change)
+        examination = parts.examine(self.problem.kind, omega=self.problem.grid.omega)
+        dips = self.tighten.dips(examination)
+        if dips.passive:
+            return Verified(change, parts, examination)
+        return Violations(dips.omega[dips.violating], dips.slack[dips.violating])
+
+    @cached_property
+    def _inside(self) -> System | None:
+        return interior_point(self.problem)
+
+    def _pulled_inside(self, change: Array, violations: Violations, overshoot: float = 1.0) -> Array | None:
+        if self._inside is None:
+            return None
+        share = share_needed(self.problem, self._inside, violations)
+        share = min(overshoot * share, 1.0) if share else float(np.isinf(overshoot))
+        return change + share * (self.problem.change_to(self._inside) - change)
+
+    def _nearest_passive(self) -> Verified:
+        """For a search that has ended with its gap open: the best passive model within reach."""
+        if self._last.violations is not None:
+            self._offer(self._pulled_inside(self._last.change, self._last.violations))
+        change = self._last.change if self._best is None else self._best
+        for overshoot in (*OVERSHOOTS, None):
+            outcome = self._verify(change)
+            if isinstance(outcome, Verified):
+                return outcome
+            if overshoot is None:
+                break
+            self.problem.grid.add(outcome.omega)
+            pulled = self._pulled_inside(change, outcome, overshoot)
+            change = towards_passivity(self.problem, change) if pulled is None else pulled
         cause = (
             f"There may be none with these poles that meets {self._kept}: try without."
             if self._kept
             else "The realisation may be too ill-conditioned: balance it or reduce it, and try again."
         )
         raise PassivationError(f"No model was found that could be verified passive. {cause}")
+
+    def _only_model(self) -> Verified:
+        """What must be kept leaves no freedom."""
+        outcome = self._verify(self.problem.metric.start)
+        if isinstance(outcome, Violations):
+            raise self._no_model()
+        return outcome
 
     @property
     def _kept(self) -> str:

@@ -1,12 +1,12 @@
 """From a prepared model to a verified passive one, with its error and lower bound."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._equations.arrays import Array, largest, norm
+from .._equations.dynamics import fold, transposed
 from .._errors import ModelError
 from .._interface.options import Settings
 from .._interface.result import HistoryRecord
@@ -14,22 +14,23 @@ from .._interface.weights import Samples
 from .._normal.model import Model, as_array
 from .._normal.parts import Parts
 from .._passivity.kinds import IMMITTANCE
+from .._passivity.verdict import SIGN_TOL
 from .._solver.auto import auto
-from .._solver.metric import metric_of
+from .._solver.metric import Floor, metric_of, symmetric
 from .._solver.paper import Coordinates, paper
-from .._solver.problem import Problem, Report
-from .floors import H2_SHARES, floor_under
+from .._solver.problem import Grid, Problem, Step
+from .floors import gain_floor, is_blind, rounding_floor
 from .prepare import Prepared
 from .progress import Progress
 from .search import Search, Verified
 
-# Outside a weight's range the gain has run away if it exceeds the model's own peak by this factor.
-RUNAWAY = 10
+# Where a weight is blind, an immittance may have this many times the peak of the model and the data. The
+# optimiser overshoots a limit by a few per cent, so the result stays below ten times.
+RUNAWAY = 9
+# The floor on the gain may take this share of the gap that tol allows.
+FLOOR_SHARE = 0.1
 # The DC value counts as kept if it is met to this share of the peak gain.
 DC_TOL = 1e-9
-
-# Takes [C D] in the caller's coordinates to that of the model (G + Gᵀ)/2, which has the same A and B.
-Symmetriser = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
@@ -38,38 +39,27 @@ class Solution:
     error: float = 0.0
     lower_bound: float = 0.0
     gap: float = 0.0
-    h2_share: float | None = None  # of the floor; None if there was none
+    floor: Floor | None = None
+    gain_limit: float = np.inf
     interrupted: str = ""
     history: tuple[HistoryRecord, ...] = ()
 
 
-def solve(
-    prepared: Prepared, settings: Settings, symmetriser: Symmetriser | None, progress: Progress
-) -> Solution:
-    parts, examination = prepared.parts, prepared.examination
+def solve(prepared: Prepared, settings: Settings, deadline: float, progress: Progress) -> Solution:
+    parts = prepared.parts
     progress.show("checking")
     if _needs_no_change(prepared, settings):
-        return Solution(Verified(np.zeros_like(parts.output), parts, examination))
-
-    history: list[HistoryRecord] = []
-    for share in H2_SHARES if settings.weight else (0.0,):
-        problem = _problem(prepared, settings, share)
-        symmetrise = partial(_symmetrised, parts, symmetriser)
-        search = Search(parts, problem, prepared.tighten, settings, symmetrise, progress, history)
-        verified = search.run(partial(_optimise, parts, problem, settings))
-        floored = problem.metric.floor is not None
-        if (
-            search.interrupted
-            or not floored
-            or verified.examination.peak <= RUNAWAY * _peak(prepared, settings)
-        ):
-            break
+        return Solution(Verified(np.zeros_like(parts.output), parts, prepared.examination))
+    problem = replace(_problem(prepared, settings), deadline=deadline)
+    search = Search(parts, problem, prepared.tighten, settings, progress)
+    verified = search.run(_steps(parts, problem, settings))
     return Solution(
         verified,
         *search.measure(verified.change),
-        share if floored else None,
+        problem.metric.floor,
+        problem.gain_limit,
         search.interrupted,
-        tuple(history),
+        tuple(search.history),
     )
 
 
@@ -96,49 +86,90 @@ def starting_factor(model: Model, settings: Settings) -> Array | None:
 def _needs_no_change(prepared: Prepared, settings: Settings) -> bool:
     if _data(settings) is not None and prepared.repairs:
         return False  # the rest of the model can make up for what the repairs cost the fit
-    return not (prepared.dc and prepared.dc[1].any()) and prepared.tighten.dips(prepared.examination).passive
+    if prepared.dc and prepared.dc[1].any():
+        return False
+    return not prepared.examination.plainly_violated and prepared.tighten.dips(prepared.examination).passive
 
 
-def _problem(prepared: Prepared, settings: Settings, share: float) -> Problem:
-    parts, tighten = prepared.parts, prepared.tighten
-    metric = metric_of(prepared.norm, floor_under(prepared.norm, parts, share), prepared.dc)
-    if (
-        prepared.dc
-        and norm(metric.start @ prepared.dc[0] - prepared.dc[1]) > DC_TOL * prepared.examination.gain
-    ):
-        raise ModelError(
-            "The repairs changed the DC value, and no change of C restores it. Leave out preserve_dc."
-        )
-    system = tighten(parts.changed(metric.start).system)
-    K = tighten.factor * parts.continuous(metric.K)
-    omega, size = prepared.examination.omega, metric.length(parts.output)
-    return Problem(system, K, settings.kind, metric, omega, size, settings.tol, bool(prepared.dc))
+def _problem(prepared: Prepared, settings: Settings) -> Problem:
+    parts, basis, measure = prepared.parts, prepared.basis, prepared.norm
+    if settings.weight is None or not is_blind(measure, parts, basis):
+        floor = rounding_floor(measure, parts, basis) if settings.weight is None else None
+        return _with_floor(prepared, settings, floor)
+
+    # The floor is sized by a lower bound on the error, so that it cannot take more than its share of tol.
+    limit, omega = _gain_limit(prepared, settings), parts.model.frequency(prepared.examination.omega)
+    lightest = _with_floor(prepared, settings, gain_floor(measure, parts, basis, omega, limit, 0.0))
+    least_error = np.hypot(measure(lightest.metric.start), _distance(lightest))
+    allowance = FLOOR_SHARE * 2 * settings.tol * least_error**2
+    problem = _with_floor(prepared, settings, gain_floor(measure, parts, basis, omega, limit, allowance))
+    return replace(problem, gain_limit=limit) if settings.kind is IMMITTANCE else problem
 
 
-def _optimise(parts: Parts, problem: Problem, settings: Settings, report: Report) -> None:
+def _distance(problem: Problem) -> float:
+    """A lower bound on ‖θ‖: the slack at one frequency moves no faster than twice ‖κ‖ there."""
+    omega = problem.grid.omega
+    depth = -problem.kind.slack(problem.system.at(1j * omega))
+    omega, depth = omega[depth > 0], depth[depth > 0]
+    rates = np.linalg.norm(np.tensordot(problem.K, problem.dynamics.signals(1j * omega), 1), axis=(0, 2))
+    return largest(depth[rates > 0] / rates[rates > 0]) / 2
+
+
+def _with_floor(prepared: Prepared, settings: Settings, floor: Floor | None) -> Problem:
+    parts, basis, tighten = prepared.parts, prepared.basis, prepared.tighten
+    metric = metric_of(prepared.norm, floor, prepared.dc)
+    if prepared.dc:
+        x, y = prepared.dc
+        if norm(fold(metric.start, basis.copies) @ x - y) > DC_TOL * prepared.examination.gain:
+            raise ModelError(
+                "The repairs changed the DC value, and no change of C restores it. Leave out preserve_dc."
+            )
+    if _is_symmetric(prepared):
+        metric = symmetric(metric, parts.output)
+    held_at = None if not prepared.norm.held.any() else 1.0 if parts.model.discrete else np.inf
+    return Problem(
+        tighten(parts.changed(metric.start).system),
+        tighten.factor * basis.continuous(np.eye(len(prepared.norm.F))),
+        settings.kind,
+        metric,
+        Grid(prepared.examination.omega),
+        prepared.norm.length(parts.output),
+        settings.tol,
+        bool(prepared.dc),
+        held_at,
+    )
+
+
+def _is_symmetric(prepared: Prepared) -> bool:
+    """Whether the result is to be reciprocal: because a fit is, or because the optimum is in any case."""
+    copies = prepared.basis.copies
+    if copies == 1:
+        return False
+    arrays = fold(prepared.parts.output, copies) @ prepared.norm.F, prepared.norm.target
+    exact = prepared.examination.reciprocal and all(
+        norm(M - transposed(M, copies)) <= SIGN_TOL * norm(arrays[0]) for M in arrays
+    )
+    return prepared.parts.model.reciprocal or exact
+
+
+def _steps(parts: Parts, problem: Problem, settings: Settings) -> Iterator[Step]:
     right, L0 = parts.stable.right, starting_factor(parts.model, settings)
     L0 = None if L0 is None else (right.conj().T @ L0).real
     if settings.method == "auto":
-        auto(problem, L0, report)
-    elif parts.model.is_complex:
-        paper(problem, L0, Coordinates(*[np.eye(right.shape[1])] * 2), report)
-    else:
-        paper(problem, L0, Coordinates(right.T, parts.reader.T), report)
+        return auto(problem, L0)
+    if parts.model.is_complex:
+        return paper(problem, L0, Coordinates(*[np.eye(right.shape[1])] * 2))
+    return paper(problem, L0, Coordinates(right.T, parts.reader.T))
 
 
 def _data(settings: Settings) -> Array | None:
     return settings.weight.values if isinstance(settings.weight, Samples) else None
 
 
-def _peak(prepared: Prepared, settings: Settings) -> float:
-    data = _data(settings)
-    return max(prepared.examination.gain, prepared.examination.peak, 0.0 if data is None else largest(data))
-
-
-def _symmetrised(parts: Parts, symmetriser: Symmetriser | None, change: Array) -> Array:
-    if symmetriser is None:
-        return change
-    n, m = parts.dynamics.B.shape
-    given = np.hstack([parts.model.C, parts.model.D])
-    output = symmetriser(given + np.hstack([change[:, :n] @ parts.reader, change[:, n:]])) - given
-    return np.hstack([output[:, :-m] @ parts.stable.right, output[:, -m:]])
+def _gain_limit(prepared: Prepared, settings: Settings) -> float:
+    if settings.kind is not IMMITTANCE:
+        return 1.0
+    data, examination = _data(settings), prepared.examination
+    peak = max(examination.gain, 0.0 if data is None else largest(data))
+    # The peaks are those of one entry, and with many ports the whole matrix may be larger than that allows.
+    return max(RUNAWAY * peak, 2 * examination.peak_norm)

@@ -8,13 +8,23 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from .._equations.arrays import EPS, Array, as_dense, hermitian, is_definite, largest, nearest_semidefinite
+from .._equations.arrays import (
+    EPS,
+    Array,
+    adjoint,
+    as_dense,
+    hermitian,
+    is_definite,
+    largest,
+    nearest_semidefinite,
+)
+from .._equations.frequencies import span
 from .._equations.rank import Uncertain, eliminate
-from .._equations.sparse import is_regular, is_semidefinite
+from .._equations.sparse import STAMP_TOL, is_regular, is_semidefinite
 from .._equations.threads import one_thread
 from .._errors import ModelError, PassivationError
 from .._interface.result import PassivationResult
-from .._normal.faithful import BEYOND_POLES, PROBE_DAMPING, probes
+from .._normal.faithful import BEYOND_POLES, PROBE_DAMPING, probes, require_faithful
 from .._normal.lossless import Term
 from .._normal.model import Form, Model, as_array, as_sparse, validated
 from .._normal.parts import Parts
@@ -22,6 +32,7 @@ from .._normal.split import split
 from .._normal.structure import Structure, structure_of
 from .._passivity.kinds import IMMITTANCE
 from .._passivity.realisation import Realisation, realisations
+from .._passivity.verdict import LOCAL_REACH
 
 # Multiplying the state equation by X costs the transfer function up to X's condition in accuracy.
 WORST_CONDITION = 1e6
@@ -56,11 +67,12 @@ class PortHamiltonian(Form):
             for name, M in zip("GPSN", (self.G, self.P, self.S, self.N), strict=True)
         )
         A = as_matrix("J", self.J) - as_matrix("R", self.R)
-        model = validated(A, G - P, (G + P).T, S - N, self.E, 0, max_order)
+        B, C = G - P, adjoint(np.atleast_2d((G + P).T).T)
         if self.Q is None:
-            return model
+            return validated(A, B, C, S - N, self.E, 0, max_order)
         Q = as_matrix("Q", self.Q)
-        return replace(model, A=model.A @ Q, C=model.C @ Q, factors=(model.A, model.B, model.C, Q))
+        model = validated(A @ Q, B, C @ Q, S - N, self.E, 0, max_order)
+        return replace(model, factors=(A, model.B, C, Q))
 
 
 def port_hamiltonian(result: PassivationResult, given: Form | None = None) -> PortHamiltonian:
@@ -81,11 +93,14 @@ def port_hamiltonian(result: PassivationResult, given: Form | None = None) -> Po
         structure = structure_of(stated if stated is not None and unchanged else model, IMMITTANCE)
         if structure is not None:
             form = _from_structure(model, structure)
-            if form is not None and _is_sound(form) and _mismatch(form, model, _rough_points(model)) <= 1:
+            if _is_sound(form) and _mismatch(form, model, _rough_points(model)) <= 1:
                 return form
         if sp.issparse(model.A):
-            raise ModelError("The model's energy is singular, and it is too large to be put in another form.")
-        parts = split(model)
+            raise ModelError(
+                "The form that the model's structure gives is singular or inaccurate, and the model is too "
+                "large to be put in another. Reduce it first."
+            )
+        parts = require_faithful(split(model))
         points, best, least = _points(parts), None, np.inf
         for form, keeps_state in _from_storage(parts, result.X):
             mismatch = _mismatch(form, model, points, parts) if _is_sound(form) else np.inf
@@ -109,12 +124,10 @@ def _assembled(E: Any, A: Any, B: Array, C: Array, D: Array) -> PortHamiltonian:
     )
 
 
-def _from_structure(model: Model, structure: Structure) -> PortHamiltonian | None:
+def _from_structure(model: Model, structure: Structure) -> PortHamiltonian:
     """States that Q does not see, as the positions of a free body, take no part and are left out."""
     E, A, B, C, Q = structure.E, structure.A, structure.B, model.C, structure.Q
-    if not is_regular(Q, 0 * Q):
-        if sp.issparse(model.A):
-            return None
+    if not sp.issparse(model.A) and not is_regular(Q, 0 * Q):
         Q = as_dense(Q)
         kept = np.sort(eliminate(Uncertain(Q, np.zeros((1, *Q.shape)))).columns)
         E, A, B, C = as_dense(E)[np.ix_(kept, kept)], as_dense(A)[np.ix_(kept, kept)], B[kept], C[:, kept]
@@ -202,10 +215,10 @@ def _with_dissipation(form: PortHamiltonian, W: Array) -> PortHamiltonian:
 def _is_sound(form: PortHamiltonian) -> bool:
     """Whether the energy and the dissipation are semidefinite."""
     if not form.E.shape[0]:
-        return is_semidefinite(form.S)
+        return is_semidefinite(form.S, STAMP_TOL)
     W = _dissipation(form)
     on_ports = np.r_[np.zeros(form.E.shape[0]), np.full(len(form.S), DISSIPATION_TOL * abs(W).max())]
-    return is_semidefinite(form.E) and is_semidefinite(W + sp.diags_array(on_ports))
+    return all(is_semidefinite(M, STAMP_TOL) for M in (form.E, W + sp.diags_array(on_ports)))
 
 
 def _points(parts: Parts) -> Array:
@@ -232,8 +245,16 @@ def _mismatch(form: PortHamiltonian, model: Model, points: Array, parts: Parts |
     size = np.abs(expected).max(axis=(1, 2))
     allowed = RESPONSE_TOL * size + rounding
     difference = np.abs(found - expected).max(axis=(1, 2))
+    peak = size.max()
     if parts is not None:
-        allowed = np.r_[allowed + 2 * np.minimum(parts.neglected(points), rounding.max()), rounding.min()]
-        difference = np.r_[difference, largest(form.S - form.N - parts.system.D)]
-    share = difference / np.maximum(allowed + PEAK_TOL * size.max(), EPS**8)
+        # The peak that counts is the stable part's, and not that of a pole far below the others.
+        stable = np.abs(parts.at(points, stable_only=True)).max(axis=(1, 2))
+        fastest = stable[np.abs(np.abs(points) - span(parts.poles)[1]).argmin()]
+        D = parts.system.D
+        peak = np.minimum(stable.max(), LOCAL_REACH * np.maximum(np.r_[stable, largest(D)], fastest))
+        if D.any():
+            peak[-1] = min(peak[-1], largest(D) * RESPONSE_TOL / PEAK_TOL)
+        allowed = np.r_[allowed + 2 * parts.neglected(points), rounding.min()]
+        difference = np.r_[difference, largest(form.S - form.N - D)]
+    share = difference / np.maximum(allowed + PEAK_TOL * peak, EPS**8)
     return float(share.max()) if np.isfinite(share).all() else np.inf

@@ -37,7 +37,9 @@ class PoleResidue(Form):
     def model(self, max_order: int) -> Model:
         check_order(self.order, max_order)
         slope = self.proportional.copy() if self.proportional.any() else None
-        return replace(validated(*self.realisation(), None, 0, max_order), slope=slope)
+        return replace(
+            validated(*self.realisation(), None, 0, max_order), slope=slope, reciprocal=self.reciprocal
+        )
 
     def realisation(self) -> Matrices:
         """(A, B, C, D) of the proper part, with the poles once for each input, so that C holds the residues."""
@@ -77,12 +79,10 @@ class PoleResidue(Form):
             norm(M - M.swapaxes(0, 1)) <= RECIPROCAL_TOL * norm(M) for M in (gains, self.proportional)
         )
 
-    def symmetrised(self, output: Array) -> Array:
-        """[C D] of (G + Gᵀ)/2 in the coordinates of `realisation`. It is passive if G is."""
-        m, n, output = len(self.constant), self.order, output.copy()
-        C, D = output[:, :n].reshape(m, m, -1), output[:, -m:]
-        output[:, :n], output[:, -m:] = ((C + C.swapaxes(0, 1)) / 2).reshape(m, n), (D + D.T) / 2
-        return output
+    def symmetrised(self) -> "PoleResidue":
+        """(G + Gᵀ)/2, which is passive if G is."""
+        terms = self.residues, self.constant, self.proportional
+        return PoleResidue(self.poles, *((M + M.swapaxes(0, 1)) / 2 for M in terms))
 
     def misfit(self, omega: Array, data: Array) -> float:
         """The distance to the data, relative to the larger of the two."""

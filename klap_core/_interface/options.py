@@ -27,6 +27,7 @@ class FitOptions(TypedDict, total=False):
     L0: ArrayLike | None
     tol: float
     maxiter: int | None
+    time_limit: float | None
     max_order: int
     callback: Callback | None
     progress: bool | None
@@ -56,6 +57,7 @@ class Settings:
     L0: Any
     tol: float
     maxiter: int | None
+    time_limit: float | None
     max_order: int
     callback: Callback | None
     progress: bool | None
@@ -84,6 +86,10 @@ def settings_from(options: dict[str, Any]) -> Settings:
         isinstance(settings.maxiter, numbers.Integral) and settings.maxiter > 0
     ):
         raise ValueError(f"maxiter must be None or a positive integer, not {settings.maxiter!r}.")
+    if settings.time_limit is not None and not (
+        isinstance(settings.time_limit, numbers.Real) and float(settings.time_limit) >= 0
+    ):
+        raise ValueError(f"time_limit must be None or a number of seconds, not {settings.time_limit!r}.")
     if settings.callback is not None and not callable(settings.callback):
         raise TypeError(f"callback must be callable, not {type(settings.callback).__name__}.")
     return settings

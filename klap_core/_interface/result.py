@@ -25,7 +25,7 @@ class HistoryRecord:
     iteration: int
     """Counted from 1."""
     stage: str
-    """``"Newton"``, ``"cutting planes"``, ``"start"``, ``"L-BFGS"`` or ``"restart"``."""
+    """``"Newton"``, ``"multipliers"``, ``"start"``, ``"L-BFGS"`` or ``"restart"``."""
     error: float
     """The error of this step's model."""
     lower_bound: float

@@ -43,7 +43,10 @@ def mismatch(parts: Parts) -> float:
         return 0.0  # the response cancels to nothing, so there is nothing to compare
     # A lossless term is large at one end of the range, which must not excuse an error at the other.
     size = np.abs(direct).max(axis=(1, 2)) + min(largest(parts.at(points, stable_only=True)), largest(direct))
-    excess = np.abs(direct - summed).max(axis=(1, 2)) - np.minimum(parts.neglected(points), rounding.max())
+    # What the lossless terms put down to rounding must be no more than that.
+    neglected = parts.neglected(points)
+    forgiven = np.minimum(neglected, rounding)
+    excess = np.maximum(np.abs(direct - summed).max(axis=(1, 2)), neglected) - forgiven
     return float(np.max(np.maximum(excess, 0) / size)) if size.all() else np.inf
 
 
@@ -72,6 +75,12 @@ def critical_points(parts: Parts, dips: Dips) -> Array:
     omega = np.where(np.isinf(omega), BEYOND_POLES * fastest, omega)
     if parts.lossless:
         omega = np.minimum(omega, BEYOND_POLES * fastest)
+        # A lossless term has no dips. What it puts down to rounding could be anywhere, but on its own peak.
+        omega = np.r_[omega, np.abs(parts.model.warped(probes(parts.model, parts.poles)))]
+        peaks = np.abs(
+            parts.model.warped(np.array([term.pole for term in parts.lossless if term.oscillates]))
+        )
+        omega = omega[(np.abs(omega[:, None] - peaks) > PROBE_DAMPING / 5 * peaks).all(axis=1)]
     return np.unique(omega)
 
 
@@ -90,10 +99,10 @@ def violation(parts: Parts, examination: Examination, warped: Array, G: Array, r
     """The deepest violation in G, a direct solve at these frequencies, that rounding cannot explain; or 0."""
     points = parts.model.unwarped(1j * warped)
     with np.errstate(all="ignore"):  # a point may fall on a lossless pole
-        explained = rounding + 2 * parts.neglected(points)
-    usable = np.isfinite(G).all(axis=(1, 2)) & np.isfinite(explained)
-    G, explained = G[usable], explained[usable]
+        excused = rounding + 2 * parts.neglected(points)
+    usable = np.isfinite(G).all(axis=(1, 2)) & np.isfinite(excused)
+    G, excused = G[usable], excused[usable]
     gain = np.maximum(examination.gain, np.abs(G).max(axis=(1, 2), initial=0.0))
-    allowed = 2 * examination.allowed(warped[usable]) + np.minimum(2 * explained, DOUBTFUL * gain)
+    allowed = 2 * examination.allowed(warped[usable]) + np.minimum(2 * excused, DOUBTFUL * gain)
     slack = examination.kind.slack(G)
     return largest(slack[slack < -allowed])

@@ -15,7 +15,6 @@ from .._equations.arrays import EPS, Array, adjoint, hermitian, nearest_semidefi
 from .._equations.pencil import Pencil
 from .._equations.spectrum import ROUNDING_UNITS
 from .._equations.subspaces import Subspace
-from .._passivity.verdict import DOUBTFUL
 from .model import Model
 from .placement import SAME_POLE
 
@@ -80,6 +79,19 @@ class Term(ABC):
         s = points[:, None, None]
         return s * K if self.at_infinity else K * (self.pole if self.model.discrete else 1) / (s - self.pole)
 
+    def neglected(self, points: Array) -> Array:
+        """The term as stored, less the exactly lossless one that the verdict takes it for."""
+        stored = self.as_stored(points)
+        if not self.present:
+            return stored
+        K, s = nearest_semidefinite(self.K), points[:, None, None]
+        if self.at_infinity:
+            return stored - s * K
+        if self.model.discrete:
+            pole = self.pole / abs(self.pole)
+            return stored - K / 2 * (s + pole) / (s - pole)
+        return stored - K / (s - 1j * self.pole.imag)
+
     @abstractmethod
     def at(self, points: Array) -> Array:
         """The term at finite s or z, less the constant that the stable part takes."""
@@ -121,13 +133,11 @@ class Slope(Term):
 
 
 @dataclass(frozen=True)
-class Scale:
-    """What shows in a response of this size, over this range of poles, is never put down to rounding."""
+class Visibility:
+    """At some s or z, the least change that shows in the response. What shows is never put down to rounding."""
 
-    slowest: float
-    fastest: float
-    gain: float
-    rounding: float  # the most that rounding the entries does to the response there
+    points: Array
+    least: Array
 
 
 @dataclass(frozen=True)
@@ -137,7 +147,7 @@ class Errors:
     pencil: Pencil
     right: Array
     left: Array
-    scale: Scale
+    visibility: Visibility
 
 
 class Mode(Term):
@@ -180,16 +190,15 @@ class Mode(Term):
                 if not self.at_infinity:
                     moved = pencil.A_error @ x + abs(self.pole) * moved
                 error += ROUNDING_UNITS * y @ moved
-        scale = self.errors.scale
-        reach = (
-            scale.fastest**-power if self.at_infinity else max(abs(self.pole), scale.slowest) ** (power + 1)
-        )
-        return np.minimum(error, DOUBTFUL * scale.gain * reach)
+        points = self.errors.visibility.points
+        reach = np.abs(points) ** -power if self.at_infinity else np.abs(points - self.pole) ** (power + 1)
+        visible = np.min(self.errors.visibility.least * reach)
+        return np.clip(error, EPS * visible, visible)
 
     def _feedthrough(self) -> Array:
         """-C B, less the rounding in it that would leave D + Dᵀ barely indefinite where it is singular."""
         constant = -self.C @ self.B
-        error = np.minimum(self._moment_error(0), self.errors.scale.rounding)
+        error = self._moment_error(0)
         if (np.abs(constant) <= error).all():
             return np.zeros_like(constant)
         values, vectors = np.linalg.eigh(hermitian(self.model.D + constant))

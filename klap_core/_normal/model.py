@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from .._equations import direct
-from .._equations.arrays import Array, as_dense
+from .._equations.arrays import Array, as_dense, largest
 from .._errors import ModelError
 
 DEFAULT_MAX_ORDER = 5000
@@ -31,11 +31,19 @@ class Model:
     E: Any
     dt: float
     slope: Array | None = None
+    reciprocal: bool = False  # whether the result must have G = Gᵀ
     factors: tuple[Any, Array, Array, Any] | None = None  # (A₀, B, C₀, Q) with A = A₀ Q and C = C₀ Q
 
     @property
     def order(self) -> int:
         return len(self.B)
+
+    @property
+    def rates(self) -> Array:
+        """-‖A‖/‖E‖ for a full E. Such a model was fitted or reduced near that frequency, wherever its poles are."""
+        if self.E is None or self.discrete or not (self.order > 1 and self.E.all() and self.A.any()):
+            return np.zeros(0)
+        return np.array([-largest(self.A) / largest(self.E)])
 
     def dense(self, max_order: int) -> "Model":
         check_order(self.order, max_order)

@@ -14,17 +14,18 @@ from .._equations.arrays import (
     compact,
     hermitian,
     largest,
-    nearest_semidefinite,
     times,
 )
 from .._equations.dynamics import Dynamics, System
 from .._equations.frequencies import FAR, span
-from .._equations.lyapunov import gramian
 from .._equations.pencil import Pencil, Weierstrass
+from .._equations.scaling import equilibrate
 from .._equations.sensitivity import basis_errors
+from .._equations.spectrum import ROUNDING_UNITS
 from .._equations.subspaces import Subspace, rotation, schur_poles
 from .._passivity.kinds import Kind
 from .._passivity.verdict import DEFAULT_TOL, Examination
+from .basis import Basis
 from .lossless import Mode, Term
 from .model import Model
 
@@ -34,14 +35,13 @@ NEAR = 1e-2
 
 @dataclass(frozen=True)
 class Parts:
-    """`stable` has the stable poles in working coordinates; `dynamics` is its image in continuous time."""
+    """`stable` has the stable poles in working coordinates."""
 
     model: Model
     pencil: Pencil
     form: Weierstrass
     stable: Subspace
-    dynamics: Dynamics
-    warp: Array | None  # for discrete time: [C D] · warp is the output of the continuous image
+    basis: Basis
     lossless: tuple[Term, ...]
     unstable: tuple[Mode, ...]
     inaccuracy: float  # of the stable part's response, from the errors in its poles, relative to its peak
@@ -54,10 +54,12 @@ class Parts:
 
     @cached_property
     def system(self) -> System:
-        return System(self.dynamics, self.continuous(self.output))
+        return System(self.dynamics, self.basis.continuous(self.output))
 
-    def continuous(self, output: Array) -> Array:
-        return output if self.warp is None else output @ self.warp
+    @property
+    def dynamics(self) -> Dynamics:
+        """The stable part's image in continuous time."""
+        return self.basis.dynamics
 
     @cached_property
     def poles(self) -> Array:
@@ -67,7 +69,7 @@ class Parts:
             others = [(m.pole - 1) / (m.pole + 1) for m in modes if abs(m.pole**2 - 1) > m.radius] + [-1]
         else:
             others = [mode.pole for mode in modes if abs(mode.pole) > mode.radius]
-        return np.r_[self.dynamics.poles, others]
+        return np.r_[self.dynamics.poles, others, self.model.rates]
 
     @cached_property
     def reader(self) -> Array:
@@ -84,19 +86,18 @@ class Parts:
         )
 
     @cached_property
-    def gramian(self) -> Array:
-        """The stable part's controllability Gramian, in either time domain."""
-        return gramian(self.dynamics)
-
-    @cached_property
     def input_error(self) -> Array:
-        """For each stable state, a bound on the error in its row of B."""
+        """For each stable state, how much of its row of B can be the error of removing E."""
         U, poles = rotation(self.stable.block), schur_poles(self.stable.block)
         space = Subspace(np.diag(poles), self.stable.right @ U, U.conj().T @ self.stable.left)
         # What near poles exchange between them stays in the response, and is no error.
         near = np.abs(poles[:, None] - schur_poles(self.form.finite.block)) <= NEAR * np.abs(poles[:, None])
         left = basis_errors(self.pencil, self.form, space, near)[1]
-        return abs(U) @ np.linalg.norm(left @ np.abs(self.model.B), axis=1)
+        bound = abs(U) @ np.linalg.norm(left @ np.abs(self.model.B), axis=1)
+        # That bound can be far too high, but the error is no more than the rounding of a whole row.
+        rows = equilibrate(self.model.A, self.model.E)[0]
+        whole = np.linalg.norm(self.stable.left / rows, axis=1) * np.linalg.norm(rows[:, None] * self.model.B)
+        return np.minimum(bound, ROUNDING_UNITS * EPS * whole)
 
     def changed(self, change: Array) -> "Parts":
         """The parts of the model, in the caller's coordinates, whose `output` differs by this much."""
@@ -106,15 +107,6 @@ class Parts:
         )
         lossless = tuple(mode.of(model) for mode in self.lossless)
         return replace(self, model=model, lossless=lossless)
-
-    def signals(self, omega: Array) -> Array:
-        """[x; u] per unit input, as [row, frequency, input], so that the stable part is output · signals."""
-        if not self.model.discrete:
-            return self.dynamics.signals(1j * omega)
-        s = 1j * np.tan(omega * self.model.dt / 2)
-        signals = self.dynamics.signals(s)
-        signals[: len(self.dynamics.A)] *= ((1 - s) / np.sqrt(2))[:, None]
-        return signals
 
     def stable_response(self, omega: Array) -> Array:
         """The stable part's frequency response, as [frequency, output, input]."""
@@ -136,9 +128,8 @@ class Parts:
         """The size of what the lossless terms put down to rounding, at these s or z."""
         total = np.zeros((len(points), *self.model.D.shape), complex)
         for term in self.lossless:
-            total += term.as_stored(points)
-            if term.present:
-                total -= term.at(points) + term.with_residue(nearest_semidefinite(term.K) - term.K, points)
+            if term.simple and (term.semidefinite or not term.present):
+                total += term.neglected(points)
         return np.linalg.norm(total, axis=(1, 2))
 
     def dc(self) -> Array:
@@ -157,16 +148,23 @@ class Parts:
             if mode.at_infinity or self.model.discrete
         ]
         if len(self.dynamics.A) and not self.model.discrete:
-            slowest, fastest = span(self.dynamics.poles)
-            gains += [
-                largest(mode.K) * (slowest if mode.at_infinity else 1 / max(fastest, abs(mode.pole)))
-                for mode in modes
-            ]
+            ends = np.array(span(self.dynamics.poles), complex)
+            terms = np.zeros((2, *self.model.D.shape)) + sum(mode.at(ends) for mode in modes if mode.present)
+            gains.append(min(map(largest, terms)))
         return max(gains, default=0.0)
 
     def examine(self, kind: Kind, tol: float = DEFAULT_TOL, omega: Array | None = None) -> Examination:
         """The passivity test of the stable part, with close calls settled on the caller's own matrices."""
-        return Examination(self.system, kind, tol, self.recompute, self.split_gain, omega, self.inaccuracy)
+        return Examination(
+            self.system,
+            kind,
+            tol,
+            self.recompute,
+            self.split_gain,
+            omega,
+            self.inaccuracy,
+            not self.model.discrete,
+        )
 
     def recompute(self, warped: Array) -> tuple[Array, Array]:
         """The stable part's response from the caller's own matrices, and what rounding their entries can do.

@@ -45,14 +45,15 @@ def needs_refinement(bounds: PoleBounds, discrete: bool) -> bool:
     return bool((bounds.error > ACCURATE * np.abs(growth(bounds.poles, discrete))).any())
 
 
-def place(bounds: PoleBounds, discrete: bool) -> Placement:
+def place(bounds: PoleBounds, discrete: bool, rates: Array | tuple[()] = ()) -> Placement:
+    """`rates` are frequencies that, like the poles, tell the model's scale."""
     poles = bounds.poles
     distance, size = growth(poles, discrete), np.abs(poles)
     radius = np.maximum(bounds.rounding + bounds.error, LEAST_DAMPING * size)
     stable, unstable = distance < -radius, distance > radius
     damped = distance < -np.maximum(bounds.error, ROUNDING_UNITS * EPS * size)
     if not stable.all():
-        clear = size[size > radius]
+        clear = np.r_[size[size > radius], np.abs(rates)]
         for members in groups(np.abs(poles[:, None] - poles) <= radius[:, None] + radius):
             if not (stable[members].all() or unstable[members].all()):
                 # The origin has no size of its own, so there a move is measured against the next pole.

@@ -6,9 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from .._equations import bilinear
 from .._equations.arrays import Array, largest, norm
-from .._equations.dynamics import Dynamics
 from .._equations.frequencies import span
 from .._equations.pencil import Pencil, Weierstrass, deflate
 from .._equations.refinement import refine
@@ -16,10 +14,13 @@ from .._equations.sensitivity import PoleBounds, basis_errors, pole_bounds
 from .._equations.spectrum import decompose
 from .._equations.subspaces import Subspace, clusters, joined, separate
 from .._errors import ModelError
-from .faithful import mismatch, probes
-from .lossless import Errors, Mode, Scale, Slope, Term
+from .._passivity.verdict import DOUBTFUL
+from .basis import Basis
+from .common_poles import by_input
+from .faithful import ill_conditioned, mismatch, probes
+from .lossless import Errors, Mode, Slope, Term, Visibility
 from .model import Model
-from .noise import as_computed, is_far_beyond
+from .noise import NOISE_LEVELS, as_computed, is_far_beyond, with_noise_at_the_origin
 from .parts import Parts
 from .placement import Placement, growth, needs_refinement, place, unplaced
 from .real import REAL_TOL, TRULY_COMPLEX, real_coordinates
@@ -27,31 +28,39 @@ from .real import REAL_TOL, TRULY_COMPLEX, real_coordinates
 # Refinement cannot correct a response that is off by more than this share, so no larger figure is useful.
 MOST_INACCURACY = 1e-3
 # Dropping noise from E must leave the response alone to this share, over the range of the other poles.
-NOISE_MISMATCH = 1e-4
+NOISE_MISMATCH = 1e-6
 # A resonance is a mere ripple if damping that rounding could give it keeps it within this many times G.
 RIPPLE = 10
 
 
 def split(model: Model) -> Parts:
     """Decompose the model. A singular pencil, a complex system and a pole in doubt are refused."""
+    try:
+        return _split_by_best_reading(model)
+    except np.linalg.LinAlgError:
+        raise ill_conditioned("its decomposition breaks down") from None
+
+
+def _split_by_best_reading(model: Model) -> Parts:
+    """With noise in E put at infinity if the response bears that out, and else with every entry as it is."""
     pencil = Pencil.rounded(model.A, model.E)
-    noisy = as_computed(pencil, model.B, model.C)
-    cut = None
-    if noisy is not None:
-        with suppress(ModelError):
-            cut = deflate(noisy)
-    form = cut if cut is not None and not cut.index else deflate(pencil)
-    if noisy is not None and cut is not None and 0 < len(cut.finite) < len(form.finite):
-        with suppress(ModelError):
-            parts = _split(model, noisy, cut)
+    readings = [as_computed(pencil, model.B, model.C, units) for units in NOISE_LEVELS]
+    for noisy in filter(None, readings):
+        with suppress(ModelError, np.linalg.LinAlgError):
+            form = deflate(noisy)
+            if not form.index:
+                break
+            parts = _split(model, noisy, form, None)
             if is_far_beyond(parts.form, span(parts.poles)[1]) and mismatch(parts) <= NOISE_MISMATCH:
                 return parts
-    return _split(model, pencil, form)
+    return _split(model, pencil, deflate(pencil), readings[0])
 
 
-def _split(model: Model, pencil: Pencil, form: Weierstrass) -> Parts:
+def _split(model: Model, pencil: Pencil, form: Weierstrass, noisy: Pencil | None) -> Parts:
     form, bounds = _decomposed(model, pencil, form)
-    placement = place(bounds, model.discrete)
+    if noisy is not None:
+        bounds = with_noise_at_the_origin(bounds, pole_bounds(noisy, form.finite), model.discrete)
+    placement = place(bounds, model.discrete, model.rates)
     parts = _parts(model, pencil, form, bounds, placement)
     if (ripples := _ripples(parts, bounds.poles, placement)).any():
         parts = _parts(model, pencil, form, bounds, replace(placement, stable=placement.stable | ripples))
@@ -86,23 +95,22 @@ def _parts(
     lossless: list[Term] = [] if model.slope is None else [Slope(model)]
     unstable: list[Mode] = []
     if form.index or not is_stable.all():
-        scale = _scale(model, bounds.poles, placement)
+        visibility = _visibility(model, bounds.poles, placement)
     if not is_stable.all():
         stable, rest = separate(form.finite, is_stable)
         stable = decompose(stable.block, discrete=model.discrete).inside(stable.right, stable.left)
-        for mode, members in _modes(model, pencil, form, rest, bounds.poles, placement, scale):
+        for mode, members in _modes(model, pencil, form, rest, bounds.poles, placement, visibility):
             (unstable if placement.unstable[members].any() else lossless).append(mode)
     if form.index:
-        errors = Errors(pencil, *basis_errors(pencil, form, form.infinite, None), scale)
+        errors = Errors(pencil, *basis_errors(pencil, form, form.infinite, None), visibility)
         lossless.append(Mode(model, form.infinite, errors, 0.0, form.index))
 
-    B = (stable.left @ model.B).real
-    dynamics, warp = Dynamics(stable.block, B), None
-    if model.discrete:
-        dynamics, warp = bilinear.to_continuous(stable.block, B)
+    stable, dynamics = by_input(stable, (stable.left @ model.B).real)
     shares = (bounds.rounding + bounds.error)[is_stable] / growth(bounds.poles[is_stable], model.discrete)
     inaccuracy = min(largest(shares), MOST_INACCURACY)
-    return Parts(model, pencil, form, stable, dynamics, warp, tuple(lossless), tuple(unstable), inaccuracy)
+    return Parts(
+        model, pencil, form, stable, Basis(dynamics, model.dt), tuple(lossless), tuple(unstable), inaccuracy
+    )
 
 
 def _modes(
@@ -112,7 +120,7 @@ def _modes(
     rest: Subspace,
     poles: Array,
     placement: Placement,
-    scale: Scale,
+    visibility: Visibility,
 ) -> list[tuple[Mode, Array]]:
     """The clusters of the poles that are not stable, each with the indices of its poles."""
     index = np.flatnonzero(~placement.stable)
@@ -128,7 +136,7 @@ def _modes(
     right, left = basis_errors(pencil, form, whole, own)
     modes = []
     for states, its_poles in zip(ranges, members, strict=True):
-        errors = Errors(pencil, right[:, states], left[states], scale)
+        errors = Errors(pencil, right[:, states], left[states], visibility)
         modes.append((Mode(model, whole.part(states), errors, placement.radius[its_poles].max()), its_poles))
     return modes
 
@@ -153,12 +161,13 @@ def _ripples(parts: Parts, poles: Array, placement: Placement) -> Array:
     return found
 
 
-def _scale(model: Model, poles: Array, placement: Placement) -> Scale:
-    """The range of the poles and the size of the response over it, by direct solves."""
+def _visibility(model: Model, poles: Array, placement: Placement) -> Visibility:
     ends = np.abs(poles**2 - 1) if model.discrete else np.abs(poles)
-    poles = model.warped(poles[placement.stable | (ends > placement.radius)])
-    G, rounding = model.respond(probes(model, poles))
-    return Scale(*span(poles), largest(G) if largest(G) > largest(rounding) else np.inf, largest(rounding))
+    points = probes(
+        model, np.r_[model.warped(poles[placement.stable | (ends > placement.radius)]), model.rates]
+    )
+    G, rounding = model.respond(points)
+    return Visibility(points, np.nan_to_num(DOUBTFUL * np.abs(G).max(axis=(1, 2)) + rounding))
 
 
 def _require_real_polynomial(parts: Parts) -> None:

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._equations.arrays import EPS, Array, hermitian, largest
-from .._equations.dynamics import Dynamics, System
+from .._equations.dynamics import Dynamics, System, replicated
 from .._equations.lyapunov import Lyapunov, gramian
-from .kinds import IMMITTANCE, Kind
+from .kinds import IMMITTANCE
 from .verdict import Dips, Examination
 
 
@@ -45,17 +45,32 @@ def tightening(examination: Examination, margin: float, holds_D: bool) -> Tighte
     wanted = margin * examination.peak
     values, vectors = np.linalg.eigh(system.D + system.D.T)
     values = np.clip(values, 0, wanted) if holds_D else np.full(len(values), wanted)
-    C = np.zeros_like(system.C)
-    if values.min() < wanted and C.size:
-        C = (wanted - values.min()) * _reference(system.dynamics, examination.omega, kind)
-    return Tightening(reserve=np.hstack([C, hermitian((vectors * values) @ vectors.T) / 2]))
+    reserve = np.hstack([np.zeros_like(system.C), hermitian((vectors * values) @ vectors.T) / 2])
+    if values.min() < wanted and system.C.size:
+        shape = reference(system.dynamics.unit, examination.omega)
+        reserve += (wanted - values.min()) * replicated(shape, system.dynamics.copies)
+    return Tightening(reserve=reserve)
 
 
-def _reference(dynamics: Dynamics, omega: Array, kind: Kind) -> Array:
-    """C = BᵀX for AᵀX + XA = -Q, so that G + G* = x* Q x. This Q gives every pole a peak of like height."""
+def reference(dynamics: Dynamics, omega: Array) -> Array:
+    """[C 0] of a strictly passive model: C = BᵀX for AᵀX + XA = -Q, so that G + G* = x* Q x."""
+    C = dynamics.B.T @ _lyapunov_function(dynamics)
+    return _with_unit_peak(dynamics, np.hstack([C, np.zeros((len(C), len(C)))]), omega)
+
+
+def reference_without_dc(dynamics: Dynamics, omega: Array) -> Array:
+    """[C D] of the same for the variable 1/s, which is zero at DC and strictly passive elsewhere."""
+    C = np.linalg.solve(dynamics.A, dynamics.B).T @ _lyapunov_function(dynamics)
+    return _with_unit_peak(dynamics, -C @ np.hstack([dynamics.A, dynamics.B]), omega)
+
+
+def _lyapunov_function(dynamics: Dynamics) -> Array:
+    """X for the Q that gives every pole a peak of like height."""
     energy = np.diag(gramian(dynamics))
     reached = energy > EPS**2 * energy.max()
     root = np.diag(np.sqrt(-dynamics.poles.real / np.where(reached, energy, np.inf)))
-    C = dynamics.B.T @ Lyapunov(dynamics).solve(root, root, transposed=True)
-    reference = System(dynamics, np.hstack([C, np.zeros((len(C), len(C)))]))
-    return C / (largest(kind.popov(reference.at(1j * omega))) or 1)
+    return Lyapunov(dynamics).solve(root, root, transposed=True)
+
+
+def _with_unit_peak(dynamics: Dynamics, output: Array, omega: Array) -> Array:
+    return output / (largest(IMMITTANCE.popov(System(dynamics, output).at(1j * omega))) or 1)

@@ -58,7 +58,7 @@ class Examination:
 
     `recompute` gives the response and its rounding error from the matrices that the model came from, and
     `inaccuracy` is the share of the gain by which the two may differ. `least_gain` is the size of any parts
-    that were split off the model.
+    that were split off the model. `exact_D` says that D is the caller's own, with no rounding of ours in it.
     """
 
     def __init__(
@@ -70,12 +70,15 @@ class Examination:
         least_gain: float = 0.0,
         omega: Array | None = None,
         inaccuracy: float = 0.0,
+        exact_D: bool = False,
     ) -> None:
+        self.exact_D = exact_D
         self.system, self.kind, self.recompute = system, kind, recompute
         self.omega = grid(system.dynamics.poles) if omega is None else omega
         response = system.at(1j * self.omega)
         self.values = kind.slack(response)
         self.peak = max(largest(response), largest(system.D))
+        self.peak_norm = largest(np.linalg.norm(response, axis=(1, 2)))
         self.reciprocal = largest(response - response.swapaxes(1, 2)) <= SIGN_TOL * self.peak
         self.gain = kind.scale(max(self.peak, least_gain) or 1.0)
         self.tol, self.least_gain, self.doubtful = tol, least_gain, max(DOUBTFUL, inaccuracy) * self.gain
@@ -83,6 +86,9 @@ class Examination:
     def allowed(self, omega: Array) -> Array:
         """How deep a dip at each of these frequencies may be."""
         gain = local_gain(self.system, self.kind, omega, self.peak)
+        if self.exact_D and self.tol <= DEFAULT_TOL and not self.kind.constant:
+            # A pole next to the origin has a peak of any height, and must not excuse a negative resistance.
+            gain = np.where(np.isinf(omega), np.minimum(gain, LOCAL_REACH * largest(self.system.D)), gain)
         return self.tol * np.maximum(gain, self.least_gain)
 
     @cached_property
@@ -104,6 +110,11 @@ class Examination:
     def zeros(self) -> Array:
         """Where Φ passes that level."""
         return hamiltonian.zeros(self.balanced, self.level, self.reciprocal)
+
+    @property
+    def plainly_violated(self) -> bool:
+        """Whether the grid alone shows a violation beyond doubt."""
+        return bool(self.values.min() < -self.doubtful - self.tol * self.gain)
 
     @cached_property
     def dips(self) -> Dips:

@@ -1,45 +1,80 @@
 """The default method: whichever optimiser suits the model, and the other one if that falls short."""
 
+from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
 
-from .._equations.arrays import Array, norm
+from .._equations.arrays import Array, largest, norm
 from .._passivity.verdict import DEFAULT_TOL
 from . import newton, paper
-from .cutting import CuttingPlanes
-from .problem import Problem, Report
+from .lagrangian import LIMIT_TOL, Lagrangian
+from .problem import Problem, Step
 
-# Up to this many unknowns a Newton step costs no more than a sweep, so Newton goes first.
-SMALL = 100
-# Unless the model is within this share of passive: Newton pays steps for each decade, and planes do not.
+# Up to this many unknowns a Newton step costs no more than a sweep, so Newton goes first. It does so up to
+# three times as many if there is a violating frequency for every few of them.
+SMALL, UNKNOWNS_PER_FREQUENCY = 100, 3
+# Unless the model is within this share of passive: Newton pays steps for each decade, and multipliers do not.
 NEAR = 1e-5
 # Above this many, the Newton matrix and its parts would take more than about 3 GB.
 LARGEST = 6000
-# The planes' projection costs as much as Newton's method once there are this many for each unknown.
-PLANES_PER_UNKNOWN = 0.5
+# Above this many, one Newton step takes about a second, which is too coarse for a time limit.
+LARGEST_IN_TIME = 2000
 # Either method needs 5 to 30 steps on a problem that suits it.
-FIRST_ROUNDS, NEWTON_STEPS, LAST_ROUNDS = 40, 80, 200
+FIRST_ROUNDS, NEWTON_STEPS, LAST_ROUNDS = 30, 80, 70
+# A model that only has to be passive may be this share further away than the nearest.
+LOOSE_TOL = 0.25
 
 
-def auto(problem: Problem, L0: Array | None, report: Report) -> None:
+def auto(problem: Problem, L0: Array | None) -> Iterator[Step]:
+    """The search keeps the best model and the best bound, whichever optimiser they came from."""
     if L0 is not None:
-        _descend_from(problem, L0, report)
-    planes, unknowns = CuttingPlanes(problem), newton.unknowns(problem)
-    distance = planes.distance()
-    if unknowns <= LARGEST and distance:
-        if unknowns > SMALL or distance < NEAR * problem.size:
-            planes.run(report, FIRST_ROUNDS, capacity=max(PLANES_PER_UNKNOWN * unknowns, SMALL))
-        for step in islice(newton.newton(problem, distance), NEWTON_STEPS):
-            if len(report(step)):
-                break  # it is as near as it can tell; the planes see the model in the verdict's own terms
-    planes.run(report, LAST_ROUNDS)
+        yield from _descend_from(problem, L0)
+    lagrangian, unknowns = Lagrangian(problem), newton.unknowns(problem)
+    rounds, distance = lagrangian.steps(), lagrangian.distance()
+    crowded = min(UNKNOWNS_PER_FREQUENCY * len(lagrangian.passivity.samples), 3 * SMALL)
+    is_small = unknowns <= max(SMALL, crowded) and not np.isfinite(problem.gain_limit)
+    if not is_small or distance < NEAR * problem.size:
+        yield from islice(rounds, FIRST_ROUNDS)
+    largest_here = LARGEST if np.isinf(problem.deadline) else LARGEST_IN_TIME
+    if unknowns <= largest_here and distance and not lagrangian.is_limited:
+        best = None
+        for step in _newton(problem, max(distance, norm(lagrangian.theta))):
+            best = step.change if step.feasible else best
+            yield step
+        if best is not None and not lagrangian.passivity.multipliers.sizes.any():
+            yield Step("multipliers", best, False, lagrangian.recover(best))
+    yield from islice(rounds, LAST_ROUNDS)
 
 
-def _descend_from(problem: Problem, L0: Array, report: Report) -> None:
+def _newton(problem: Problem, distance: float) -> Iterator[Step]:
+    missed = len(problem.grid.missed)
+    for step in islice(newton.newton(problem, distance), NEWTON_STEPS):
+        if step.feasible and np.isfinite(problem.gain_limit):
+            G = problem.changed(step.change).at(1j * problem.grid.omega)
+            step = replace(
+                step,
+                feasible=largest(np.linalg.norm(G, 2, axis=(1, 2))) < (1 + LIMIT_TOL) * problem.gain_limit,
+            )
+        yield step
+        if len(problem.grid.missed) > missed:
+            return  # it is as near as it can tell; the multipliers see the model in the verdict's own terms
+
+
+def _descend_from(problem: Problem, L0: Array) -> Iterator[Step]:
     """The paper's L-BFGS from the caller's start, in coordinates that make the norm Euclidean."""
-    klap, n = paper.unmoved(problem), len(L0)
-    floor = 0 if problem.metric.floor is None else problem.metric.floor[:n, :n]
-    R = np.linalg.cholesky(klap.P + floor)
+    klap, n, floor = paper.unmoved(problem), len(L0), problem.metric.floor
+    R = np.linalg.qr(
+        (klap.measure.F[:n] if floor is None else np.hstack([klap.measure.F[:n], floor.F[:n]])).T, mode="r"
+    ).T
     if n and problem.kind.slack(klap.system.D) >= -DEFAULT_TOL * norm(klap.system.D):  # else there is no M
-        paper.descend(problem, klap, L0, "start", paper.Coordinates(np.linalg.inv(R.T), R.T), report)
+        yield from paper.descend(problem, klap, L0, "start", paper.Coordinates(np.linalg.inv(R.T), R.T))
+
+
+def towards_passivity(problem: Problem, change: Array) -> Array:
+    """A passive change near this one, by a loose projection; for when no line leads to a passive model."""
+    metric = replace(problem.metric, start=change)
+    near = replace(problem, system=problem.changed(change), metric=metric, tol=LOOSE_TOL, deadline=np.inf)
+    steps = auto(replace(near, gain_limit=np.inf), None)
+    return next((step.change for step in steps if step.feasible), change)

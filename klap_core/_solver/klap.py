@@ -1,13 +1,14 @@
 """The paper's parameterisation Ĉ(L), its objective and gradient, and L-BFGS on them."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
-import scipy.optimize
 
 from .._equations.arrays import Array, norm, square_root
 from .._equations.dynamics import System
 from .._equations.lyapunov import Lyapunov
+from .lbfgs import lbfgs
 from .metric import Norm
 
 # L-BFGS is cut off here. The paper's longest run, on the CD player, takes 13303 iterations.
@@ -48,27 +49,20 @@ class Klap:
         """The gradient of 𝒥 with respect to Ĉ, at Ĉ = C + delta: 2 (Ĉ - C) 𝒫."""
         return 2 * (delta @ self.P - self.pull)
 
-    def descend(self, L: Array, to_working: Array, f_tol: float, each: Callable[[Array], object]) -> Array:
-        """L-BFGS from L, with `to_working` · L in working coordinates, until 𝒥 falls by less than f_tol."""
-        # SciPy's first step has length 1 and its safeguards are absolute, so both L and 𝒥 are normalised.
+    def descend(self, L: Array, to_working: Array, f_tol: float) -> Iterator[tuple[Array, Array]]:
+        """L-BFGS from L until 𝒥 falls by less than f_tol: each iterate, and its change.
+
+        `to_working` · L is in working coordinates.
+        """
         last, _, change = self.objective(to_working @ L)
-        size, unit = FIRST_STEP * norm(L) or 1.0, last or 1.0
 
-        def normalised(x: Array) -> tuple[float, Array]:
+        def flat(x: Array) -> tuple[float, Array]:
             nonlocal change
-            value, gradient, change = self.objective(to_working @ (size * x.reshape(L.shape)))
-            return value / unit, (to_working.T @ gradient).ravel() * (size / unit)
+            value, gradient, change = self.objective(to_working @ x.reshape(L.shape))
+            return value, (to_working.T @ gradient).ravel()
 
-        def after_step(intermediate_result: scipy.optimize.OptimizeResult) -> None:
-            nonlocal last
-            each(change)
-            value = intermediate_result.fun * unit
+        for x, value in islice(lbfgs(flat, L.ravel(), FIRST_STEP * norm(L) or 1.0), MOST_ITERATIONS):
+            yield x.reshape(L.shape), change
             if last - value <= f_tol * value:
-                raise StopIteration
+                return
             last = value
-
-        options = {"ftol": 0, "gtol": 0, "maxiter": MOST_ITERATIONS, "maxfun": 10 * MOST_ITERATIONS}
-        found = scipy.optimize.minimize(
-            normalised, L.ravel() / size, jac=True, method="L-BFGS-B", callback=after_step, options=options
-        )
-        return size * found.x.reshape(L.shape)

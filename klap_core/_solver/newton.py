@@ -11,14 +11,12 @@ import numpy as np
 import scipy.linalg as la
 
 from .._equations.arrays import EPS, Array, hermitian, is_definite, largest, norm, times
+from .._equations.dynamics import replicated
 from .._equations.input_normal import input_normal
 from .adjoint import AdjointSpace
+from .face import SINGULAR_D, SINGULAR_DC
 from .problem import Problem, Step
 
-# An eigenvalue of a held D + Dᵀ below this share of the gain is zero, and its port drops out of W.
-SINGULAR_PORT = 1e-13
-# The same for a kept DC value, which is computed and so has more rounding in it.
-SINGULAR_DC = 1e-11
 # Each step goes this share of the way to the boundary of the semidefinite cone.
 STEP_SHARE = 0.97
 # Steps shorter than this mean that rounding has ended the progress.
@@ -31,9 +29,11 @@ WIDEST_START = 1e4
 
 def unknowns(problem: Problem) -> int:
     """The order of the Newton matrix."""
-    n, m = problem.system.dynamics.B.shape
-    p = problem.kind.selectors(m)[0].shape[1]
-    return n * p + p * (p + 1) // 2
+    n = len(problem.system.dynamics.A)
+    values = np.linalg.eigvalsh(problem.kind.popov(problem.system.D))
+    p, regular = len(values), int(np.sum(values > SINGULAR_D * largest(values)))
+    ports = regular if problem.holds_D else p
+    return n * p + ports * (ports + 1) // 2
 
 
 class _Cone:
@@ -43,17 +43,17 @@ class _Cone:
         system, kind = problem.system, problem.kind
         self.A, B, R = input_normal(system.dynamics)
         n, m = B.shape
-        self.n, self.peak = n, kind.scale(largest(system.at(1j * problem.omega)))
+        self.n, self.peak = n, kind.scale(largest(system.at(1j * problem.grid.omega)))
         values, ports = np.linalg.eigh(kind.popov(system.D))
         values, ports = values[::-1], ports[:, ::-1]
         if not problem.holds_D:
             values = np.abs(values) + self.peak
-        self.port_scale = values[values > SINGULAR_PORT * self.peak]
+        self.port_scale = values[values > SINGULAR_D * self.peak]
         self.ports = len(self.port_scale)
         S, T = (selector @ ports for selector in kind.selectors(m))
         self.B, self.S = B @ T, np.hstack([np.zeros((m, n)), S])
         signals = la.block_diag(R, T)
-        self.K = problem.K @ signals
+        self.K = replicated(problem.K, problem.copies) @ signals
         self.typical_K = norm(system.C @ R) / (problem.size or 1)
         self.W0 = self.change(system.output @ signals)
         self.W0[n:, n:] += kind.constant * np.eye(len(ports))
@@ -125,7 +125,12 @@ def newton(problem: Problem, distance: float) -> Iterator[Step]:
         widest = np.maximum(widest, np.abs(Z))  # Z keeps the rounding errors of all its earlier values
         rounding += size * EPS * np.vdot(np.abs(cone.W0), widest)
         bound = max(-float(np.vdot(cone.W0, Z)) - 2 * rounding, 0.0) / (norm(theta) or 1)
-        yield Step("Newton", problem.metric.change(corrected), is_definite(W), float(bound))
+        yield Step(
+            "Newton",
+            problem.metric.change(corrected.reshape(problem.origin.shape)),
+            is_definite(W),
+            float(bound),
+        )
         if lam @ lam < rounding and is_definite(W):
             return  # the gap that is left is rounding
 

@@ -1,5 +1,6 @@
 """Algorithms 1 and 2 of the paper."""
 
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,9 +12,9 @@ from .._errors import PassivationError
 from .._passivity.balance import balanced
 from .._passivity.kinds import IMMITTANCE
 from .._passivity.verdict import Examination
-from .cutting import bound_near
 from .klap import Klap
-from .problem import Problem, Report, Step
+from .lagrangian import bound_near
+from .problem import Problem, Step
 
 # Algorithm 1's ε, as shares of the violation. The next is tried if the sweep missed a deeper violation.
 START_EXCESSES = (1e-6, 1e-3, 1e-1, 1.0, 10.0)
@@ -81,33 +82,31 @@ def unmoved(problem: Problem) -> Klap:
     return Klap(system, problem.metric.norm)
 
 
-def descend(problem: Problem, klap: Klap, L: Array, stage: str, frame: Coordinates, report: Report) -> Array:
-    """One run of L-BFGS from L, reported step by step, and then the lower bound at its end."""
-    report(Step(stage, klap.change(L), True, 0.0))
+def descend(
+    problem: Problem, klap: Klap, L: Array, stage: str, frame: Coordinates
+) -> Generator[Step, None, Array]:
+    """One run of L-BFGS from L, and then the lower bound at its end. It returns the last L."""
+    yield Step(stage, klap.change(L), True, 0.0)
+    L = frame.from_working @ L
     # The squared error falls as the square of the distance, so the default tol gives the paper's 1e-6.
-    L = frame.to_working @ klap.descend(
-        frame.from_working @ L,
-        frame.to_working,
-        problem.tol**2,
-        lambda change: report(Step("L-BFGS", change, True, 0.0)),
-    )
-    change = klap.change(L)
-    reached = System(klap.system.dynamics, klap.system.output + change)
-    report(Step("L-BFGS", change, True, bound_near(problem, reached)))
+    for L, change in klap.descend(L, frame.to_working, problem.tol**2):  # noqa: B007, B020
+        yield Step("L-BFGS", change, True, 0.0)
+    L = frame.to_working @ L
+    yield Step("L-BFGS", klap.change(L), True, bound_near(problem, klap.change(L)))
     return L
 
 
-def paper(problem: Problem, L0: Array | None, frame: Coordinates, report: Report) -> None:
+def paper(problem: Problem, L0: Array | None, frame: Coordinates) -> Iterator[Step]:
     """Algorithm 2. Where its restart cannot leave a given L0's minimum, Algorithm 1 is tried once."""
     klap, stage, best = unmoved(problem), "start", np.inf
-    L = initial_factor(klap.system, problem.omega) if L0 is None else L0
+    L = initial_factor(klap.system, problem.grid.omega) if L0 is None else L0
     for _ in range(MOST_RESTARTS):
-        L = descend(problem, klap, L, stage, frame, report)
+        L = yield from descend(problem, klap, L, stage, frame)
         value = klap.objective(L)[0]
         gained, best, stage = value < (1 - problem.tol) * best, min(value, best), "restart"
         if gained and may_be_false_minimum(klap, L) and (restarted := restart(klap, L)) is not None:
             L = restarted
         elif L0 is not None:
-            L, L0 = initial_factor(klap.system, problem.omega), None
+            L, L0 = initial_factor(klap.system, problem.grid.omega), None
         else:
             return

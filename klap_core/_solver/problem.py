@@ -1,46 +1,99 @@
 """The problem every optimiser sees: the shortest θ for which  [C D] + θ K  is passive."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import time
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from .._equations.arrays import Array
-from .._equations.dynamics import System
+from .._equations.dynamics import Dynamics, System, fold, unfold
 from .._passivity.kinds import Kind
 from .metric import Metric
 
 
+@dataclass
+class Grid:
+    """Frequencies that resolve the poles, and those at which a verdict has since found a violation."""
+
+    omega: Array
+    missed: Array = field(default_factory=lambda: np.zeros(0))
+
+    def add(self, omega: Array) -> None:
+        self.missed = np.r_[self.missed, np.minimum(omega, self.omega[-1])]
+        self.omega = np.union1d(self.omega, self.missed)
+
+
 @dataclass(frozen=True)
 class Problem:
-    """`system` and K are in continuous time and include the margin; `metric` maps θ to the change."""
+    """`system` and K are in continuous time and include the margin; `metric` maps θ to the change.
+
+    For a model with common poles, θ has a row for each entry of G, and K acts on one copy of the poles.
+    """
 
     system: System
-    K: Array
+    to_system: Array  # takes a folded change to the change in `system`
     kind: Kind
     metric: Metric
-    omega: Array  # a grid that resolves the poles
+    grid: Grid
     size: float  # the model's own norm, in the units of θ
     tol: float
     holds_dc: bool
+    held_at: float | None  # the s at which G is held, as a whole or in part, to keep D
+    gain_limit: float = np.inf  # the spectral norm that G may not exceed, beyond what passivity asks
+    deadline: float = np.inf  # on the clock of time.monotonic
+
+    @cached_property
+    def K(self) -> Array:
+        return self.metric.K @ self.to_system
+
+    @property
+    def copies(self) -> int:
+        return self.metric.norm.copies
+
+    @property
+    def dynamics(self) -> Dynamics:
+        """The states that K acts on."""
+        return self.system.dynamics.unit if self.copies > 1 else self.system.dynamics
 
     def at(self, theta: Array) -> System:
-        return System(self.system.dynamics, self.system.output + theta @ self.K)
+        return System(self.system.dynamics, self.system.output + unfold(theta @ self.K, self.copies))
+
+    def changed(self, change: Array) -> System:
+        """The system that goes with a change."""
+        move = fold(change - self.metric.start, self.copies) @ self.to_system
+        return System(self.system.dynamics, self.system.output + unfold(move, self.copies))
+
+    def change_to(self, system: System) -> Array:
+        """The change that goes with a system."""
+        move = np.linalg.solve(self.to_system.T, fold(system.output - self.system.output, self.copies).T).T
+        return self.metric.start + unfold(move, self.copies)
 
     @property
     def origin(self) -> Array:
-        return np.zeros((len(self.system.D), len(self.K)))
+        return np.zeros((len(self.system.D) * self.copies, len(self.K)))
+
+    @property
+    def overdue(self) -> bool:
+        return time.monotonic() > self.deadline
 
     @cached_property
     def holds_D(self) -> bool:
-        return not self.K[:, len(self.system.dynamics.A) :].any()
+        return not self.K[:, len(self.dynamics.A) :].any()
 
     @cached_property
     def fixed_slack(self) -> float:
         """The rounding-level violation, if any, at the frequencies that θ cannot move."""
         fixed = [self.system.D] * self.holds_D + [*self.system.at(np.zeros(int(self.holds_dc)))]
         return min([0.0] + [float(self.kind.slack(G)) for G in fixed])
+
+
+@dataclass(frozen=True)
+class Violations:
+    """Frequencies at which a model is not passive, and its slack there."""
+
+    omega: Array
+    slack: Array
 
 
 @dataclass(frozen=True)
@@ -51,12 +104,4 @@ class Step:
     change: Array
     feasible: bool  # passive as far as the optimiser can tell; it is verified before it is returned
     bound: float  # no passive model has a shorter θ
-
-
-class Finished(Exception):
-    """Unwinds the optimiser."""
-
-
-# An optimiser reports each step. The report raises Finished once the search is over, and otherwise
-# returns the frequencies, if any, at which a step that the optimiser took for passive was not.
-Report = Callable[[Step], Array]
+    violations: Violations | None = None  # if it is not feasible, and the optimiser knows where

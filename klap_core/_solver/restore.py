@@ -1,46 +1,58 @@
-"""A passive model near one that is not: for a search that was cut short, or that rounding has misled."""
+"""A passive model near one that is not, on the line to a strictly passive one.
 
-from contextlib import suppress
-from dataclasses import replace
+The slack is concave along that line, so the violations tell in closed form how far to go.
+"""
 
 import numpy as np
 
-from .._equations.arrays import Array
-from .._equations.dynamics import System
-from .._passivity.margin import tightening
-from .._passivity.verdict import Examination
-from .auto import auto
-from .problem import Finished, Problem, Step
+from .._equations.arrays import Array, hermitian, largest
+from .._equations.dynamics import System, replicated
+from .._passivity.kinds import IMMITTANCE
+from .._passivity.margin import reference, reference_without_dc
+from .._passivity.verdict import DEFAULT_TOL
+from .problem import Problem, Violations
 
-# The way back may be this share longer than the shortest, which makes it a few steps.
-LOOSE_TOL = 0.25
-# No margin beyond this share of the gain is asked for, however deep the violation.
-WIDEST_MARGIN = 0.1
+# The step is this factor longer than the known violations ask, for the worse ones next to them.
+OVERSHOOT = 1.1
 
 
-def restored(problem: Problem, change: Array, system: System, omega: Array, clearance: float) -> Array:
-    """Project `system`, the model with this change, loosely onto those whose slack is `clearance` or more.
+def interior_point(problem: Problem) -> System | None:
+    """A model that keeps what must be kept and is as far inside as that allows; None if we know of none."""
+    system, kind, omega = problem.system, problem.kind, problem.grid.omega
+    m, dynamics = len(system.D), problem.dynamics
+    peak = kind.scale(max(largest(system.at(1j * omega)), largest(system.D)))
+    if problem.holds_dc and problem.held_at is not None:
+        return None
+    point = 0.0 if problem.holds_dc else problem.held_at
+    if point is None:
+        constant = np.eye(m) * (peak if kind is IMMITTANCE else 0.0)
+    else:
+        constant = system.D if np.isinf(point) else system.at(np.array([point]))[0].real
+    output = np.hstack([np.zeros_like(system.C), constant])
+    if len(dynamics.A) and problem.holds_dc:
+        H = replicated(reference_without_dc(dynamics, omega), problem.copies)
+        output += (
+            peak * H
+            if kind is IMMITTANCE
+            else -constant @ H * _contraction(System(system.dynamics, H), omega)
+        )
+    elif len(dynamics.A) and point == np.inf and kind is IMMITTANCE:
+        output += peak * replicated(reference(dynamics, omega), problem.copies)
+    inside = System(system.dynamics, output)
+    least = min(kind.slack(inside.at(1j * omega)).min(), kind.slack(inside.D)) if point is not None else 0.0
+    return inside if least >= problem.fixed_slack - DEFAULT_TOL * peak else None
 
-    `omega` are frequencies at which it is known not to be passive.
-    """
-    grid = np.union1d(problem.omega, np.minimum(omega, problem.omega[-1]))
-    examination = Examination(system, problem.kind, omega=grid)
-    tighten = tightening(
-        examination,
-        min(clearance / (problem.kind.scale(examination.peak) or 1), WIDEST_MARGIN),
-        problem.holds_D,
-    )
-    metric = replace(problem.metric, start=change)
-    latest = Step("start", change, False, 0.0)
 
-    def report(step: Step) -> Array:
-        nonlocal latest
-        latest = step if step.feasible or not latest.feasible else latest
-        if step.feasible and step.bound >= (1 - LOOSE_TOL) * metric.length(step.change - change):
-            raise Finished
-        return np.zeros(0)
+def _contraction(H: System, omega: Array) -> float:
+    """An ε with ‖I - εH‖ < 1 for a strictly positive real H: half the largest with H + H* ⪰ ε H*H."""
+    G = H.at(1j * omega[omega > 0])
+    return max(float(np.linalg.eigvalsh(hermitian(np.linalg.pinv(G))).min()), 0.0)
 
-    near = replace(problem, system=tighten(system), K=tighten.factor * problem.K, metric=metric)
-    with suppress(Finished):
-        auto(replace(near, omega=grid, tol=LOOSE_TOL), None, report)
-    return latest.change
+
+def share_needed(problem: Problem, inside: System, violations: Violations) -> float:
+    """The share of the way to `inside` that ends these violations."""
+    omega = np.minimum(violations.omega, problem.grid.omega[-1])
+    depth = problem.fixed_slack - violations.slack
+    room = np.maximum(problem.kind.slack(inside.at(1j * omega)) - problem.fixed_slack, 0)
+    shares = np.divide(depth, depth + room, out=np.zeros_like(depth), where=depth > 0)
+    return min(OVERSHOOT * largest(shares), 1.0)

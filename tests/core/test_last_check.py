@@ -53,6 +53,7 @@ def test_a_wrong_verdict_is_caught(monkeypatch):
         return Dips(dips.omega, dips.slack, np.zeros_like(dips.violating))
 
     monkeypatch.setattr(Examination, "_dips", blind)
+    monkeypatch.setattr(Examination, "plainly_violated", False)
     with pytest.raises(PassivationError, match="direct solve shows a violation"):
         passivate(*toy())
     with pytest.raises(ModelError, match="direct solve shows a violation"):

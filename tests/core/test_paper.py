@@ -20,7 +20,7 @@ METHODS = pytest.mark.parametrize("method", ["auto", "paper"])
 
 def parameterisation(model):
     parts = split(validated(*model, None, 0, 100))
-    return Klap(parts.system, norm_of(None, parts, False)), parts
+    return Klap(parts.system, norm_of(None, parts, parts.basis)), parts
 
 
 @METHODS
@@ -33,7 +33,7 @@ def test_two_states_without_feedthrough(method):
 def test_false_minimum():
     klap, parts = parameterisation(toy())
     to_working = parts.stable.right.T
-    L = klap.descend(np.array([[-2.0], [0]]), to_working, 1e-14, lambda change: None)
+    *_, (L, _) = klap.descend(np.array([[-2.0], [0]]), to_working, 1e-14)
     assert_allclose(L, [[-1], [0]], atol=1e-5)
     assert_allclose(klap.C_hat(to_working @ L) @ parts.reader, [[0, 1]], atol=1e-5)
     assert paper.may_be_false_minimum(klap, to_working @ L)

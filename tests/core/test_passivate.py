@@ -26,7 +26,7 @@ from klap_core._solver import auto
 from klap_core._solver.problem import Step
 
 
-@pytest.fixture(params=["Newton", "cutting planes"])
+@pytest.fixture(params=["Newton", "multipliers"])
 def optimiser(request, monkeypatch):
     """Each optimiser alone, so that neither can cover for the other."""
     if request.param == "Newton":
@@ -138,10 +138,13 @@ def test_a_weakly_controllable_model_says_what_its_bound_is_for():
     assert not passivate(*toy()).floored
 
 
-def test_a_model_with_many_violations_goes_from_planes_to_newton():
-    result = passivate(*random_model(0, 60, 3, d=0))
+def test_the_other_optimiser_goes_on_with_the_best_model_and_bound(monkeypatch):
+    monkeypatch.setattr(auto, "FIRST_ROUNDS", 3)
+    result = passivate(*random_model(0, 120, 3, d=0))
+    bounds = [step.lower_bound for step in result.history]
     assert result.converged
-    assert result.history[-1].stage == "Newton"
+    assert [step.stage for step in result.history[2:4]] == ["multipliers", "Newton"]
+    assert 0 < bounds[2] <= bounds[3]
 
 
 @pytest.mark.parametrize("tol", [0.1, 1e-4, 1e-8])
@@ -176,8 +179,8 @@ def test_the_callback_sees_the_history():
 
 
 def test_a_step_that_fails_the_verdict_is_not_returned(monkeypatch):
-    def liar(problem, L0, report):
-        report(Step("Newton", problem.metric.start + np.array([[1e-3, 0, 0]]), True, 1e3))
+    def liar(problem, L0):
+        yield Step("Newton", problem.metric.start + np.array([[1e-3, 0, 0]]), True, 1e3)
 
     monkeypatch.setattr("klap_core._flow.solve.auto", liar)
     assert worst_slack(matrices(passivate(*toy()))) > 0

@@ -1,0 +1,110 @@
+"""One convex constraint on G(iω), imposed at a changing set of frequencies, each with a matrix multiplier."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._equations.arrays import EPS, Array
+from .._passivity.kinds import IMMITTANCE
+from .cones import Cone, Excess
+from .face import Face
+from .sampled import apply, apply_adjoint, gradients
+
+# Where θ moves the slack by less than this share of what it does to the response, that is only rounding.
+NO_HOLD = 1e-11
+# A frequency is dropped once its multiplier has been zero for this many rounds.
+IDLE_ROUNDS = 2
+# A sample of the response is taken to be off by this many rounding units.
+SAMPLE_ROUNDING = 16
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """Σ σ/2 · dist²(G + Y/σ, the cone) at one θ. The arrays are for the frequencies that contribute."""
+
+    excess: Excess
+    sigma: Array
+    kappa: Array
+    rates: Array
+
+    @property
+    def value(self) -> float:
+        return float(self.sigma @ np.sum(self.excess.amounts**2, axis=1)) / 2
+
+    def gradient(self) -> Array:
+        return apply_adjoint(self.kappa * self.sigma[:, None, None], self.excess.matrix)
+
+    def response_to(self, step: Array) -> tuple[Array, Array]:
+        """The change of G for a step in θ, and that of σ times the excess to first order."""
+        dG = apply(self.kappa, step)
+        return dG, self.sigma[:, None, None] * self.excess.derivative(np.float64)(dG)
+
+
+@dataclass(frozen=True)
+class Multipliers:
+    Y: Array
+    sizes: Array  # their nuclear norms
+
+
+class Constraint:
+    def __init__(self, face: Face, cone: Cone, widest: float) -> None:
+        """No clearance is asked to exceed `widest`."""
+        self.face, self.cone, self.widest = face, cone, widest
+        self.samples = face.samples(np.zeros(0), cone.kind is IMMITTANCE)
+        self.multipliers = Multipliers(self.samples.G0.copy(), np.zeros(0))
+        self.highest_rate = np.inf
+        self._rates = np.zeros(0)
+        self._idle = np.zeros(0, int)
+
+    @property
+    def rates(self) -> Array:
+        """How fast θ can move the slack at each frequency. It sets the unit of both σ and the clearance."""
+        return np.minimum(self._rates, self.highest_rate)
+
+    def response(self, theta: Array) -> Array:
+        return self.samples.G0 + apply(self.samples.kappa, theta)
+
+    def add(self, omega: Array, theta: Array) -> None:
+        new = self.face.samples(np.setdiff1d(omega, self.samples.omega), self.cone.kind is IMMITTANCE)
+        if not len(new):
+            return
+        normals = self.cone.normal(new.G0 + apply(new.kappa, theta))
+        rates = np.linalg.norm(self.face.project(gradients(new.kappa, normals)), axis=(1, 2))
+        usable = rates > NO_HOLD * np.linalg.norm(new.kappa, axis=(1, 2))
+        new, old = new[usable], self.multipliers
+        self.samples += new
+        self.multipliers = Multipliers(
+            np.r_[old.Y, np.zeros_like(new.G0)], np.r_[old.sizes, np.zeros(len(new))]
+        )
+        self._rates = np.r_[self._rates, rates[usable]]
+        self._idle = np.r_[self._idle, np.zeros(len(new), int)]
+
+    def prune(self) -> None:
+        self._idle = np.where(self.multipliers.sizes > 0, 0, self._idle + 1)
+        kept = self._idle < IDLE_ROUNDS
+        self.samples = self.samples[kept]
+        self.multipliers = Multipliers(self.multipliers.Y[kept], self.multipliers.sizes[kept])
+        self._rates = self._rates[kept]
+        self._idle = self._idle[kept]
+
+    def penalty(self, theta: Array, Y: Array, sigma: float, radius: float) -> Penalty:
+        """With the cone drawn in by the clearance that a ball of this radius around θ needs."""
+        rates = self.rates
+        each = sigma / rates**2
+        clearance = np.minimum(radius * rates, self.widest)
+        excess = self.cone.excess(self.response(theta) + Y / each[:, None, None], clearance)
+        return Penalty(excess, each[excess.active], self.samples.kappa[excess.active], rates[excess.active])
+
+    def updated(self, penalty: Penalty) -> Multipliers:
+        """Y = σ · excess."""
+        Y, sizes = np.zeros_like(self.multipliers.Y), np.zeros(len(self.samples))
+        Y[penalty.excess.active] = penalty.sigma[:, None, None] * penalty.excess.matrix
+        sizes[penalty.excess.active] = penalty.sigma * penalty.excess.amounts.sum(axis=1)
+        return Multipliers(Y, sizes)
+
+    def half_space(self, multipliers: Multipliers) -> tuple[Array, float]:
+        """(a, b) with <a, θ> + b ≤ 0 for every θ that meets the constraint, rounding allowed for."""
+        G0, radius = self.samples.G0, self.cone.radius
+        rounding = SAMPLE_ROUNDING * EPS * (radius + np.linalg.norm(G0, axis=(1, 2)))
+        offset = np.vdot(multipliers.Y, G0).real - multipliers.sizes @ (radius + rounding)
+        return apply_adjoint(self.samples.kappa, multipliers.Y), float(offset)

@@ -1,0 +1,63 @@
+"""Where a model is not passive, and which of those frequencies the optimiser should take up."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._equations.arrays import Array, largest
+from .._equations.dynamics import System
+from .._passivity import sweep, verdict
+from .problem import Problem, Violations
+
+# Iterates aim this far inside the verdict's tolerance, to leave the rest of it for mapping back.
+AIM = verdict.DEFAULT_TOL / 10
+# A frequency need not sit exactly on a minimum, so two parabolic steps are enough while there are violations.
+REFINEMENTS = 2
+# Across a wide violation, every so many points of the grid are taken up.
+THINNING = 6
+# A frequency adds nothing if one next to it that is taken up already has this share of its violation.
+KNOWN_SHARE = 0.9
+
+
+@dataclass(frozen=True)
+class Sweep:
+    omega: Array
+    response: Array
+    violations: Violations
+    wanted: Array  # the frequencies to take up
+
+
+def swept(problem: Problem, system: System, own: Array) -> Sweep:
+    """`own` are the optimiser's frequencies. New dips open between them, too close for the grid to tell."""
+    own = np.sort(own)
+    omega = np.unique(np.r_[problem.grid.omega, own, (own[1:] + own[:-1]) / 2])
+    response = system.at(1j * omega)
+    values, peak = problem.kind.slack(response), max(largest(response), largest(system.D))
+    dips = _dips(problem, system, omega, values, peak)
+    is_negative = values < problem.fixed_slack - AIM * problem.kind.scale(peak)
+    across = np.flatnonzero(is_negative & ~np.isin(omega, own))[1::THINNING]
+
+    wanted, slack = np.r_[dips.omega, omega[across]], np.r_[dips.slack, values[across]]
+    at_own, after = np.r_[values[np.searchsorted(omega, own)], np.inf], np.searchsorted(own, wanted)
+    is_new = np.minimum(at_own[after], at_own[after - 1]) > KNOWN_SHARE * slack
+    violations = Violations(np.r_[dips.omega, omega[is_negative]], np.r_[dips.slack, values[is_negative]])
+    return Sweep(omega, response, violations, wanted[is_new])
+
+
+def _dips(problem: Problem, system: System, omega: Array, values: Array, peak: float) -> Violations:
+    for steps in (REFINEMENTS, verdict.REFINEMENTS):
+        where, slack = sweep.minima(_slack_of(problem, system), omega, values, problem.fixed_slack, steps)
+        deep = slack < problem.fixed_slack - AIM * verdict.local_gain(system, problem.kind, where, peak)
+        if deep.any():
+            break
+    return Violations(where[deep], slack[deep])
+
+
+def touching(problem: Problem, system: System) -> Array:
+    """The frequencies at which a passive model comes closest to the boundary."""
+    slack, omega = _slack_of(problem, system), problem.grid.omega
+    return sweep.minima(slack, omega, slack(omega), np.inf, verdict.REFINEMENTS)[0]
+
+
+def _slack_of(problem: Problem, system: System) -> sweep.Curve:
+    return lambda omega: problem.kind.slack(system.at(1j * omega))

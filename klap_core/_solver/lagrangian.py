@@ -1,0 +1,229 @@
+"""The augmented Lagrangian method, with one matrix multiplier Y for each of a few frequencies.
+
+Each round minimises  ‖θ‖²/2 + Σ σ/2 · dist²(G + Y/σ, the passive matrices)  by semismooth Newton steps, sets
+Y to σ times the excess, and moves the frequencies to where the model is still not passive. A multiplier
+covers all directions of its frequency, so the work does not grow with their number.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._equations.arrays import EPS, Array, largest, norm
+from .._passivity.kinds import IMMITTANCE
+from .cones import Ball, PositiveReal
+from .constraint import Constraint, Multipliers, Penalty
+from .exchange import Sweep, swept, touching
+from .face import Face
+from .hessian import Hessian
+from .problem import Problem, Step
+
+# σ is in units in which θ moves each slack at the rate 1, so that one round alone cuts a violation σ-fold.
+FIRST_SIGMA = 10
+# It grows by the first factor after a round of at most QUICK_STEPS, and else by the second. A larger σ makes
+# Newton's steps harder, so it falls by the third if they did not converge or nothing was left to cut.
+QUICK_GROWTH, SLOW_GROWTH, SHRINKING, QUICK_STEPS = 4, 2.5, 2, 3
+# Beyond this σ the Hessian has lost the norm of θ to rounding.
+LARGEST_SIGMA = 1e11
+# A round has at most this many Newton steps, and a step this many trials of its length.
+NEWTON_STEPS, TRIALS = 6, 12
+# A step must gain this share of what its slope promises: Armijo's usual constant.
+SUFFICIENT_DECREASE = 1e-4
+# A gradient of the share g of ‖θ‖ costs the bound g²/2. It may be this large while the gap is wide.
+LOOSEST_GRADIENT = 0.3
+# The clearance may cost this share of the gap that tol allows, and be this share of the gain.
+CLEARANCE_SHARE, WIDEST_CLEARANCE = 0.65, 0.02
+# Moving the slack by more than this many gains for a move as long as θ is of no use, and does not count.
+USEFUL_RATE = 10
+# The gain may exceed its limit by this share, which spares the last rounds for it.
+LIMIT_TOL = 0.03
+# Multipliers for a given model converge in this many rounds.
+RECOVERY_ROUNDS = 12
+
+
+@dataclass(frozen=True)
+class Point:
+    """The augmented Lagrangian at one θ."""
+
+    theta: Array
+    value: float
+    gradient: Array
+    penalties: list[Penalty]
+
+
+class Lagrangian:
+    """Closes on the optimum from outside, aiming just inside it so as to arrive. It can be resumed."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.face = problem, Face(problem)
+        self.hessian = Hessian(self.face)
+        self.theta = self.face.origin
+        self.sigma = float(FIRST_SIGMA)
+        self.radius = 0.0
+        self.least_radius = 0.0
+        self.accuracy = LOOSEST_GRADIENT
+        self._missed = 0
+        sweep = swept(problem, problem.at(self.theta), np.zeros(0))
+        self.gain = problem.kind.scale(max(largest(sweep.response), largest(problem.system.D)))
+        cone = PositiveReal() if problem.kind is IMMITTANCE else Ball()
+        self.passivity = Constraint(self.face, cone, WIDEST_CLEARANCE * self.gain)
+        self.constraints = [self.passivity]
+        if np.isfinite(problem.gain_limit):
+            self.constraints.append(Constraint(self.face, Ball(problem.gain_limit), 0.0))
+        self._take_up(sweep)
+
+    def distance(self) -> float:
+        """A rough guess at the optimal ‖θ‖: twice the way that the worst frequency alone asks for."""
+        passivity = self.passivity
+        slack = passivity.cone.slack(passivity.response(self.theta))
+        return 2 * float(np.hypot(norm(self.theta), largest(slack / passivity.rates)))
+
+    @property
+    def is_limited(self) -> bool:
+        """Whether the limit on the gain holds the model back."""
+        return any(constraint.multipliers.sizes.any() for constraint in self.constraints[1:])
+
+    def steps(self) -> Iterator[Step]:
+        problem = self.problem
+        while True:
+            self._take_up_missed()
+            bound, count = self._round()
+            for constraint in self.constraints:
+                constraint.prune()
+            change = problem.metric.change(self.theta)
+            sweep = swept(problem, problem.at(self.theta), self.passivity.samples.omega)
+            self._adapt(change, bound, count, bool(len(sweep.violations.omega)))
+            if self._take_up(sweep):
+                yield Step("multipliers", change, not len(sweep.violations.omega), bound, sweep.violations)
+            else:
+                yield Step("multipliers", change, False, bound)
+
+    def recover(self, change: Array) -> float:
+        """Find the multipliers at the frequencies where a good passive model touches; return their bound."""
+        self.theta = self.face.origin + self.face.along(self.problem.metric.theta(change))
+        self.passivity.add(touching(self.problem, self.problem.changed(change)), self.theta)
+        self.radius, self.accuracy = 0.0, np.sqrt(self.problem.tol) / 4
+        best = 0.0
+        for _ in range(RECOVERY_ROUNDS):
+            bound, count = self._round()
+            gained, best = bound > best * (1 + self.problem.tol / 20), max(best, bound)
+            if not gained:
+                break
+            self.sigma *= QUICK_GROWTH**2 if count <= NEWTON_STEPS else 1
+        return best
+
+    def _round(self) -> tuple[float, int]:
+        """Minimise, and update the multipliers: their bound, and the steps taken or more than are allowed."""
+        point, linearised, count = self._evaluate(self.theta), None, 0
+        while point.gradient.any() and not self.problem.overdue:
+            enough = self.accuracy * norm(point.theta)
+            if count and norm(point.gradient) <= enough:
+                break
+            count += 1
+            if count > NEWTON_STEPS:
+                break
+            step = self.hessian.step(
+                point.gradient, point.penalties, self.sigma, enough / 2 if count > 1 else 0
+            )
+            if (better := self._line_search(point, step)) is None:
+                count = NEWTON_STEPS + 1
+                break
+            point, linearised = better, (point.penalties, step)
+        self.theta = point.theta
+
+        candidates = [
+            [c.updated(penalty) for c, penalty in zip(self.constraints, point.penalties, strict=True)]
+        ]
+        if linearised is not None and norm(point.gradient) > np.sqrt(self.problem.tol) / 4 * norm(
+            point.theta
+        ):
+            candidates.append(self._linearised_multipliers(*linearised))
+        bounds = [self._bound(multipliers) for multipliers in candidates]
+        for constraint, multipliers in zip(self.constraints, candidates[int(np.argmax(bounds))], strict=True):
+            constraint.multipliers = multipliers
+        return max(bounds), count
+
+    def _evaluate(self, theta: Array) -> Point:
+        penalties = [c.penalty(theta, c.multipliers.Y, self.sigma, self.radius) for c in self.constraints]
+        value = norm(theta) ** 2 / 2 + sum(penalty.value for penalty in penalties)
+        gradient = self.face.along(theta + sum(penalty.gradient() for penalty in penalties))
+        return Point(theta, value, gradient, penalties)
+
+    def _line_search(self, point: Point, step: Array) -> Point | None:
+        """Newton's method on the length, from the far side: it ends past the kink that cut the step short."""
+        slope, length = np.vdot(point.gradient, step), 1.0
+        for _ in range(TRIALS if slope < 0 else 0):
+            trial = self._evaluate(point.theta + length * step)
+            if trial.value <= point.value * (1 + 8 * EPS) + SUFFICIENT_DECREASE * length * slope:
+                return trial
+            curvature = norm(step) ** 2 + sum(np.vdot(*p.response_to(step)).real for p in trial.penalties)
+            length = np.clip(length - np.vdot(trial.gradient, step) / curvature, length / 100, 0.9 * length)
+        return None
+
+    def _linearised_multipliers(self, penalties: list[Penalty], step: Array) -> list[Multipliers]:
+        """The multipliers that the last Newton step predicted, made valid by an update with a small σ.
+
+        The plain update multiplies the step's nonlinear rest by σ, and this one does not.
+        """
+        found = []
+        for constraint, penalty in zip(self.constraints, penalties, strict=True):
+            Y = constraint.updated(penalty).Y
+            Y[penalty.excess.active] += penalty.response_to(step)[1]
+            found.append(constraint.updated(constraint.penalty(self.theta, Y, FIRST_SIGMA, self.radius)))
+        return found
+
+    def _bound(self, multipliers: list[Multipliers]) -> float:
+        """The distance to the half-space of these multipliers, within the face."""
+        halves = [c.half_space(each) for c, each in zip(self.constraints, multipliers, strict=True)]
+        normal = np.sum([normal for normal, _ in halves], axis=0)
+        offset = sum(offset for _, offset in halves) + np.vdot(normal, self.face.origin)
+        size = norm(self.face.along(normal)) + EPS * norm(normal)
+        return float(np.hypot(norm(self.face.origin), max(offset, 0.0) / size if size else 0.0))
+
+    def _adapt(self, change: Array, bound: float, count: int, violated: bool) -> None:
+        """Set σ, the clearance and the accuracy for the next round."""
+        if count > NEWTON_STEPS or not violated:
+            self.sigma = max(self.sigma / SHRINKING, FIRST_SIGMA)
+        else:
+            self.sigma = min(
+                self.sigma * (QUICK_GROWTH if count <= QUICK_STEPS else SLOW_GROWTH), LARGEST_SIGMA
+            )
+        length, passivity = norm(self.theta), self.passivity
+        if not length:
+            return
+        passivity.highest_rate = USEFUL_RATE * self.gain / length
+        # By this much ‖θ‖² may exceed its optimum. A clearance c adds 2 Σ c ‖Y‖, or half that for G + G*.
+        allowed = 2 * self.problem.tol * self.problem.metric.norm(change) ** 2
+        price = (1 if self.problem.kind is IMMITTANCE else 2) * passivity.multipliers.sizes @ passivity.rates
+        if price:
+            self.radius = max(CLEARANCE_SHARE * allowed / price, self.least_radius)
+        needed = min(np.sqrt(allowed) / length / 2, LOOSEST_GRADIENT)
+        self.accuracy = float(np.clip(np.sqrt(abs(1 - bound / length)), needed, LOOSEST_GRADIENT))
+
+    def _take_up(self, sweep: Sweep) -> bool:
+        """Add the frequencies that this sweep asks for, and tell whether the gain is within its limit."""
+        self.passivity.add(sweep.wanted, self.theta)
+        for limit in self.constraints[1:]:
+            if largest(np.linalg.norm(sweep.response, axis=(1, 2))) > limit.cone.radius:
+                slack = np.r_[np.inf, limit.cone.slack(sweep.response), np.inf]
+                is_peak = slack[1:-1] <= np.minimum(slack[:-2], slack[2:])
+                over = is_peak & (slack[1:-1] < -LIMIT_TOL * limit.cone.radius)
+                limit.add(sweep.omega[over], self.theta)
+                return not over.any()
+        return True
+
+    def _take_up_missed(self) -> None:
+        """Add the frequencies at which the verdict has found a violation since the last round."""
+        missed = self.problem.grid.missed[self._missed :]
+        self._missed += len(missed)
+        if len(missed):
+            self.passivity.add(missed, self.theta)
+            if (self.problem.kind.slack(self.problem.at(self.theta).at(1j * missed)) > 0).any():
+                # The verdict sees a violation that we do not, so the clearance is lost in rounding.
+                self.radius = self.least_radius = 2 * max(self.radius, self.least_radius)
+
+
+def bound_near(problem: Problem, change: Array) -> float:
+    """A lower bound on ‖θ‖ that is sharp if this passive change is near the optimum."""
+    return Lagrangian(problem).recover(change)
