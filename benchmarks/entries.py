@@ -68,7 +68,7 @@ def _vector_fitting(task: Task) -> Any:
     new = VectorFitting(None if task.data is None else skrf.Network(f=task.f, f_unit="hz", s=task.data))
     new.poles, new.residues = (
         task.fit.poles.copy(),
-        task.fit.residues.reshape(task.fit.constant.size, -1).copy(),
+        task.fit.residues.reshape(len(task.fit.poles), -1).T.copy(),
     )
     new.constant_coeff, new.proportional_coeff = task.fit.constant.flatten(), task.fit.proportional.flatten()
     return new
@@ -78,7 +78,7 @@ def _of_residues(task: Task, residues: Any, constant: Any) -> Any:
     assert task.fit is not None
     shape = task.fit.residues.shape
     return replace(
-        task.fit, residues=residues.reshape(shape), constant=constant.reshape(shape[:2])
+        task.fit, residues=residues.reshape(shape), constant=constant.reshape(shape[1:])
     ).realisation()[2:4]
 
 
@@ -97,7 +97,7 @@ def scikit_rf(task: Task, optimum: float) -> Call:
     def call() -> Any:
         fit = _vector_fitting(task)  # it works in place
         fit.passivity_enforce()
-        return _of_residues(task, fit.residues, fit.constant_coeff)
+        return _of_residues(task, fit.residues.T, fit.constant_coeff)
 
     return call
 
@@ -106,11 +106,11 @@ def pyvectorfit(task: Task, optimum: float) -> Call:
     from pyvectorfit import PoleResidue, enforce_passivity
 
     assert task.fit is not None
-    model = PoleResidue(task.fit.poles, task.fit.residues.transpose(2, 0, 1), task.fit.constant)
+    model = PoleResidue(task.fit.poles, task.fit.residues, task.fit.constant)
 
     def call() -> Any:
         passive = enforce_passivity(model, task.f, weights=None).model
-        return _of_residues(task, passive.residues.transpose(1, 2, 0), passive.d)
+        return _of_residues(task, passive.residues, passive.d)
 
     return call
 

@@ -38,7 +38,7 @@ def score(task: Task, value: Any) -> tuple[float, bool]:
     omega = 2 * np.pi * task.f
     target = task.fit.at(omega) if task.data is None else task.data
     return float(
-        np.linalg.norm(task.fit.read_back((A, B, new_C, new_D), None).at(omega) - target)
+        np.linalg.norm(task.fit._read_back((A, B, new_C, new_D), None).at(omega) - target)
         / np.sqrt(len(omega))
     ), passive
 

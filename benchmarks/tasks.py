@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from klap_core import ModelError
+from klap_core import ModelError, PoleResidue
 from klap_core._cli.reading import read_model
-from klap_core._hosts.residues import PoleResidue
 from klap_core._normal.model import DEFAULT_MAX_ORDER, validated
 
 
@@ -29,14 +28,14 @@ class Task:
 
 
 def _of_fit(name: str, suite: str, fit: PoleResidue, kind: str, f: NDArray, data: Any = None) -> Task:
-    return Task(name, suite, fit.realisation()[:4], kind, fit, f, data)
+    return Task(name, suite, fit.realisation(), kind, fit, f, data)
 
 
 def _fit_task(name: str, fit: PoleResidue, kind: str, f: NDArray, data: NDArray) -> Task:
     """S fits are judged against their data. Y fits are symmetrised, and judged by their change."""
     if kind == "scattering":
         return _of_fit(name, "s-fits", fit, kind, f, data)
-    residues, constant = (fit.residues + fit.residues.swapaxes(0, 1)) / 2, (fit.constant + fit.constant.T) / 2
+    residues, constant = (fit.residues + fit.residues.swapaxes(1, 2)) / 2, (fit.constant + fit.constant.T) / 2
     return _of_fit(name, "y-fits", replace(fit, residues=residues, constant=constant), kind, f)
 
 
@@ -49,11 +48,13 @@ def synthetic_fit(
     damping = omega[-1] / pairs * rng.uniform(0.05, 0.5, pairs)
     shapes, noise = rng.normal(size=(ports, pairs)), rng.normal(size=(ports, ports, pairs, 2)) @ [1, 1j]
     residues = damping * (shapes[:, None] * shapes + 0.03 * (noise + noise.swapaxes(0, 1))) / ports
-    fit = PoleResidue(-damping + 1j * omega, residues, floor * np.eye(ports), np.zeros((ports, ports)))
+    fit = PoleResidue(
+        -damping + 1j * omega, residues.transpose(2, 0, 1), floor * np.eye(ports), np.zeros((ports, ports))
+    )
     f = np.linspace(1e7, 5.2e9, 4 * poles)
     if kind == "scattering":
         gains = np.linalg.norm(fit.at(2 * np.pi * f), 2, axis=(1, 2))
-        fit = replace(fit, residues=residues * 1.02 / gains.max())
+        fit = replace(fit, residues=fit.residues * 1.02 / gains.max())
     return fit, f
 
 
@@ -79,7 +80,7 @@ def generated() -> Iterator[Task]:
         fit, f = synthetic_fit(poles, ports, floor=0)
         deepest = -np.linalg.eigvalsh(fit.at(2 * np.pi * f).real).min()
         fit = synthetic_fit(poles, ports, floor=0.6 * deepest)[0]
-        yield Task(f"{poles} poles, {ports} ports", "scaling", fit.realisation()[:4])
+        yield Task(f"{poles} poles, {ports} ports", "scaling", fit.realisation())
 
 
 def from_folder(folder: Path) -> Iterator[Task]:
@@ -107,7 +108,7 @@ def _stored_model(path: Path, kind: str) -> Task:
 
 
 def _pole_residue(poles: NDArray, residues: NDArray, constant: NDArray, m: int) -> PoleResidue:
-    return PoleResidue(poles, residues.reshape(m, m, -1), constant.reshape(m, m), np.zeros((m, m)))
+    return PoleResidue(poles, residues.T.reshape(-1, m, m), constant.reshape(m, m), np.zeros((m, m)))
 
 
 def _stored_fit(path: Path, kind: str) -> Task:

@@ -7,6 +7,7 @@ klap_control and klap_skrf offer both for pyMOR, python-control and scikit-rf.
 from ._errors import ModelError, PassivationError, PassivationWarning
 from ._flow.check import check_passivity
 from ._flow.passivate import passivate
+from ._hosts.residues import PoleResidue
 from ._interface.report import PassivityReport
 from ._interface.result import HistoryRecord, PassivationResult
 from ._interface.weights import Band, Filter, Gramian, Samples, TimeWindow
@@ -23,6 +24,7 @@ __all__ = [
     "PassivationResult",
     "PassivationWarning",
     "PassivityReport",
+    "PoleResidue",
     "Samples",
     "TimeWindow",
     "check_passivity",

@@ -9,7 +9,8 @@ import numpy as np
 from skrf.vectorFitting import VectorFitting
 
 from klap_core import ModelError
-from klap_core._hosts.residues import PoleResidue
+from klap_core._equations.memory import require_memory
+from klap_core._hosts.residues import PoleResidue, misfit
 from klap_core._normal.model import as_array, check_order
 
 KINDS = {"s": "scattering", "y": "immittance", "z": "immittance"}
@@ -43,10 +44,11 @@ def pole_residue(fit: Any, parameter_type: str, max_order: int) -> PoleResidue:
         )
     if fit.network is not None and fit.network.nports != m:
         raise ModelError(f"The fit has {m} ports, but its network has {fit.network.nports}.")
+    check_order(m * int(poles.size + np.count_nonzero(poles.imag)), max_order)
+    require_memory(0, m, 0 if fit.network is None else len(fit.network))
     model = PoleResidue(
-        poles.ravel(), residues.reshape(m, m, -1), constant.reshape(m, m), proportional.reshape(m, m)
+        poles.ravel(), residues.T.reshape(-1, m, m), constant.reshape(m, m), proportional.reshape(m, m)
     )
-    check_order(model.order, max_order)
     if fit.network is not None:
         _require_type(model, fit.network, parameter_type.lower())
     return model
@@ -59,16 +61,16 @@ def samples(network: Any, parameter_type: str) -> tuple[Any, Any]:
 
 def _require_type(model: PoleResidue, network: Any, stated: str) -> None:
     """scikit-rf does not record what was fitted, so the data have to tell."""
-    misfit = model.misfit(*samples(network, stated))
-    if misfit < PLAIN_MISFIT:
+    as_stated = misfit(model, *samples(network, stated))
+    if as_stated < PLAIN_MISFIT:
         return
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a conversion that the user did not ask for may be singular
-        least, actual = min((model.misfit(*samples(network, other)), other) for other in KINDS)
-    if least < CLEARLY_CLOSER * misfit:
+        least, actual = min((misfit(model, *samples(network, other)), other) for other in KINDS)
+    if least < CLEARLY_CLOSER * as_stated:
         raise ModelError(
             f"This is a fit of the network's {actual.upper()} parameters, not of its {stated.upper()}: "
-            f"its relative error is {least:.2g} against those and {misfit:.2g} against these. "
+            f"its relative error is {least:.2g} against those and {as_stated:.2g} against these. "
             f"Pass parameter_type={actual!r}."
         )
 
@@ -76,6 +78,9 @@ def _require_type(model: PoleResidue, network: Any, stated: str) -> None:
 def like(fit: Any, model: PoleResidue) -> Any:
     """A copy of the fit, on the same network, with the model's coefficients."""
     new = copy.deepcopy(fit, {id(fit.network): fit.network})
-    new.poles, new.residues = model.poles, model.residues.reshape(model.constant.size, -1)
+    new.poles, new.residues = (
+        model.poles,
+        model.residues.reshape(len(model.poles), model.constant.size).T.copy(),
+    )
     new.constant_coeff, new.proportional_coeff = model.constant.flatten(), model.proportional.flatten() + 0.0
     return new

@@ -69,8 +69,7 @@ def passivate(
             options["weight"] = Samples(omega, data)
     settings = settings_from({**DEFAULTS, **options, "kind": kind})
     result = passivate_model(model.model(max_order), 0, settings, HERTZ)
-    new = model.read_back((result.A, result.B, result.C, result.D), result.E)
-    passive = like(fit, new.symmetrised() if model.reciprocal and result.history else new)
+    passive = like(fit, model.updated(result))
     return (passive, result) if full_output else passive
 
 

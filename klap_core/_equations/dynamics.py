@@ -60,8 +60,12 @@ class Dynamics:
         return poles, order, starts
 
     def _substitute(self, s: Array, right_side: Array, transposed: bool = False) -> Array:
-        """(sI - T)⁻¹ right_side for the triangular T = U* A U, or for Tᵀ, as [state, s, column]."""
-        x = right_side[:, None, :] / (s - self.poles[:, None])[:, :, None]
+        """(sI - T)⁻¹ right_side for the triangular T = U* A U, or for Tᵀ, as [state, s, column].
+
+        The right side is [state, column], or has one for each s.
+        """
+        right_side = right_side if right_side.ndim == 3 else right_side[:, None, :]
+        x = right_side / (s - self.poles[:, None])[:, :, None]
         if self.modal:
             return x
         T, poles, n = self._triangle, self.poles, len(self.A)
@@ -79,6 +83,11 @@ class Dynamics:
     def states(self, s: Array) -> Array:
         """(sI - A)⁻¹ B at the finite points s, as [state, s, input]."""
         return times(self.rotation, self._substitute(s, self._rotated_B))
+
+    def solve(self, s: Array, right_sides: Array, transposed: bool = False) -> Array:
+        """(sI - A)⁻¹ b, or the same for Aᵀ, for each s and its own column b."""
+        U = self.rotation.conj() if transposed else self.rotation
+        return U @ self._substitute(s, (U.conj().T @ right_sides)[:, :, None], transposed)[:, :, 0]
 
     def signals(self, s: Array) -> Array:
         """[x; u] per unit input, which [C D] turns into G: as [row, s, input]."""

@@ -1,10 +1,12 @@
 """The positive-real Riccati equation  Aᵀ X + X A + (Cᵀ - X B) R⁻¹ (C - Bᵀ X) = 0,  R = D + Dᵀ."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.linalg as la
 import slycot
 
-from .arrays import EPS, Array, batches, hermitian, largest, norm, times
+from .arrays import EPS, Array, adjoint, batches, hermitian, largest, norm, times
 from .bilinear import to_discrete
 from .dynamics import Dynamics
 
@@ -27,8 +29,10 @@ def solve_by_schur(A: Array, B: Array, C: Array, D: Array) -> Array | None:
     return X if norm(linear + quadratic) <= RESIDUAL_TOL * (norm(A.T @ X) + norm(C.T @ gain)) else None
 
 
-def solve_from_zeros(dynamics: Dynamics, C: Array, D: Array, zeros: Array) -> Array | None:
-    """The minimal solution from the stable zeros λ of G(s) + G(-s)ᵀ, if there are n; the caller checks it.
+def solve_from_zeros(
+    dynamics: Dynamics, C: Array, popov: Callable[[Array], Array], zeros: Array
+) -> Array | None:
+    """The minimal solution from the stable zeros λ of Φ(s) = G(s) + G(-s)ᵀ, if there are n; the caller checks it.
 
     With u the null vector at λ,  X (λI - A)⁻¹ B u = (λI + Aᵀ)⁻¹ Cᵀ u.  That is one linear solve for X.
     """
@@ -36,20 +40,30 @@ def solve_from_zeros(dynamics: Dynamics, C: Array, D: Array, zeros: Array) -> Ar
     paired = zeros.imag > 0
     if len(zeros) + paired.sum() != len(dynamics.A):
         return None
-    columns = []
-    for part in batches(len(zeros), C.size):
-        states, costates = dynamics.states(zeros[part]), dynamics.costates(-zeros[part], C)
-        popov = (times(C, states) + times(dynamics.B.T, costates)).swapaxes(0, 1) + D + D.T
-        if not np.isfinite(popov).all():
-            return None
-        u = np.linalg.svd(popov)[2][:, -1].conj()
-        u *= np.exp(-0.5j * np.angle(np.sum(u**2, axis=1)))[:, None]  # real where λ is
-        columns.append(np.stack([np.einsum("ikj,kj->ki", M, u) for M in (states, -costates)]))
-    both = np.concatenate(columns, axis=1)
-    both /= np.linalg.norm(both[0], axis=1)[:, None]
-    x, Xx = np.concatenate([both.real, both[:, paired].imag], axis=1)
-    X, singular = la.lapack.dgesv(x, Xx)[2:]
+    try:
+        u = np.concatenate([_null_vectors(popov(zeros[part])) for part in batches(len(zeros), len(C) ** 2)]).T
+    except np.linalg.LinAlgError:
+        return None
+    both = np.stack(
+        [dynamics.solve(zeros, times(dynamics.B, u)), -dynamics.solve(-zeros, times(C.T, u), transposed=True)]
+    )
+    both /= np.linalg.norm(both[0], axis=0)
+    x, Xx = np.concatenate([both.real, both[:, :, paired].imag], axis=2)
+    X, singular = la.lapack.dgesv(x.T, Xx.T)[2:]
     return None if singular else X
+
+
+def _null_vectors(M: Array) -> Array:
+    """For a stack of all but singular matrices, by inverse iteration on M*M; real where M is."""
+    count, m = M.shape[:2]
+    if m == 1:
+        return np.ones((count, 1))
+    M = M + np.abs(M).max(axis=(1, 2), keepdims=True) * EPS * np.eye(m)
+    u = np.random.default_rng(0).standard_normal((count, m, 1))
+    for side in (adjoint(M), M):
+        u = np.linalg.solve(side, u)
+        u /= np.linalg.norm(u, axis=1, keepdims=True)
+    return u[:, :, 0] * np.exp(-0.5j * np.angle(np.sum(u**2, axis=1)))
 
 
 def solve_by_doubling(A: Array, B: Array, C: Array, D: Array) -> Array | None:

@@ -30,7 +30,7 @@ def check_passivity(
     Parameters
     ----------
     A, B, C, D, E : array_like or sparse matrix
-        The model. D defaults to zero and E to the identity.
+        The model. D defaults to zero and E to the identity. A `PoleResidue` stands in place of all five.
     dt : float or True
         0 for continuous time; else the sample time, or True if it is unknown.
     kind : {"immittance", "scattering"}
@@ -40,7 +40,7 @@ def check_passivity(
         boundary, which is passive. So does one that rounding the matrices' entries can cause, up to 1e-7.
         The default is 1e-12.
     max_order : int
-        Refuse a model with more states than this.
+        Refuse a model with more states than this, unless it is sparse and passive by its structure.
 
     Returns
     -------

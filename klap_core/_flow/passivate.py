@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._equations.arrays import as_dense, hermitian
+from .._equations.memory import require_memory
 from .._equations.threads import one_thread
 from .._errors import PassivationError, warn
 from .._interface.options import Callback, KindName, Settings, settings_from
 from .._interface.result import PassivationResult
-from .._interface.weights import Weight
+from .._interface.weights import Samples, Weight
 from .._normal.model import DEFAULT_MAX_ORDER, Form, Model, validated
 from .._normal.poles import faults
 from .._normal.polynomial import expanded, expanded_storage, symmetrised
@@ -57,7 +58,7 @@ def passivate(
     Parameters
     ----------
     A, B, C, D, E : array_like or sparse matrix
-        The model. D defaults to zero and E to the identity.
+        The model. D defaults to zero and E to the identity. A `PoleResidue` stands in place of all five.
     dt : float or True
         0 for continuous time; else the sample time, or True if it is unknown.
     kind : {"immittance", "scattering"}
@@ -85,7 +86,7 @@ def passivate(
     time_limit : float, optional
         Stop the search after this many seconds, in the same way. Verifying the model comes on top.
     max_order : int
-        Refuse a model with more states than this.
+        Refuse a model with more states than this, unless it is sparse and passive by its structure.
     callback : callable, optional
         Called with each `HistoryRecord`. A true return value stops the search, as `maxiter` does.
     progress : bool, optional
@@ -127,6 +128,8 @@ DEFAULTS: dict[str, Any] = {
 def passivate_model(model: Model, dt: float, settings: Settings, unit: Unit = RADIANS) -> PassivationResult:
     deadline = time.monotonic() + (np.inf if settings.time_limit is None else settings.time_limit)
     starting_factor(model, settings)
+    if isinstance(settings.weight, Samples):
+        require_memory(0, len(model.D), len(settings.weight.omega))
     given, model = model, symmetrised(model)
     with one_thread(), progress_bar(settings.progress) as progress:
         if not settings.margin and (structure := structure_of(model, settings.kind)) is not None:

@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._equations.arrays import Array, largest, norm
+from .._equations.arrays import EPS, Array, largest, norm
+from .._equations.spectrum import ROUNDING_UNITS
 from .._errors import ModelError
 from .._interface.options import Settings
 from .._normal.basis import Basis
@@ -54,7 +55,7 @@ def prepare(model: Model, settings: Settings, unit: Unit) -> Prepared:
     examination = parts.examine(settings.kind)
     repair = _feedthrough_repair(parts, examination, measure, settings)
     if repair.any():
-        parts = parts.changed(np.hstack([np.zeros_like(parts.system.C), repair]))
+        parts = _with_feedthrough(parts, repair, settings)
         examination = parts.examine(settings.kind, omega=examination.omega)
         note = (
             f"D is not passive{' by the margin' * bool(settings.margin)}, and this norm cannot move it. "
@@ -85,6 +86,16 @@ def _feedthrough_repair(parts: Parts, examination: Examination, measure: Norm, s
             "Leave out preserve_feedthrough to have D repaired."
         )
     return repair
+
+
+def _with_feedthrough(parts: Parts, repair: Array, settings: Settings) -> Parts:
+    """The rounding of the repair must not leave D + Dᵀ indefinite, since that may be all there is of it."""
+    no_C = np.zeros_like(parts.system.C)
+    parts = parts.changed(np.hstack([no_C, repair]))
+    slack = float(settings.kind.slack(parts.system.D))
+    if settings.kind is IMMITTANCE and -ROUNDING_UNITS * EPS * norm(repair) < slack < 0:
+        return parts.changed(np.hstack([no_C, -slack * np.eye(len(repair))]))
+    return parts
 
 
 def _dc_constraint(

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._equations import direct
+from .._equations import direct, memory
 from .._equations.arrays import Array, as_dense, largest
 from .._errors import ModelError
 
@@ -47,6 +47,7 @@ class Model:
 
     def dense(self, max_order: int) -> "Model":
         check_order(self.order, max_order)
+        memory.require_memory(self.order, len(self.D))
         return replace(self, A=as_dense(self.A), E=as_dense(self.E))
 
     def respond(self, points: Array) -> tuple[Array, Array]:
@@ -126,6 +127,10 @@ def validated(A: Any, B: Any, C: Any, D: Any, E: Any, dt: Any, max_order: int) -
     A = _square("A", A)
     n = A.shape[0]
     B, C = _ports(n, B, C, D)
+    if sparse:
+        memory.require(8 * 8 * B.shape[1] * (n + B.shape[1]), f"A model with {B.shape[1]} ports")
+    else:
+        memory.require_memory(n, B.shape[1])
     D = _feedthrough(D, B.shape[1])
     E = _square("E", E) if E is not None and (sparse or E.size) else None
     if E is not None and E.shape != A.shape:
@@ -141,6 +146,7 @@ def as_array(name: str, value: Any) -> Array:
         M = np.asarray(as_dense(value))
     except ValueError:
         raise ModelError(f"{name} is not a matrix: its rows differ in length.") from None
+    memory.require(3 * 16 * M.size, f"A copy of {name}, of shape {M.shape},")
     if M.dtype.kind == "O" and M.ndim and all(isinstance(x, numbers.Number) for x in M.flat):
         M = M.astype(complex)
     if M.dtype.kind not in "biufc":

@@ -38,14 +38,16 @@ def structure_of(model: Model, kind: Kind) -> Structure | None:
         return None
     if model.slope is not None and not (kind is IMMITTANCE and Slope(model).semidefinite):
         return None
-    E = _like(model.A, sp.eye_array(n)) if model.E is None else model.E
+    E = model.E
+    if E is None:
+        E = sp.eye_array(n, format="csr") if sp.issparse(model.A) else np.eye(n)
     for Q in _multipliers(model, E, kind):
         found = Structure(Q.T @ E, Q.T @ model.A, Q.T @ model.B, Q)
         # A stated port-Hamiltonian form has Q as a factor of its KYP matrix, which need not be formed.
         A, B, C = (
             model.factors[:3] if model.factors and Q is model.factors[3] else (found.A, found.B, model.C)
         )
-        if is_symmetric(found.E) and _dissipates(A, B, C, model.D, kind) and is_semidefinite(found.E):
+        if _dissipates(A, B, C, model.D, kind) and is_symmetric(found.E) and is_semidefinite(found.E):
             # Such a model has no pole on the positive real axis, so only a singular pencil is singular there.
             return found if model.E is None or is_regular(model.A, E) else None
     return None
@@ -62,7 +64,7 @@ def _multipliers(model: Model, E: Any, kind: Kind) -> Iterator[Any]:
     if model.factors:
         yield model.factors[3]
     for Q in chain(_nodal(model.A, E, model.B, model.C), _second_order(model.A, E, model.B)):
-        Q = _like(model.A, Q)
+        Q = sp.csr_array(Q)
         yield Q
         B = Q.T @ model.B
         strongest = np.unravel_index(np.abs(B).argmax(), B.shape)
@@ -108,12 +110,11 @@ def _dissipates(A: Any, B: Array, C: Array, D: Array, kind: Kind) -> bool:
     if (A.diagonal() > 0).any():
         return False
     B, C, D = kind.as_immittance(B, C, D)
+    # A quick way out, by the minors of one state and one port.
+    coupling = significant(C.T - B, STAMP_TOL * (np.abs(C.T) + np.abs(B)))
+    if (coupling**2 > -5 * np.outer(A.diagonal(), np.diag(D))).any():
+        return False
     half = (
         sp.block_array([[-A, -B], [C, D]], format="csr") if sp.issparse(A) else np.block([[-A, -B], [C, D]])
     )
     return is_semidefinite(significant(half + half.T, STAMP_TOL * (abs(half) + abs(half.T))))
-
-
-def _like(A: Any, M: Any) -> Any:
-    """A sparse M in the storage of A."""
-    return sp.csr_array(M) if sp.issparse(A) else M.toarray()

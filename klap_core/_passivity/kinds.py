@@ -33,11 +33,12 @@ class Kind(ABC):
         """What a violation is relative to."""
         return self.constant or peak
 
-    def popov(self, G: Array) -> Array:
-        """Φ, for a response or a stack of them."""
-        S, T = self.selectors(G.shape[-1])
-        half = S.T @ G @ T
-        return half + adjoint(half) + self.constant * np.eye(S.shape[1])
+    def popov(self, G: Array, mirrored: Array | None = None, lift: float = 0.0) -> Array:
+        """Φ + lift·I, for a response or a stack of them. Off the imaginary axis it needs G(-s) too."""
+        return self._popov(G, adjoint(G) if mirrored is None else mirrored.swapaxes(-1, -2), lift)
+
+    @abstractmethod
+    def _popov(self, G: Array, opposite: Array, lift: float) -> Array: ...
 
     def as_immittance(self, B: Array, C: Array, D: Array) -> tuple[Array, Array, Array]:
         """(B, C, D) of the model whose G + G* is this kind's Φ. Both have the same storage functions."""
@@ -54,6 +55,9 @@ class Immittance(Kind):
     def slack(self, G: Array) -> Array:
         return _least_eigenvalue(G + adjoint(G))
 
+    def _popov(self, G: Array, opposite: Array, lift: float) -> Array:
+        return G + opposite + lift * np.eye(G.shape[-1])
+
     def nearest(self, D: Array, held: Array) -> Array:
         fixed = hermitian(held @ D @ held)
         return D - fixed + nearest_semidefinite(fixed)
@@ -67,6 +71,10 @@ class Scattering(Kind):
 
     def slack(self, G: Array) -> Array:
         return 1 - np.sqrt(-_least_eigenvalue(-adjoint(G) @ G))
+
+    def _popov(self, G: Array, opposite: Array, lift: float) -> Array:
+        I = np.broadcast_to((1 + lift) * np.eye(G.shape[-1]), G.shape)
+        return np.block([[I, opposite], [G, I]])
 
     def nearest(self, D: Array, held: Array) -> Array:
         U, sigma, Vt = np.linalg.svd(D @ held)

@@ -16,7 +16,8 @@ from .verdict import Examination
 # A model that touches the boundary has its Riccati solution at a branch point. Raising Φ by these shares
 # of the gain, one after the other, moves off it; the KYP inequality is then met to that share.
 LIFTS = (1e-13, 1e-11, 1e-10, 1e-8, 1e-6)
-# The search for X ends once the KYP matrix is semidefinite to this share of its terms.
+# The search for X ends once the KYP matrix is semidefinite to this share of its terms, for each
+# hundred states: the errors of all states add up in its least eigenvalue.
 GOOD_DEFECT = 1e-10
 
 
@@ -44,7 +45,7 @@ def _best(model: Balanced, solutions: Iterator[Array | None]) -> tuple[Array, fl
                 X = positive_definite(X)
                 if (defect := _defect(model, X)) < least:
                     best, least = X, defect
-            if least <= GOOD_DEFECT:
+            if not least:
                 break
     return best, least
 
@@ -52,8 +53,12 @@ def _best(model: Balanced, solutions: Iterator[Array | None]) -> tuple[Array, fl
 def candidates(examination: Examination) -> Iterator[Array | None]:
     """Minimal solutions of the Riccati equation for the balanced model, the cheapest first."""
     model = examination.balanced
-    D, zeros = model.shifted(examination.level), examination.zeros / model.rate
-    yield riccati.solve_from_zeros(Dynamics(model.A, model.B), model.C, D, zeros)
+
+    def popov(s: Array) -> Array:
+        G, mirrored = (examination.system.at(model.rate * points) for points in (s, -s))
+        return model.kind.popov(G, mirrored, -examination.level)
+
+    yield riccati.solve_from_zeros(Dynamics(model.A, model.B), model.C, popov, examination.zeros / model.rate)
     normal, R = output_normal(model)
     for X in doublings(normal):
         yield None if X is None else R.T @ X @ R
@@ -80,6 +85,6 @@ def positive_definite(X: Array) -> Array:
 def _defect(model: Balanced, X: Array) -> float:
     W = kyp_matrix(model.A, model.B, model.C, model.D, X)
     size = max(norm(X @ model.A) / np.sqrt(len(X)), largest(model.C), largest(model.D), EPS)
-    if is_definite(W + GOOD_DEFECT * size * np.eye(len(W))):
+    if is_definite(W + GOOD_DEFECT * max(len(X) / 100, 1) * size * np.eye(len(W))):
         return 0.0
     return float(-np.linalg.eigvalsh(W)[0] / size) if np.isfinite(W).all() else np.inf

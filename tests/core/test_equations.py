@@ -83,7 +83,13 @@ def test_riccati_solution_from_the_zeros_matches_scipy():
     A, B, C, R = system.dynamics.A, system.dynamics.B, system.C, system.D + system.D.T
     X = la.solve_continuous_are(A, B, 0 * A, -R, s=-C.T)
     zeros = la.eigvals(A - B @ la.solve(R, C - B.T @ X))
-    assert_allclose(riccati.solve_from_zeros(system.dynamics, C, system.D, zeros), X, atol=1e-9)
+    assert_allclose(
+        riccati.solve_from_zeros(
+            system.dynamics, C, lambda s: system.at(s) + system.at(-s).swapaxes(1, 2), zeros
+        ),
+        X,
+        atol=1e-9,
+    )
 
 
 def test_sb02md_non_solutions_are_caught():

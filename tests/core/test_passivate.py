@@ -157,7 +157,7 @@ def test_tol_is_the_stopping_rule(optimiser, tol):
 
 def test_a_gap_that_is_not_proven_is_not_claimed():
     with pytest.warns(PassivationWarning, match="no more progress"):
-        result = passivate(*random_model(0, 12, 3, d=0), method="paper", tol=1e-9)
+        result = passivate(*heat(30), method="paper", tol=1e-9)
     assert not result.converged
     assert result.gap > 1e-9
 

@@ -1,0 +1,50 @@
+"""Refusing work that cannot fit in this machine's memory, before it starts."""
+
+import math
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from .._errors import ModelError
+
+# The peak memory, in real matrices of the model's order and in complex responses over a grid or the samples.
+STATE_MATRICES, GRID_RESPONSES, SAMPLE_RESPONSES = 24, 8, 4
+# A grid has about this many frequencies, and this many more for each pole of one port.
+GRID_POINTS, POINTS_PER_POLE = 40, 4
+CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def available() -> float:
+    """The bytes that this process may use: the machine's, its container's or its own limit."""
+    limits = [math.inf]
+    with suppress(AttributeError, ValueError, OSError, ImportError):  # Windows has neither
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+        import resource
+
+        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    for path in CGROUP_LIMITS:
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text(encoding="ascii")))
+    return min(limit for limit in limits if limit > 0)
+
+
+def require_memory(states: int, ports: int, samples: int = 0) -> None:
+    response = 16 * ports**2
+    needs = {
+        f"its {states} states. Reduce it first": STATE_MATRICES * 8 * states**2,
+        f"its {ports} ports. Leave out the ports that are not used, or treat uncoupled groups one by one": (
+            GRID_RESPONSES * response * (GRID_POINTS + POINTS_PER_POLE * states // ports)
+        ),
+        f"{samples} samples of {ports} × {ports} values. Use fewer samples": SAMPLE_RESPONSES
+        * response
+        * samples,
+    }
+    require(sum(needs.values()), "The model", f" The cause is {max(needs, key=needs.__getitem__)}.")
+
+
+def require(size: float, what: str, cause: str = "") -> None:
+    # Any machine has this much, which spares small models the look at the system.
+    if size > 2**26 and size > (limit := available()):
+        raise ModelError(
+            f"{what} needs about {size / 1e9:.3g} GB of memory, but there are only {limit / 1e9:.3g} GB.{cause}"
+        )
