@@ -3,6 +3,7 @@
 import argparse
 import warnings
 from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 
 from . import report, scoring, tasks
@@ -70,7 +71,10 @@ def main() -> None:
     args, rows = arguments(), list[report.Row]()
     warnings.simplefilter("ignore")
     args.out.mkdir(parents=True, exist_ok=True)
-    for task in [*tasks.generated(), *(tasks.from_folder(args.folder) if args.folder else ())]:
+    sources = [tasks.generated(), tasks.from_folder(args.folder) if args.folder else ()]
+    meshes = {"mesh-s-fits": "scattering", "mesh-y-fits": "immittance"}
+    sources += [tasks.many_ports(kind) for suite, kind in meshes.items() if suite in args.suite]
+    for task in chain(*sources):
         if task.suite in args.suite and (not args.model or task.name in args.model):
             first = len(rows)
             for row in run(task, args):
@@ -80,7 +84,8 @@ def main() -> None:
                 )
             (args.out / "results.md").write_text(report.tables(rows), encoding="utf-8")
     report.plot(rows, args.out / "error_against_time.png")
-    print(f"The tables and the plot are in {args.out}.")
+    report.plot_meshes(rows, args.out / "many_ports.png")
+    print(f"The tables and the plots are in {args.out}.")
 
 
 if __name__ == "__main__":

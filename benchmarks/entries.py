@@ -141,6 +141,8 @@ SUITES: dict[str, dict[str, Callable[[Task, float], Call]]] = {
         "tol=1e-6": partial(default_on_a_fit, tol=1e-6),
         "pyvectorfit": pyvectorfit,
     },
+    "mesh-s-fits": {OURS: default_on_a_fit, "scikit-rf": scikit_rf},
+    "mesh-y-fits": {OURS: default_on_a_fit, "pyvectorfit": pyvectorfit},
     "check": {OURS: check, "control.ispassive": ispassive},
     "scaling": {OURS: default},
 }

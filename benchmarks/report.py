@@ -14,6 +14,8 @@ TITLES = {
     "h2": "Plain H2",
     "s-fits": "S fits: RMS error against the data",
     "y-fits": "Y fits, symmetrised: RMS change on the samples",
+    "mesh-s-fits": "Many ports, S: RMS error against the data",
+    "mesh-y-fits": "Many ports, Y: RMS change on the samples",
     "check": "The passivity check",
     "scaling": "Scaling",
 }
@@ -120,4 +122,34 @@ def plot(rows: list[Row], path: Path) -> None:
     )
     ax.grid(alpha=0.3)
     figure.legend(loc="outside right upper")
+    figure.savefig(path, dpi=110)
+
+
+def plot_meshes(rows: list[Row], path: Path) -> None:
+    """Time and memory of the many-port suites, against the ports and against the poles."""
+    import matplotlib.pyplot as plt
+
+    rows = [row for row in rows if row.suite.startswith("mesh") and row.megabytes is not None]
+    figure, axes = plt.subplots(2, 2, figsize=(9, 6), layout="constrained", sharex="col", sharey="row")
+    for number, (suite, entry) in enumerate(dict.fromkeys((row.suite, row.entry) for row in rows)):
+        mine, color = (
+            sorted((r for r in rows if (r.suite, r.entry) == (suite, entry)), key=lambda r: r.shape),
+            f"C{number}",
+        )
+        by_ports = [(row.shape[1], row) for row in mine if row.task.startswith("10 poles")]
+        by_poles = [(row.shape[0] // row.shape[1], row) for row in mine if row.shape[1] == 8]
+        for column, points in enumerate((by_ports, by_poles)):
+            for ax, field in zip(axes[:, column], ("seconds", "megabytes"), strict=True):
+                x, y = [x for x, _ in points], [getattr(row, field) for _, row in points]
+                ax.plot(x, y, color=color, label=f"{entry}, {suite[5].upper()}" if ax is axes[0, 0] else None)
+                faces = [color if row.passive else "white" for _, row in points]
+                ax.scatter(x, y, facecolors=faces, edgecolors=color, zorder=3)
+    for ax in axes.flat:
+        ax.set(xscale="log", yscale="log")
+        ax.grid(alpha=0.3)
+    axes[0, 0].set(ylabel="seconds", title="Entries that finished; hollow: not passive")
+    axes[1, 0].set(ylabel="peak memory, MB", xlabel="ports, at 10 poles")
+    axes[1, 1].set(xlabel="poles, at 8 ports")
+    if rows:
+        figure.legend(loc="outside right upper")
     figure.savefig(path, dpi=110)

@@ -15,14 +15,14 @@ from .tasks import Task
 FORGIVEN = 1e-9
 # The optimum is taken from a run that proves this gap.
 REFERENCE_TOL = 1e-5
-# The largest models have no rival to tell apart, and a tighter gap would take them many minutes.
+# The largest models have no rival that comes this close, and a tighter gap would take them minutes.
 SCALING_TOL = 1e-3
 
 
 def optimum(task: Task) -> float:
     """A proven lower bound on the error; 0 if the model is passive."""
     weight = klap_core.Samples(2 * np.pi * task.f, task.data) if task.suite.endswith("fits") else None
-    tol = SCALING_TOL if task.suite == "scaling" else REFERENCE_TOL
+    tol = SCALING_TOL if task.suite.startswith(("scaling", "mesh")) else REFERENCE_TOL
     return klap_core.passivate(*task.model, kind=task.kind, weight=weight, tol=tol).lower_bound
 
 

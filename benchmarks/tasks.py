@@ -13,13 +13,15 @@ from klap_core import ModelError, PoleResidue
 from klap_core._cli.reading import read_model
 from klap_core._normal.model import DEFAULT_MAX_ORDER, validated
 
+from .meshes import mesh_fit
+
 
 @dataclass(frozen=True)
 class Task:
     """A model to passivate. A fit also has frequencies in Hz and, for S, the data there."""
 
     name: str
-    suite: str  # "h2", "s-fits", "y-fits", "check" or "scaling"
+    suite: str  # a key of entries.SUITES
     model: tuple[NDArray, NDArray, NDArray, NDArray]
     kind: str = "immittance"
     fit: PoleResidue | None = None
@@ -81,6 +83,17 @@ def generated() -> Iterator[Task]:
         deepest = -np.linalg.eigvalsh(fit.at(2 * np.pi * f).real).min()
         fit = synthetic_fit(poles, ports, floor=0.6 * deepest)[0]
         yield Task(f"{poles} poles, {ports} ports", "scaling", fit.realisation())
+    yield Task("100 poles, 16 ports, many bands", "scaling", synthetic_fit(100, 16)[0].realisation())
+
+
+def many_ports(kind: str) -> Iterator[Task]:
+    """Against the ports at ten poles, and against the poles at eight ports."""
+    suite = "mesh-s-fits" if kind == "scattering" else "mesh-y-fits"
+    for ports, order in [*((2**k, 10) for k in range(2, 8)), *((8, k) for k in (6, 20, 40, 60))]:
+        fit, f, data = mesh_fit(ports, order, kind)
+        yield _of_fit(
+            f"{order} poles, {ports} ports", suite, fit, kind, f, data if kind == "scattering" else None
+        )
 
 
 def from_folder(folder: Path) -> Iterator[Task]:

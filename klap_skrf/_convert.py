@@ -25,7 +25,8 @@ def kind_of(parameter_type: str) -> str:
     return KINDS[parameter_type.lower()]
 
 
-def pole_residue(fit: Any, parameter_type: str, max_order: int) -> PoleResidue:
+def pole_residue(fit: Any, parameter_type: str, max_order: int) -> tuple[PoleResidue, Any]:
+    """The fit as a model, and the samples of its network if it has one."""
     if not isinstance(fit, VectorFitting):
         raise TypeError(
             f"Expected a scikit-rf VectorFitting, not {type(fit).__name__}. Fit the network first."
@@ -49,9 +50,11 @@ def pole_residue(fit: Any, parameter_type: str, max_order: int) -> PoleResidue:
     model = PoleResidue(
         poles.ravel(), residues.T.reshape(-1, m, m), constant.reshape(m, m), proportional.reshape(m, m)
     )
-    if fit.network is not None:
-        _require_type(model, fit.network, parameter_type.lower())
-    return model
+    if fit.network is None:
+        return model, None
+    data = samples(fit.network, parameter_type)
+    _require_type(model, fit.network, parameter_type.lower(), misfit(model, *data))
+    return model, data
 
 
 def samples(network: Any, parameter_type: str) -> tuple[Any, Any]:
@@ -59,9 +62,8 @@ def samples(network: Any, parameter_type: str) -> tuple[Any, Any]:
     return 2 * np.pi * network.f, getattr(network, parameter_type.lower())
 
 
-def _require_type(model: PoleResidue, network: Any, stated: str) -> None:
+def _require_type(model: PoleResidue, network: Any, stated: str, as_stated: float) -> None:
     """scikit-rf does not record what was fitted, so the data have to tell."""
-    as_stated = misfit(model, *samples(network, stated))
     if as_stated < PLAIN_MISFIT:
         return
     with warnings.catch_warnings():

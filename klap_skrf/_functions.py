@@ -17,7 +17,7 @@ from klap_core._normal.model import DEFAULT_MAX_ORDER
 from klap_core._passivity.kinds import kind_named
 from klap_core._units import HERTZ
 
-from ._convert import kind_of, like, pole_residue, samples
+from ._convert import kind_of, like, pole_residue
 
 
 @overload
@@ -60,9 +60,9 @@ def passivate(
     kind, max_order = kind_of(parameter_type), options.get("max_order", DEFAULT_MAX_ORDER)
     if "kind" in options:
         raise TypeError("The kind follows from parameter_type, so there is no option 'kind' here.")
-    model = pole_residue(fit, parameter_type, max_order)
-    if fit.network is not None:
-        omega, data = samples(fit.network, parameter_type)
+    model, samples = pole_residue(fit, parameter_type, max_order)
+    if samples is not None:
+        omega, data = samples
         _warn_of_active_data(omega, data, kind)
         _warn_of_hertz(options.get("weight"), omega)
         if "weight" not in options:
@@ -90,7 +90,7 @@ def check_passivity(
         As for `klap_core.check_passivity`.
     """
     kind = kind_of(parameter_type)
-    model = pole_residue(fit, parameter_type, max_order).model(max_order)
+    model = pole_residue(fit, parameter_type, max_order)[0].model(max_order)
     return check_model(model, kind, tol, max_order, HERTZ)
 
 

@@ -23,6 +23,8 @@ LARGEST = 6000
 LARGEST_IN_TIME = 2000
 # Either method needs 5 to 30 steps on a problem that suits it.
 FIRST_ROUNDS, NEWTON_STEPS, LAST_ROUNDS = 30, 80, 70
+# Up to this many unknowns Newton is cheap enough to take over after half as many rounds.
+MEDIUM = 1000
 # A model that only has to be passive may be this share further away than the nearest.
 LOOSE_TOL = 0.25
 
@@ -36,7 +38,7 @@ def auto(problem: Problem, L0: Array | None) -> Iterator[Step]:
     crowded = min(UNKNOWNS_PER_FREQUENCY * len(lagrangian.passivity.samples), 3 * SMALL)
     is_small = unknowns <= max(SMALL, crowded) and not np.isfinite(problem.gain_limit)
     if not is_small or distance < NEAR * problem.size:
-        yield from islice(rounds, FIRST_ROUNDS)
+        yield from islice(rounds, FIRST_ROUNDS if unknowns > MEDIUM else FIRST_ROUNDS // 2)
     largest_here = LARGEST if np.isinf(problem.deadline) else LARGEST_IN_TIME
     if unknowns <= largest_here and distance and not lagrangian.is_limited:
         best = None

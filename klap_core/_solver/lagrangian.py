@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._equations.arrays import EPS, Array, largest, norm
+from .._equations.spectrum import ROUNDING_UNITS
 from .._passivity.kinds import IMMITTANCE
 from .cones import Ball, PositiveReal
 from .constraint import Constraint, Multipliers, Penalty
@@ -34,8 +35,9 @@ SUFFICIENT_DECREASE = 1e-4
 LOOSEST_GRADIENT = 0.3
 # The clearance may cost this share of the gap that tol allows, and be this share of the gain.
 CLEARANCE_SHARE, WIDEST_CLEARANCE = 0.65, 0.02
-# Moving the slack by more than this many gains for a move as long as θ is of no use, and does not count.
-USEFUL_RATE = 10
+# Moving the slack by more than this many gains for a move as long as θ is of no use, and does not count. The
+# rates come down to that by at most half in a round, since σ goes with their inverse square.
+USEFUL_RATE = 50
 # The gain may exceed its limit by this share, which spares the last rounds for it.
 LIMIT_TOL = 0.03
 # Multipliers for a given model converge in this many rounds.
@@ -61,6 +63,7 @@ class Lagrangian:
         self.theta = self.face.origin
         self.sigma = float(FIRST_SIGMA)
         self.radius = 0.0
+        self.clearance_share = CLEARANCE_SHARE
         self.least_radius = 0.0
         self.accuracy = LOOSEST_GRADIENT
         self._missed = 0
@@ -93,7 +96,7 @@ class Lagrangian:
                 constraint.prune()
             change = problem.metric.change(self.theta)
             sweep = swept(problem, problem.at(self.theta), self.passivity.samples.omega)
-            self._adapt(change, bound, count, bool(len(sweep.violations.omega)))
+            self._adapt(change, bound, count, sweep)
             if self._take_up(sweep):
                 yield Step("multipliers", change, not len(sweep.violations.omega), bound, sweep.violations)
             else:
@@ -116,7 +119,7 @@ class Lagrangian:
     def _round(self) -> tuple[float, int]:
         """Minimise, and update the multipliers: their bound, and the steps taken or more than are allowed."""
         point, linearised, count = self._evaluate(self.theta), None, 0
-        while point.gradient.any() and not self.problem.overdue:
+        while norm(point.gradient) > ROUNDING_UNITS * EPS * norm(point.theta) and not self.problem.overdue:
             enough = self.accuracy * norm(point.theta)
             if count and norm(point.gradient) <= enough:
                 break
@@ -181,8 +184,11 @@ class Lagrangian:
         size = norm(self.face.along(normal)) + EPS * norm(normal)
         return float(np.hypot(norm(self.face.origin), max(offset, 0.0) / size if size else 0.0))
 
-    def _adapt(self, change: Array, bound: float, count: int, violated: bool) -> None:
+    def _adapt(self, change: Array, bound: float, count: int, sweep: Sweep) -> None:
         """Set σ, the clearance and the accuracy for the next round."""
+        violated = bool(len(sweep.violations.omega))
+        if not violated and count <= QUICK_STEPS:
+            self.clearance_share /= 2  # the search would have ended, had the clearance not cost too much
         if count > NEWTON_STEPS or not violated:
             self.sigma = max(self.sigma / SHRINKING, FIRST_SIGMA)
         else:
@@ -192,12 +198,13 @@ class Lagrangian:
         length, passivity = norm(self.theta), self.passivity
         if not length:
             return
-        passivity.highest_rate = USEFUL_RATE * self.gain / length
+        useful = USEFUL_RATE * self.problem.kind.scale(largest(sweep.response)) / length
+        passivity.highest_rate = max(useful, largest(passivity.rates) / 2)
         # By this much ‖θ‖² may exceed its optimum. A clearance c adds 2 Σ c ‖Y‖, or half that for G + G*.
         allowed = 2 * self.problem.tol * self.problem.metric.norm(change) ** 2
         price = (1 if self.problem.kind is IMMITTANCE else 2) * passivity.multipliers.sizes @ passivity.rates
         if price:
-            self.radius = max(CLEARANCE_SHARE * allowed / price, self.least_radius)
+            self.radius = max(self.clearance_share * allowed / price, self.least_radius)
         needed = min(np.sqrt(allowed) / length / 2, LOOSEST_GRADIENT)
         self.accuracy = float(np.clip(np.sqrt(abs(1 - bound / length)), needed, LOOSEST_GRADIENT))
 
