@@ -36,7 +36,7 @@ def arguments() -> argparse.Namespace:
 
 
 def run(task: tasks.Task, args: argparse.Namespace) -> Iterator[report.Row]:
-    optimum = 1.0 if task.suite == "check" else scoring.optimum(task)
+    optimum, proven = (1.0, True) if task.suite == "check" else scoring.optimum(task)
     if not optimum:
         print(f"skipped {task.name}: it is passive")
         return
@@ -55,7 +55,7 @@ def run(task: tasks.Task, args: argparse.Namespace) -> Iterator[report.Row]:
             error /= optimum
         yield report.Row(
             task.suite,
-            task.name,
+            task.name if proven else f"{task.name} (no proven bound)",
             shape,
             entry,
             schur,

@@ -19,11 +19,13 @@ REFERENCE_TOL = 1e-5
 SCALING_TOL = 1e-3
 
 
-def optimum(task: Task) -> float:
-    """A proven lower bound on the error; 0 if the model is passive."""
+def optimum(task: Task) -> tuple[float, bool]:
+    """A proven lower bound on the error, 0 if the model is passive; or, with False, the least error found."""
     weight = klap_core.Samples(2 * np.pi * task.f, task.data) if task.suite.endswith("fits") else None
     tol = SCALING_TOL if task.suite.startswith(("scaling", "mesh")) else REFERENCE_TOL
-    return klap_core.passivate(*task.model, kind=task.kind, weight=weight, tol=tol).lower_bound
+    result = klap_core.passivate(*task.model, kind=task.kind, weight=weight, tol=tol)
+    proven = result.gap <= SCALING_TOL
+    return result.lower_bound if proven else result.error, proven
 
 
 def score(task: Task, value: Any) -> tuple[float, bool]:

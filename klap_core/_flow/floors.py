@@ -25,8 +25,8 @@ CANCELLATION_FLOOR = 1e-14
 BLIND_SHARE = 1e-8
 # Terms that cancel to the root of this share cost as much as the gain that they leave.
 CANCELLING_TERMS = 1e-8
-# The gain's weight is at least this share of the norm's own, which keeps six digits in their joint factor.
-LEAST_SHARE = 1e-20
+# The terms weigh at least this share of the norm's own weight, which keeps four digits in the joint factor.
+LEAST_SHARE = 1e-24
 
 
 def rounding_floor(norm: Norm, parts: Parts, basis: Basis) -> Floor | None:
@@ -54,13 +54,13 @@ def gain_floor(norm: Norm, parts: Parts, basis: Basis, omega: Array, limit: floa
     energy = np.sum(gain**2, axis=1)
     reached = energy > 0
     share = allowance / (len(parts.model.D) * limit**2)
-    share = max(share, LEAST_SHARE * np.max(np.sum(norm.F**2, axis=1)[reached] / energy[reached]))
+    least = LEAST_SHARE * np.max(np.sum(norm.F**2, axis=1)[reached] / energy[reached])
     terms = la.block_diag(_terms(parts, basis, energy[:n]), np.eye(inputs))
-    terms = semidefinite_factor(CANCELLING_TERMS * terms)
+    terms = np.sqrt(max(CANCELLING_TERMS * share, least)) * semidefinite_factor(terms)
     # Terms that cancel in a model of moderate gain are needed, and may stay. Those of a wild model need not.
     is_wild = np.linalg.norm(output @ gain) > limit * np.sqrt(len(parts.model.D))
-    F = np.sqrt(share) * np.hstack([gain, terms])
-    target = -np.sqrt(share) * np.hstack([output @ gain, is_wild * output @ terms])
+    F = np.hstack([np.sqrt(share) * gain, terms])
+    target = -output @ np.hstack([np.sqrt(share) * gain, is_wild * terms])
     if norm.from_gramian:
         rounding = semidefinite_factor(_rounding(norm, parts, basis))
         F = np.hstack([F, rounding])

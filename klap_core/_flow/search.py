@@ -22,6 +22,8 @@ from .progress import Progress
 # A model that still fails the verdict goes these multiples of its violation further inside, in turn. The
 # later ones are for a verdict that differs from the optimiser's view by rounding.
 OVERSHOOTS = (1, 2, 8, 64, 4096, np.inf)
+# A floor that takes more than this share of the gap that tol allows is replaced by a lighter one.
+HEAVIEST_FLOOR = 0.2
 # A lower bound of this many times the model's own norm means that the constraints contradict each other.
 UNREACHABLE = 1e5
 
@@ -36,34 +38,48 @@ class Verified:
 
 
 class Search:
-    def __init__(
-        self, parts: Parts, problem: Problem, tighten: Tightening, settings: Settings, progress: Progress
-    ) -> None:
-        self.parts, self.problem, self.tighten = parts, problem, tighten
+    """It may follow several problems in turn, which differ in their floors alone, and keeps its best model."""
+
+    problem: Problem
+
+    def __init__(self, parts: Parts, tighten: Tightening, settings: Settings, progress: Progress) -> None:
+        self.parts, self.tighten = parts, tighten
         self.settings, self.progress = settings, progress
         self.history: list[HistoryRecord] = []
-        self.bound = 0.0
         self.interrupted = ""
-        self._first_bound = 0.0
-        self._best: Array | None = None  # the cheapest change that is thought to be passive
-        self._last = Step("start", problem.metric.start, False, 0.0)
+        self.verified: Verified | None = None
+        self.best: Array | None = None  # the cheapest change that is thought to be passive
 
-    def run(self, steps: Iterator[Step]) -> Verified:
-        if not len(self.problem.K):
-            return self._only_model()
+    def follow(self, problem: Problem, steps: Iterator[Step]) -> bool:
+        """Take steps until the search is over, and return True; or until only the floor holds the gap open."""
+        self.problem = problem
+        self.bound = self._first_bound = 0.0
+        self._last = Step("start", problem.metric.start, False, 0.0)
+        if not len(problem.K):
+            self.verified = self._only_model()
+            return True
         for step in steps:
             self._take(step)
-            verified = None
-            if self._best is not None and self.measure(self._best)[2] <= self.settings.tol:
-                step = replace(step, change=self._best)
-                verified = self._verified_best()
-                step = replace(step, feasible=verified is not None)
+            if self.best is not None and self.measure(self.best)[2] <= self.settings.tol:
+                step = replace(step, change=self.best)
+                self.verified = self._verified_best()
+                step = replace(step, feasible=self.verified is not None)
             self._record(step)
-            if verified:
-                return verified
-            if self.interrupted:
+            if self.verified or self.interrupted:
                 break
-        return self._nearest_passive()
+            if self.best is not None and self._is_held_by_floor(self.best):
+                return False
+        return True
+
+    def _is_near_optimum(self, change: Array) -> bool:
+        """Whether the change solves the problem with its floor, which may be heavier than tol allows."""
+        metric = self.problem.metric
+        return metric.cost(change) - metric.least - self.bound**2 <= self.problem.allowed_excess(change)
+
+    def _is_held_by_floor(self, change: Array) -> bool:
+        floor, error = self.problem.metric.floor, self.problem.metric.norm(change)
+        is_heavy = floor is not None and floor.allowance > HEAVIEST_FLOOR * 2 * self.settings.tol * error**2
+        return is_heavy and self._is_near_optimum(change)
 
     def measure(self, change: Array) -> tuple[float, float, float]:
         """(error, lower bound, gap)."""
@@ -82,13 +98,13 @@ class Search:
             self._offer(step.change)
             return
         self._last = step
-        if step.violations is not None and self.measure(step.change)[2] <= self.settings.tol:
+        if step.violations is not None and self._is_near_optimum(step.change):
             self._offer(self._pulled_inside(step.change, step.violations))
 
     def _offer(self, change: Array | None) -> None:
         cost = self.problem.metric.cost
-        if change is not None and (self._best is None or cost(change) <= cost(self._best)):
-            self._best = change
+        if change is not None and (self.best is None or cost(change) <= cost(self.best)):
+            self.best = change
 
     def _record(self, step: Step) -> None:
         settings = self.settings
@@ -105,7 +121,7 @@ class Search:
 
     def _verified_best(self) -> Verified | None:
         """The best change, or one a little further inside if that also closes the gap."""
-        change, self._best = self._best, None
+        change, self.best = self.best, None
         for overshoot in OVERSHOOTS[:2]:
             if change is None or self.measure(change)[2] > self.settings.tol:
                 self._offer(change)
@@ -139,11 +155,11 @@ class Search:
         share = min(overshoot * share, 1.0) if share else float(np.isinf(overshoot))
         return change + share * (self.problem.change_to(self._inside) - change)
 
-    def _nearest_passive(self) -> Verified:
+    def nearest_passive(self) -> Verified:
         """For a search that has ended with its gap open: the best passive model within reach."""
         if self._last.violations is not None:
             self._offer(self._pulled_inside(self._last.change, self._last.violations))
-        change = self._last.change if self._best is None else self._best
+        change = self._last.change if self.best is None else self.best
         for overshoot in (*OVERSHOOTS, None):
             outcome = self._verify(change)
             if isinstance(outcome, Verified):

@@ -29,6 +29,11 @@ from .search import Search, Verified
 RUNAWAY = 9
 # The floor on the gain may take this share of the gap that tol allows.
 FLOOR_SHARE = 0.1
+# The first floor is sized for an error of this share of the model's norm. A heavy floor makes the problem
+# easy, so that a good passive model is at hand early. Each later one is for an error at most this much smaller.
+FIRST_ERROR, LIGHTER = 3e-5, 100
+# This many floors reach errors that are only rounding.
+MOST_FLOORS = 6
 # The DC value counts as kept if it is met to this share of the peak gain.
 DC_TOL = 1e-9
 
@@ -50,9 +55,12 @@ def solve(prepared: Prepared, settings: Settings, deadline: float, progress: Pro
     progress.show("checking")
     if _needs_no_change(prepared, settings):
         return Solution(Verified(np.zeros_like(parts.output), parts, prepared.examination))
-    problem = replace(_problem(prepared, settings), deadline=deadline)
-    search = Search(parts, problem, prepared.tighten, settings, progress)
-    verified = search.run(_steps(parts, problem, settings))
+    search = Search(parts, prepared.tighten, settings, progress)
+    for problem in _problems(prepared, settings, search):
+        problem = replace(problem, deadline=deadline)
+        if search.follow(problem, _steps(parts, problem, settings)):
+            break
+    verified = search.verified or search.nearest_passive()
     return Solution(
         verified,
         *search.measure(verified.change),
@@ -91,28 +99,23 @@ def _needs_no_change(prepared: Prepared, settings: Settings) -> bool:
     return not prepared.examination.plainly_violated and prepared.tighten.dips(prepared.examination).passive
 
 
-def _problem(prepared: Prepared, settings: Settings) -> Problem:
+def _problems(prepared: Prepared, settings: Settings, search: Search) -> Iterator[Problem]:
+    """The problem; under a blind weight with ever lighter floors, each sized by the error so far."""
     parts, basis, measure = prepared.parts, prepared.basis, prepared.norm
     if settings.weight is None or not is_blind(measure, parts, basis):
         floor = rounding_floor(measure, parts, basis) if settings.weight is None else None
-        return _with_floor(prepared, settings, floor)
-
-    # The floor is sized by a lower bound on the error, so that it cannot take more than its share of tol.
+        yield _with_floor(prepared, settings, floor)
+        return
     limit, omega = _gain_limit(prepared, settings), parts.model.frequency(prepared.examination.omega)
-    lightest = _with_floor(prepared, settings, gain_floor(measure, parts, basis, omega, limit, 0.0))
-    least_error = np.hypot(measure(lightest.metric.start), _distance(lightest))
-    allowance = FLOOR_SHARE * 2 * settings.tol * least_error**2
-    problem = _with_floor(prepared, settings, gain_floor(measure, parts, basis, omega, limit, allowance))
-    return replace(problem, gain_limit=limit) if settings.kind is IMMITTANCE else problem
-
-
-def _distance(problem: Problem) -> float:
-    """A lower bound on ‖θ‖: the slack at one frequency moves no faster than twice ‖κ‖ there."""
-    omega = problem.grid.omega
-    depth = -problem.kind.slack(problem.system.at(1j * omega))
-    omega, depth = omega[depth > 0], depth[depth > 0]
-    rates = np.linalg.norm(np.tensordot(problem.K, problem.dynamics.signals(1j * omega), 1), axis=(0, 2))
-    return largest(depth[rates > 0] / rates[rates > 0]) / 2
+    size = np.hypot(measure.length(parts.output), norm(measure.target))
+    error = max(measure.residual, FIRST_ERROR * size)
+    for _ in range(MOST_FLOORS):
+        floor = gain_floor(measure, parts, basis, omega, limit, FLOOR_SHARE * 2 * settings.tol * error**2)
+        problem = _with_floor(prepared, settings, floor)
+        yield replace(problem, gain_limit=limit) if settings.kind is IMMITTANCE else problem
+        assert search.best is not None
+        # The error falls with the floor, by an amount that only the next problem will tell.
+        error = max(measure.residual, measure(search.best) / 3, error / LIGHTER)
 
 
 def _with_floor(prepared: Prepared, settings: Settings, floor: Floor | None) -> Problem:

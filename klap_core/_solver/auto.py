@@ -17,10 +17,8 @@ from .problem import Problem, Step
 SMALL, UNKNOWNS_PER_FREQUENCY = 100, 3
 # Unless the model is within this share of passive: Newton pays steps for each decade, and multipliers do not.
 NEAR = 1e-5
-# Above this many, the Newton matrix and its parts would take more than about 3 GB.
-LARGEST = 6000
-# Above this many, one Newton step takes about a second, which is too coarse for a time limit.
-LARGEST_IN_TIME = 2000
+# Above this many a Newton step takes over a second, and more rounds of the multipliers are the better buy.
+LARGEST = 2500
 # Either method needs 5 to 30 steps on a problem that suits it.
 FIRST_ROUNDS, NEWTON_STEPS, LAST_ROUNDS = 30, 80, 70
 # Up to this many unknowns Newton is cheap enough to take over after half as many rounds.
@@ -39,8 +37,7 @@ def auto(problem: Problem, L0: Array | None) -> Iterator[Step]:
     is_small = unknowns <= max(SMALL, crowded) and not np.isfinite(problem.gain_limit)
     if not is_small or distance < NEAR * problem.size:
         yield from islice(rounds, FIRST_ROUNDS if unknowns > MEDIUM else FIRST_ROUNDS // 2)
-    largest_here = LARGEST if np.isinf(problem.deadline) else LARGEST_IN_TIME
-    if unknowns <= largest_here and distance and not lagrangian.is_limited:
+    if unknowns <= LARGEST and distance and not lagrangian.is_limited:
         best = None
         for step in _newton(problem, max(distance, norm(lagrangian.theta))):
             best = step.change if step.feasible else best

@@ -200,8 +200,8 @@ class Lagrangian:
             return
         useful = USEFUL_RATE * self.problem.kind.scale(largest(sweep.response)) / length
         passivity.highest_rate = max(useful, largest(passivity.rates) / 2)
-        # By this much ‖θ‖² may exceed its optimum. A clearance c adds 2 Σ c ‖Y‖, or half that for G + G*.
-        allowed = 2 * self.problem.tol * self.problem.metric.norm(change) ** 2
+        # A clearance c adds 2 Σ c ‖Y‖ to ‖θ‖², or half that for G + G*.
+        allowed = self.problem.allowed_excess(change)
         price = (1 if self.problem.kind is IMMITTANCE else 2) * passivity.multipliers.sizes @ passivity.rates
         if price:
             self.radius = max(self.clearance_share * allowed / price, self.least_radius)

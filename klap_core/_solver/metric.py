@@ -101,7 +101,8 @@ def metric_of(measure: Norm, floor: Floor | None, kept: tuple[Array, Array] | No
         projected, K = np.zeros((len(target), 0)), free
     else:
         projected, R = la.qr_multiply(F.T, target, mode="right")
-        K = la.solve_triangular(R, free, trans="T", check_finite=False)
+        # Solved from this side, K F is orthonormal to rounding times the condition, and not its square.
+        K = la.solve_triangular(R, np.eye(len(R)), check_finite=False).T @ free
     start = projected @ K
     if kept is not None:
         x, y = kept

@@ -11,6 +11,9 @@ from .._equations.dynamics import Dynamics, System, fold, unfold
 from .._passivity.kinds import Kind
 from .metric import Metric
 
+# A problem whose floor is too heavy for tol is only a stage, and is solved to this share of its cost.
+ROUGH_TOL = 0.05
+
 
 @dataclass
 class Grid:
@@ -68,6 +71,12 @@ class Problem:
         """The change that goes with a system."""
         move = np.linalg.solve(self.to_system.T, fold(system.output - self.system.output, self.copies).T).T
         return self.metric.start + unfold(move, self.copies)
+
+    def allowed_excess(self, change: Array) -> float:
+        """By how much ‖θ‖² may exceed its optimum: what tol allows, or more while the floor is too heavy."""
+        metric = self.metric
+        loose = 0.0 if metric.floor is None else min(metric.floor.allowance, ROUGH_TOL * metric.cost(change))
+        return max(2 * self.tol * metric.norm(change) ** 2, loose)
 
     @property
     def origin(self) -> Array:

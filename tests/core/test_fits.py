@@ -39,7 +39,7 @@ WIDE = np.r_[0, np.geomspace(1e-3, 1e4, 3000)]
 
 @pytest.fixture
 def multipliers_only(monkeypatch):
-    for name in ("SMALL", "LARGEST", "LARGEST_IN_TIME"):
+    for name in ("SMALL", "LARGEST"):
         monkeypatch.setattr(auto, name, 0)
 
 
