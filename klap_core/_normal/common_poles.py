@@ -19,11 +19,10 @@ def by_input(stable: Subspace, B: Array) -> tuple[Subspace, Dynamics]:
     if m == 1 or not n or n % m or not is_modal(S):
         return unchanged
     poles = schur_poles(S)
-    first = np.flatnonzero(poles.imag >= 0)
-    first = first[np.lexsort((poles[first].real, poles[first].imag))]
-    if len(first) % m:
+    upper = np.flatnonzero(poles.imag >= 0)
+    if len(upper) % m:
         return unchanged
-    first = first.reshape(-1, m)
+    first = upper[np.lexsort((poles[upper].real, poles[upper].imag))].reshape(-1, m)
     common = poles[first[:, :1]]
     if (np.abs(poles[first] - common) > ROUNDING_UNITS * EPS * np.abs(common.real)).any():
         return unchanged

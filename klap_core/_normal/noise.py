@@ -43,7 +43,7 @@ def _looks_computed(A: Array, E: Array, ports: Array) -> bool:
         np.count_nonzero(A) / A.size,
         np.count_nonzero(ports) / max(ports[:, ports.any(axis=0)].size, 1),
     )
-    return min(shares[:2]) > FULL_SHARE and (shares[2] > FULL_SHARE or not ports.any())
+    return all(share > FULL_SHARE for share in shares[: 2 + ports.any()])
 
 
 def is_far_beyond(form: Weierstrass, fastest: float) -> bool:

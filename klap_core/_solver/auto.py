@@ -6,7 +6,7 @@ from itertools import islice
 
 import numpy as np
 
-from .._equations.arrays import Array, largest, norm
+from .._equations.arrays import Array, largest, norm, triangular_factor
 from .._passivity.verdict import DEFAULT_TOL
 from . import newton, paper
 from .lagrangian import LIMIT_TOL, Lagrangian
@@ -64,9 +64,8 @@ def _newton(problem: Problem, distance: float) -> Iterator[Step]:
 def _descend_from(problem: Problem, L0: Array) -> Iterator[Step]:
     """The paper's L-BFGS from the caller's start, in coordinates that make the norm Euclidean."""
     klap, n, floor = paper.unmoved(problem), len(L0), problem.metric.floor
-    R = np.linalg.qr(
-        (klap.measure.F[:n] if floor is None else np.hstack([klap.measure.F[:n], floor.F[:n]])).T, mode="r"
-    ).T
+    F = klap.measure.F[:n] if floor is None else np.hstack([klap.measure.F[:n], floor.F[:n]])
+    R = triangular_factor(F.T).T
     if n and problem.kind.slack(klap.system.D) >= -DEFAULT_TOL * norm(klap.system.D):  # else there is no M
         yield from paper.descend(problem, klap, L0, "start", paper.Coordinates(np.linalg.inv(R.T), R.T))
 

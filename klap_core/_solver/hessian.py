@@ -49,7 +49,7 @@ class Hessian:
         for _ in range(MOST_ITERATIONS):
             image = face.along(direction + sum(product(direction) for product in products))
             curvature = np.vdot(direction, image)
-            if not min(energy, curvature) > 0:
+            if not (energy > 0 and curvature > 0):
                 break  # rounding has taken over
             step = step + energy / curvature * direction
             residual = residual - energy / curvature * image

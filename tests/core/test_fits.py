@@ -195,7 +195,7 @@ def test_a_bad_time_limit(limit):
 def test_what_cannot_fit_in_memory_is_refused(monkeypatch):
     monkeypatch.setattr("klap_core._equations.memory.available", lambda: 4e9)
     for function in (passivate, check_passivity):
-        with pytest.raises(ModelError, match="GB of memory.* its 4000 ports"):
+        with pytest.raises(ModelError, match=r"GB of memory.* its 4000 ports"):
             function(-np.eye(2), np.ones((2, 4000)), -np.ones((4000, 2)))
     with pytest.raises(ModelError, match="100000 samples of 60 × 60"):
         passivate(-np.eye(2), np.ones((2, 60)), -np.ones((60, 2)), weight=Samples(np.arange(1e5)))

@@ -139,7 +139,7 @@ def test_a_weakly_controllable_model_says_what_its_bound_is_for():
 
 
 def test_the_other_optimiser_goes_on_with_the_best_model_and_bound(monkeypatch):
-    monkeypatch.setattr(auto, "FIRST_ROUNDS", 3)
+    monkeypatch.setattr(auto, "FIRST_ROUNDS", 6)
     result = passivate(*random_model(0, 120, 3, d=0))
     bounds = [step.lower_bound for step in result.history]
     assert result.converged
