@@ -5,8 +5,7 @@ from typing import Any
 import control
 import numpy as np
 
-from klap_core import PassivationResult
-from klap_core._hosts.rational import Rational
+from klap_core import PassivationResult, Rational
 
 
 def matrices(sys: Any) -> tuple[Any, Any, Any, Any, Any]:
@@ -41,6 +40,6 @@ def like(sys: Any, result: PassivationResult) -> Any:
             *model, sys.dt, states=sys.state_labels, remove_useless_states=False, **labels
         )
     unchanged = all(map(np.array_equal, model, matrices(sys)))
-    fraction = (sys.num, sys.den) if unchanged else _rational(sys).read_back(model, result.E)
+    fraction = (sys.num, sys.den) if unchanged else _rational(sys).updated(result)
     copies = ([[np.array(p) for p in row] for row in polynomials] for polynomials in fraction)
     return control.TransferFunction(*copies, sys.dt, **labels)

@@ -7,8 +7,7 @@ from typing_extensions import Unpack
 
 import klap_core
 from klap_core import PassivationError, PassivationResult, PassivityReport
-from klap_core._hosts.signatures import takes_options_of
-from klap_core._interface.options import CheckOptions, Options
+from klap_core.adapters import CheckOptions, Options, takes
 
 from ._convert import like, matrices
 
@@ -19,7 +18,7 @@ def passivate(sys: Any, *, full_output: Literal[False] = False, **options: Unpac
 def passivate(
     sys: Any, *, full_output: Literal[True], **options: Unpack[Options]
 ) -> tuple[Any, PassivationResult]: ...
-@takes_options_of(klap_core.passivate)
+@takes(Options)
 def passivate(sys: Any, *, full_output: bool = False, **options: Unpack[Options]) -> Any:
     """Return the passive system nearest to `sys`, with the same poles.
 
@@ -54,7 +53,7 @@ def passivate(sys: Any, *, full_output: bool = False, **options: Unpack[Options]
     return (passive, result) if full_output else passive
 
 
-@takes_options_of(klap_core.check_passivity)
+@takes(CheckOptions)
 def check_passivity(sys: Any, **options: Unpack[CheckOptions]) -> PassivityReport:
     """Tell whether a system is passive, and where it is not.
 

@@ -4,13 +4,19 @@
 klap_control and klap_skrf offer both for pyMOR, python-control and scikit-rf.
 """
 
+from ._entry.check import check_passivity
+from ._entry.passivate import passivate
 from ._errors import ModelError, PassivationError, PassivationWarning
-from ._flow.check import check_passivity
-from ._flow.passivate import passivate
-from ._hosts.residues import PoleResidue
-from ._interface.report import PassivityReport
-from ._interface.result import HistoryRecord, PassivationResult
-from ._interface.weights import Band, Filter, Gramian, Samples, TimeWindow
+from ._forms.pole_residue import PoleResidue
+from ._forms.port_hamiltonian import PortHamiltonian
+from ._forms.rational import Rational
+from ._norms.band import Band
+from ._norms.filter import Filter
+from ._norms.gramian import Gramian
+from ._norms.samples import Samples
+from ._norms.time_window import TimeWindow
+from ._results.report import PassivityReport
+from ._results.result import HistoryRecord, PassivationResult
 
 __version__ = "0.1.0"
 
@@ -25,6 +31,8 @@ __all__ = [
     "PassivationWarning",
     "PassivityReport",
     "PoleResidue",
+    "PortHamiltonian",
+    "Rational",
     "Samples",
     "TimeWindow",
     "check_passivity",

@@ -14,9 +14,8 @@ from pymor.operators.constructions import (
 from pymor.operators.numpy import NumpyMatrixBasedOperator, NumpyMatrixOperator
 from pymor.parameters.base import Mu
 
-from klap_core import ModelError, PassivationResult
-from klap_core._hosts.port_hamiltonian import PortHamiltonian
-from klap_core._normal.model import DEFAULT_MAX_ORDER, check_order
+from klap_core import ModelError, PassivationResult, PortHamiltonian
+from klap_core.adapters import require_size
 
 
 def first_order(model: Any) -> LTIModel:
@@ -47,9 +46,8 @@ def parsed(model: Any, mu: Any) -> Mu:
 
 def matrices(model: LTIModel, mu: Mu, max_order: int | None) -> tuple[Any, ...]:
     """The arguments of the core's functions. What is sparse stays so, and a port-Hamiltonian form is kept."""
-    limit = DEFAULT_MAX_ORDER if max_order is None else max_order
     if not all(_is_sparse(operator) for operator in (model.A, model.E)):
-        check_order(model.order, limit)
+        require_size(model.order, max_order)
     if isinstance(model, PHLTIModel) and not model.sampling_time:
         return (PortHamiltonian(*model.to_matrices(mu=mu)),)
     A, B, C, D, E = model.to_abcde_matrices(mu=mu)

@@ -9,9 +9,7 @@ from typing_extensions import Unpack
 
 import klap_core
 from klap_core import PassivationResult, PassivityReport
-from klap_core._hosts.port_hamiltonian import port_hamiltonian
-from klap_core._hosts.signatures import takes_options_of
-from klap_core._interface.options import CheckOptions, Options
+from klap_core.adapters import CheckOptions, Options, takes
 
 from ._convert import first_order, matrices, parsed, with_matrices
 
@@ -47,7 +45,7 @@ class KLAPReductor(BasicObject):
         self.fom, self.mu = fom, parsed(fom, mu)
         self.result: PassivationResult | None = None
 
-    @takes_options_of(klap_core.passivate)
+    @takes(Options)
     def reduce(self, **options: Unpack[Options]) -> LTIModel:
         """Passivate the model.
 
@@ -78,18 +76,14 @@ class KLAPReductor(BasicObject):
         if self.result is None:
             self.reduce()
         assert self.result is not None
-        given = (
-            matrices(self._lti, self.mu, self._lti.order)[0] if isinstance(self._lti, PHLTIModel) else None
-        )
-        form = port_hamiltonian(self.result, given)
-        return PHLTIModel.from_matrices(**vars(form), name=f"{self.fom.name}_passivated")
+        return PHLTIModel.from_matrices(**vars(self.result.to_ph()), name=f"{self.fom.name}_passivated")
 
 
 # Only loggers under "pymor." follow pyMOR's default level and its set_log_levels.
 KLAPReductor._logger = getLogger("pymor.reductors.klap.KLAPReductor")
 
 
-@takes_options_of(klap_core.passivate)
+@takes(Options)
 def passivate(model: Any, mu: Any = None, **options: Unpack[Options]) -> LTIModel:
     """Return the passive `LTIModel` nearest to a model: short for ``KLAPReductor(model, mu).reduce()``.
 
@@ -103,7 +97,7 @@ def passivate(model: Any, mu: Any = None, **options: Unpack[Options]) -> LTIMode
     return KLAPReductor(model, mu).reduce(**options)
 
 
-@takes_options_of(klap_core.check_passivity)
+@takes(CheckOptions)
 def check_passivity(model: Any, mu: Any = None, **options: Unpack[CheckOptions]) -> PassivityReport:
     """Tell whether a model is passive, and where it is not.
 

@@ -8,24 +8,16 @@ from typing import Any
 import numpy as np
 from skrf.vectorFitting import VectorFitting
 
-from klap_core import ModelError
-from klap_core._equations.memory import require_memory
-from klap_core._hosts.residues import PoleResidue, misfit
-from klap_core._normal.model import as_array, check_order
+from klap_core import ModelError, PoleResidue
+from klap_core.adapters import require_size
 
-KINDS = {"s": "scattering", "y": "immittance", "z": "immittance"}
+PARAMETER_TYPES = ("s", "y", "z")
 # A fit is plainly of another type if it misses the stated data by the first share, and the other type's
 # data by less than the second share of that.
 PLAIN_MISFIT, CLEARLY_CLOSER = 0.3, 0.5
 
 
-def kind_of(parameter_type: str) -> str:
-    if not isinstance(parameter_type, str) or parameter_type.lower() not in KINDS:
-        raise ValueError(f"parameter_type must be 's', 'y' or 'z', not {parameter_type!r}.")
-    return KINDS[parameter_type.lower()]
-
-
-def pole_residue(fit: Any, parameter_type: str, max_order: int) -> tuple[PoleResidue, Any]:
+def pole_residue(fit: Any, parameter_type: str, max_order: int | None) -> tuple[PoleResidue, Any]:
     """The fit as a model, and the samples of its network if it has one."""
     if not isinstance(fit, VectorFitting):
         raise TypeError(
@@ -36,7 +28,7 @@ def pole_residue(fit: Any, parameter_type: str, max_order: int) -> tuple[PoleRes
         raise ModelError(
             "The VectorFitting has not been fitted yet. Call its vector_fit() or auto_fit() first."
         )
-    poles, residues, constant, proportional = (as_array(name, getattr(fit, name)) for name in names)
+    poles, residues, constant, proportional = (_coefficients(fit, name) for name in names)
     m = math.isqrt(constant.size)
     if residues.shape != (m * m, poles.size) or not constant.size == proportional.size == m * m:
         raise ModelError(
@@ -45,8 +37,8 @@ def pole_residue(fit: Any, parameter_type: str, max_order: int) -> tuple[PoleRes
         )
     if fit.network is not None and fit.network.nports != m:
         raise ModelError(f"The fit has {m} ports, but its network has {fit.network.nports}.")
-    check_order(m * int(poles.size + np.count_nonzero(poles.imag)), max_order)
-    require_memory(0, m, 0 if fit.network is None else len(fit.network))
+    order = m * int(poles.size + np.count_nonzero(poles.imag))
+    require_size(order, max_order, m, 0 if fit.network is None else len(fit.network))
     model = PoleResidue(
         poles.ravel(), residues.T.reshape(-1, m, m), constant.reshape(m, m), proportional.reshape(m, m)
     )
@@ -57,9 +49,27 @@ def pole_residue(fit: Any, parameter_type: str, max_order: int) -> tuple[PoleRes
     return model, data
 
 
+def _coefficients(fit: Any, name: str) -> Any:
+    values = np.asarray(getattr(fit, name))
+    if not np.isfinite(values).all():
+        raise ModelError(f"The fit's {name} has a NaN or infinite entry; all entries must be finite.")
+    return values
+
+
 def samples(network: Any, parameter_type: str) -> tuple[Any, Any]:
     """Angular frequencies, and the network's data there."""
     return 2 * np.pi * network.f, getattr(network, parameter_type.lower())
+
+
+def misfit(model: PoleResidue, omega: Any, data: Any) -> float:
+    """The distance to the data, relative to the larger of the two."""
+    with np.errstate(all="ignore"):  # a sample may lie on a pole, and a conversion may be singular
+        G = model.at(omega)
+        usable = np.isfinite(G + data).all(axis=(1, 2))
+    if not usable.any():
+        return 1.0
+    size = max(np.linalg.norm(G[usable]), np.linalg.norm(data[usable]))
+    return float(np.linalg.norm(G[usable] - data[usable]) / size) if size else 0.0
 
 
 def _require_type(model: PoleResidue, network: Any, stated: str, as_stated: float) -> None:
@@ -68,7 +78,7 @@ def _require_type(model: PoleResidue, network: Any, stated: str, as_stated: floa
         return
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a conversion that the user did not ask for may be singular
-        least, actual = min((misfit(model, *samples(network, other)), other) for other in KINDS)
+        least, actual = min((misfit(model, *samples(network, other)), other) for other in PARAMETER_TYPES)
     if least < CLEARLY_CLOSER * as_stated:
         raise ModelError(
             f"This is a fit of the network's {actual.upper()} parameters, not of its {stated.upper()}: "

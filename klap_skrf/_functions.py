@@ -1,36 +1,28 @@
 """`passivate` and `check_passivity` for scikit-rf's vector fits."""
 
-import math
 from typing import Any, Literal, overload
 
 from typing_extensions import Unpack
 
 import klap_core
-from klap_core import Band, PassivationResult, PassivityReport, Samples
-from klap_core._errors import warn
-from klap_core._flow.check import check_model
-from klap_core._flow.passivate import DEFAULTS, passivate_model
-from klap_core._hosts.residues import data_violation
-from klap_core._hosts.signatures import takes_options_of
-from klap_core._interface.options import FitOptions, settings_from
-from klap_core._normal.model import DEFAULT_MAX_ORDER
-from klap_core._passivity.kinds import kind_named
-from klap_core._units import HERTZ
+from klap_core import PassivationResult, PassivityReport, Samples
+from klap_core.adapters import CheckOptions, Options, takes
 
-from ._convert import kind_of, like, pole_residue
+from ._convert import PARAMETER_TYPES, like, pole_residue
+from ._warnings import warn_of_active_data, warn_of_hertz
 
 
 @overload
 def passivate(
-    fit: Any, parameter_type: str = "s", *, full_output: Literal[False] = False, **options: Unpack[FitOptions]
+    fit: Any, parameter_type: str = "s", *, full_output: Literal[False] = False, **options: Unpack[Options]
 ) -> Any: ...
 @overload
 def passivate(
-    fit: Any, parameter_type: str = "s", *, full_output: Literal[True], **options: Unpack[FitOptions]
+    fit: Any, parameter_type: str = "s", *, full_output: Literal[True], **options: Unpack[Options]
 ) -> tuple[Any, PassivationResult]: ...
-@takes_options_of(klap_core.passivate, without=("kind",))
+@takes(Options, without=("kind",), unit="Hz")
 def passivate(
-    fit: Any, parameter_type: str = "s", *, full_output: bool = False, **options: Unpack[FitOptions]
+    fit: Any, parameter_type: str = "s", *, full_output: bool = False, **options: Unpack[Options]
 ) -> Any:
     """Return the passive fit with the same poles that has the least RMS error against the network's data.
 
@@ -57,28 +49,25 @@ def passivate(
     PassivationWarning
         If the data themselves are not passive, so that no passive model can match them.
     """
-    kind, max_order = kind_of(parameter_type), options.get("max_order", DEFAULT_MAX_ORDER)
-    if "kind" in options:
-        raise TypeError("The kind follows from parameter_type, so there is no option 'kind' here.")
-    model, samples = pole_residue(fit, parameter_type, max_order)
+    options["kind"] = _kind(parameter_type, options)
+    options.setdefault("unit", "Hz")
+    model, samples = pole_residue(fit, parameter_type, options.get("max_order"))
     if samples is not None:
         omega, data = samples
-        _warn_of_active_data(omega, data, kind)
-        _warn_of_hertz(options.get("weight"), omega)
+        warn_of_active_data(omega, data, options["kind"])
+        warn_of_hertz(options.get("weight"), omega)
         if "weight" not in options:
             options["weight"] = Samples(omega, data)
-    settings = settings_from({**DEFAULTS, **options, "kind": kind})
-    result = passivate_model(model.model(max_order), 0, settings, HERTZ)
+    result = klap_core.passivate(model, **options)
     passive = like(fit, model.updated(result))
     return (passive, result) if full_output else passive
 
 
-def check_passivity(
-    fit: Any, parameter_type: str = "s", *, tol: float | None = None, max_order: int = DEFAULT_MAX_ORDER
-) -> PassivityReport:
+@takes(CheckOptions, without=("kind",), unit="Hz")
+def check_passivity(fit: Any, parameter_type: str = "s", **options: Unpack[CheckOptions]) -> PassivityReport:
     """Tell whether a fit of S, Y or Z is passive, and where it is not.
 
-    The report's text and plot give Hz. Its fields `bands` and `worst_omega` are in rad/s, as everywhere.
+    By default the report's text and plot give Hz. Its `bands` and `worst_omega` are in rad/s.
 
     Parameters
     ----------
@@ -86,40 +75,16 @@ def check_passivity(
         A fit after ``vector_fit()`` or ``auto_fit()``.
     parameter_type : {"s", "y", "z"}
         What was fitted, which scikit-rf does not record. A fit that plainly is of another type is refused.
-    tol, max_order
-        As for `klap_core.check_passivity`.
     """
-    kind = kind_of(parameter_type)
-    model = pole_residue(fit, parameter_type, max_order)[0].model(max_order)
-    return check_model(model, kind, tol, max_order, HERTZ)
+    options["kind"] = _kind(parameter_type, options)
+    options.setdefault("unit", "Hz")
+    model, _ = pole_residue(fit, parameter_type, options.get("max_order"))
+    return klap_core.check_passivity(model, **options)
 
 
-def _warn_of_hertz(weight: object, omega: Any) -> None:
-    top = (
-        weight.high
-        if isinstance(weight, Band)
-        else weight.omega.max()
-        if isinstance(weight, Samples)
-        else None
-    )
-    if top is not None and (
-        top < omega.min() or math.isclose(top * HERTZ.radians, omega.max(), rel_tol=1e-3)
-    ):
-        warn(
-            f"The weight ends at {HERTZ.format(top)}, but the data reach {HERTZ.format(omega.max())}. "
-            "Weights take rad/s: multiply frequencies in Hz by 2π."
-        )
-
-
-def _warn_of_active_data(omega: Any, data: Any, kind: str) -> None:
-    count, worst, depth = data_violation(data, kind_named(kind))
-    if count:
-        what = (
-            "the largest singular value exceeds 1"
-            if kind == "scattering"
-            else "G + G* has an eigenvalue below 0"
-        )
-        warn(
-            f"The data themselves are not passive at {count} of {len(omega)} samples: {what} "
-            f"by up to {depth:.3g}, at {HERTZ.format(omega[worst])}. No passive model can match them there."
-        )
+def _kind(parameter_type: str, options: Options | CheckOptions) -> Literal["immittance", "scattering"]:
+    if "kind" in options:
+        raise TypeError("The kind follows from parameter_type, so there is no option 'kind' here.")
+    if not isinstance(parameter_type, str) or parameter_type.lower() not in PARAMETER_TYPES:
+        raise ValueError(f"parameter_type must be 's', 'y' or 'z', not {parameter_type!r}.")
+    return "scattering" if parameter_type.lower() == "s" else "immittance"

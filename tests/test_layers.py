@@ -8,6 +8,7 @@ from importlib.util import resolve_name
 from pathlib import Path
 
 import klap_core
+import klap_core.adapters
 
 ROOT = Path(klap_core.__file__).parents[1]
 LAYERS = [
@@ -15,15 +16,16 @@ LAYERS = [
     "_units",
     "_equations",
     "_passivity",
+    "_forms",
+    "_norms",
     "_solver",
-    "_normal",
-    "_interface",
-    "_flow",
-    "_hosts",
+    "_results",
+    "_entry",
+    "_files",
 ]
 ONLY_IN = {
     "slycot": ("klap_core._equations",),
-    "matplotlib": ("klap_core._interface.plots", "klap_core._interface.re", "klap_core._cli.writing"),
+    "matplotlib": ("klap_core._results", "klap_core._files.writing"),
     "pymor": ("klap_pymor",),
     "control": ("klap_control",),
     "skrf": ("klap_skrf",),
@@ -61,6 +63,15 @@ def test_each_layer_imports_only_those_below():
         assert [other for other in used if other.startswith("klap_") and rank(other) > rank(module)] == [], (
             module
         )
+
+
+def test_adapters_use_only_public_names():
+    public = {"klap_core", "klap_core.adapters"}
+    public |= {f"klap_core.{name}" for name in klap_core.__all__}
+    public |= {f"klap_core.adapters.{name}" for name in klap_core.adapters.__all__}
+    for module, used in imports().items():
+        if not module.startswith("klap_core"):
+            assert {name for name in used if name.startswith("klap_core")} <= public, module
 
 
 def test_there_are_no_cycles():

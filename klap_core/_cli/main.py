@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from .. import Band, PassivationError, PassivationWarning, TimeWindow, __version__, check_passivity, passivate
-from .._flow.passivate import DEFAULTS
-from .formats import FileError
-from .reading import StoredModel, read_model
-from .writing import MODEL_SUFFIXES, PLOT_SUFFIXES, check_target, same_file, write_model, write_plot
+from .._entry.options import CheckOptions, Options, choices, declared
+from .._files.entries import FileError
+from .._files.variables import StoredModel, read_model
+from .._files.writing import MODEL_SUFFIXES, PLOT_SUFFIXES, check_target, same_file, write_model, write_plot
 
 PASSIVE, NOT_PASSIVE, ERROR = 0, 1, 2
 REPORT_FIELDS = ("passive", "kind", "reason", "worst", "worst_omega")
@@ -21,38 +21,14 @@ RESULT_FIELDS = (
     *("kind", "error", "relative_error", "lower_bound", "gap", "converged", "floored"),
     *("feedthrough_change", "iterations", "message"),
 )
-PASSED_ON = (
-    "kind",
-    "preserve_dc",
-    "preserve_feedthrough",
-    "margin",
-    "unstable",
-    "method",
-    "tol",
-    "maxiter",
-    "time_limit",
-)
 
 
 def parser() -> argparse.ArgumentParser:
     shared = argparse.ArgumentParser(add_help=False)
     add = shared.add_argument
     add("file", type=Path, help="a .mat or .npz file with A, B, C and optionally D, E and a sample time")
-    add(
-        "--kind",
-        choices=["immittance", "scattering"],
-        default=DEFAULTS["kind"],
-        help="Y or Z (default), or S",
-    )
     add("--dt", type=float, help="the sample time, or 0 for continuous time, in place of the file's")
     add("--variable", metavar="NAME", help="the struct to read, if the file holds several models")
-    add(
-        "--max-order",
-        type=int,
-        default=DEFAULTS["max_order"],
-        metavar="N",
-        help="refuse more states (%(default)s)",
-    )
     add("--json", action="store_true", help="print the outcome as JSON")
     add("--plot", type=Path, metavar="FILE", help="draw the outcome in a .png, .pdf or .svg file")
 
@@ -61,7 +37,7 @@ def parser() -> argparse.ArgumentParser:
     commands = top.add_subparsers(dest="command", required=True)
     text = "tell whether a model is passive: exit 0 if so, 1 if not, 2 on an error"
     check = commands.add_parser("check", parents=[shared], help=text, description=text, allow_abbrev=False)
-    check.add_argument("--tol", type=float, help="the share of the peak gain that counts as touching (1e-12)")
+    _add_flags(check, CheckOptions)
 
     text = "write the nearest passive model: exit 0 if it was written, 2 on an error"
     enforce = commands.add_parser(
@@ -79,25 +55,25 @@ def parser() -> argparse.ArgumentParser:
         help="measure the change in this band, in rad/s",
     )
     weights("--time-window", type=float, nargs=2, metavar=("START", "STOP"), help="or in this time window")
-    add("--preserve-dc", action="store_true", help="keep the DC value")
-    add("--preserve-feedthrough", action="store_true", help="keep D")
-    add("--margin", type=float, help="be strictly passive, by this share of the peak gain")
-    add(
-        "--unstable",
-        choices=["raise", "reflect"],
-        default=DEFAULTS["unstable"],
-        help="what to do with unstable poles",
-    )
-    add(
-        "--method",
-        choices=["auto", "paper"],
-        default=DEFAULTS["method"],
-        help="tuned (default), or as published",
-    )
-    add("--tol", type=float, default=DEFAULTS["tol"], help="the gap to the optimum to prove (%(default)s)")
-    add("--maxiter", type=int, metavar="N", help="stop after this many steps, still passive")
-    add("--time-limit", type=float, metavar="SECONDS", help="or after this long")
+    _add_flags(enforce, Options)
     return top
+
+
+def _add_flags(command: argparse.ArgumentParser, options: type) -> None:
+    for name, (hint, option) in declared(options).items():
+        flag = f"--{name.replace('_', '-')}"
+        text = option.text.partition(". ")[0].removesuffix(".")
+        if option.flag is bool:
+            command.add_argument(flag, action="store_true", help=text)
+        elif option.flag:
+            if option.default is not None:
+                text += " (default: %(default)s)"
+            allowed = choices(hint) or None
+            command.add_argument(flag, type=option.flag, choices=allowed, default=option.default, help=text)
+
+
+def _options(args: argparse.Namespace, options: type) -> dict[str, Any]:
+    return {name: getattr(args, name) for name, (_, option) in declared(options).items() if option.flag}
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -132,19 +108,16 @@ def _run(args: argparse.Namespace) -> int:
 
 
 def _check(args: argparse.Namespace, stored: StoredModel) -> int:
-    report = check_passivity(
-        *stored.matrices, dt=stored.dt, kind=args.kind, tol=args.tol, max_order=args.max_order
-    )
+    report = check_passivity(*stored.matrices, dt=stored.dt, **_options(args, CheckOptions))
     _present(args, report, REPORT_FIELDS, bands=report.bands.tolist(), notices=stored.notices)
     return PASSIVE if report else NOT_PASSIVE
 
 
 def _passivate(args: argparse.Namespace, stored: StoredModel) -> int:
     weight = Band(*args.band) if args.band else TimeWindow(*args.time_window) if args.time_window else None
-    options = {name: getattr(args, name) for name in PASSED_ON}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", PassivationWarning)
-        result = passivate(*stored.matrices, dt=stored.dt, weight=weight, max_order=args.max_order, **options)
+        result = passivate(*stored.matrices, dt=stored.dt, weight=weight, **_options(args, Options))
     for warning in caught:
         _say(f"warning: {_as_flags(str(warning.message))}")
     write_model(args.output, result, stored.time_name)

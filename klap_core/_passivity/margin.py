@@ -7,8 +7,8 @@ import numpy as np
 from .._equations.arrays import EPS, Array, hermitian, largest
 from .._equations.dynamics import Dynamics, System, replicated
 from .._equations.lyapunov import Lyapunov, gramian
+from .check import Check, Dips
 from .kinds import IMMITTANCE
-from .verdict import Dips, Examination
 
 
 @dataclass(frozen=True)
@@ -24,30 +24,28 @@ class Tightening:
     def __bool__(self) -> bool:
         return self.factor != 1 or bool(np.any(self.reserve))
 
-    def dips(self, examination: Examination) -> Dips:
-        """The dips that decide whether the examined model is passive and has the margin."""
-        if not (self and examination.dips.passive):
-            return examination.dips
-        return Examination(
-            self(examination.system), examination.kind, least_gain=-examination.level / examination.tol
-        ).dips
+    def dips(self, check: Check) -> Dips:
+        """The dips that decide whether the checked model is passive and has the margin."""
+        if not (self and check.dips.passive):
+            return check.dips
+        return Check(self(check.system), check.kind, least_gain=-check.level / check.tol).dips
 
 
-def tightening(examination: Examination, margin: float, holds_D: bool) -> Tightening:
+def tightening(check: Check, margin: float, holds_D: bool) -> Tightening:
     """Scattering: ‖G‖ ≤ 1 - margin. Immittance: G + G* ⪰ margin · (peak gain) · I, as far as D allows.
 
     A held D + Dᵀ that is smaller caps G + G* at high frequency. The shortfall is then asked for in the
     shape of a strictly passive reference model, whose G + G* peaks at 1 and falls off as 1/ω².
     """
-    system, kind = examination.system, examination.kind
+    system, kind = check.system, check.kind
     if kind is not IMMITTANCE or not margin:
         return Tightening(1 / (1 - margin))
-    wanted = margin * examination.peak
+    wanted = margin * check.peak
     values, vectors = np.linalg.eigh(system.D + system.D.T)
     values = np.clip(values, 0, wanted) if holds_D else np.full(len(values), wanted)
     reserve = np.hstack([np.zeros_like(system.C), hermitian((vectors * values) @ vectors.T) / 2])
     if values.min() < wanted and system.C.size:
-        shape = reference(system.dynamics.unit, examination.omega)
+        shape = reference(system.dynamics.unit, check.omega)
         reserve += (wanted - values.min()) * replicated(shape, system.dynamics.copies)
     return Tightening(reserve=reserve)
 

@@ -12,8 +12,8 @@ from .._equations.dynamics import Dynamics
 from .._equations.lyapunov import Lyapunov
 from .._equations.subspaces import schur_poles
 from .balance import Balanced
+from .check import Check
 from .storage import candidates, doublings, kyp_matrix, output_normal, positive_definite
-from .verdict import Examination
 
 # The factor is polished by dense Gauss-Newton steps, which pays up to this many entries in it.
 MOST_UNKNOWNS = 400
@@ -33,19 +33,19 @@ class Realisation:
     W: Array | None
 
 
-def realisations(examination: Examination) -> Iterator[Realisation]:
+def realisations(check: Check) -> Iterator[Realisation]:
     """From one solution for X after another, since which is the most accurate depends on the model."""
-    model = examination.balanced
+    model = check.balanced
     if not len(model.A):
         yield Realisation(model.A, model.B, model.C, None)
         return
     # With the fast states first, a triangular change of coordinates keeps their size out of the slow ones.
     graded = np.argsort(-np.abs(schur_poles(model.A)), kind="stable")
     with np.errstate(all="ignore"):  # a solution that breaks down overflows harmlessly
-        for X in filter(_is_usable, candidates(examination)):
+        for X in filter(_is_usable, candidates(check)):
             yield _normalised(model, X, graded)
             # A model that is passive only to the tolerance has no factor until Φ is raised by that.
-            for level in (0.0, 2 * examination.level) if model.B.size <= MOST_UNKNOWNS else ():
+            for level in (0.0, 2 * check.level) if model.B.size <= MOST_UNKNOWNS else ():
                 polished, factor = _polished(replace(model, D=model.shifted(level)), X)
                 yield _normalised(model, polished, graded, factor)
         normal = output_normal(model)[0]

@@ -11,7 +11,7 @@ from .._equations.dynamics import Dynamics
 from .._equations.input_normal import input_normal
 from .._equations.threads import callers_threads
 from .balance import Balanced
-from .verdict import Examination
+from .check import Check
 
 # A model that touches the boundary has its Riccati solution at a branch point. Raising Φ by these shares
 # of the gain, one after the other, moves off it; the KYP inequality is then met to that share.
@@ -27,10 +27,10 @@ def kyp_matrix(A: Array, B: Array, C: Array, D: Array, X: Array) -> Array:
     return np.block([[-XA - XA.T, coupling.T], [coupling, D + D.T]])
 
 
-def storage(examination: Examination) -> tuple[Array, float]:
+def storage(check: Check) -> tuple[Array, float]:
     """A positive definite X, and by what share of its terms W(X) fails to be semidefinite."""
-    model = examination.balanced
-    X, defect = _best(model, candidates(examination))
+    model = check.balanced
+    X, defect = _best(model, candidates(check))
     return model.unscaled(X), defect
 
 
@@ -50,15 +50,15 @@ def _best(model: Balanced, solutions: Iterator[Array | None]) -> tuple[Array, fl
     return best, least
 
 
-def candidates(examination: Examination) -> Iterator[Array | None]:
+def candidates(check: Check) -> Iterator[Array | None]:
     """Minimal solutions of the Riccati equation for the balanced model, the cheapest first."""
-    model = examination.balanced
+    model = check.balanced
 
     def popov(s: Array) -> Array:
-        G, mirrored = (examination.system.at(model.rate * points) for points in (s, -s))
-        return model.kind.popov(G, mirrored, -examination.level)
+        G, mirrored = (check.system.at(model.rate * points) for points in (s, -s))
+        return model.kind.popov(G, mirrored, -check.level)
 
-    yield riccati.solve_from_zeros(Dynamics(model.A, model.B), model.C, popov, examination.zeros / model.rate)
+    yield riccati.solve_from_zeros(Dynamics(model.A, model.B), model.C, popov, check.zeros / model.rate)
     normal, R = output_normal(model)
     for X in doublings(normal):
         yield None if X is None else R.T @ X @ R

@@ -7,7 +7,7 @@ from itertools import islice
 import numpy as np
 
 from .._equations.arrays import Array, largest, norm, triangular_factor
-from .._passivity.verdict import DEFAULT_TOL
+from .._passivity.check import DEFAULT_TOL
 from . import newton, paper
 from .lagrangian import LIMIT_TOL, Lagrangian
 from .problem import Problem, Step

@@ -6,13 +6,14 @@ import numpy as np
 
 from .._equations.arrays import Array, largest
 from .._equations.dynamics import System
-from .._passivity import sweep, verdict
+from .._passivity import sweep
+from .._passivity.check import DEFAULT_TOL, PARABOLIC_STEPS, local_gain
 from .problem import Problem, Violations
 
 # Iterates aim this far inside the verdict's tolerance, to leave the rest of it for mapping back.
-AIM = verdict.DEFAULT_TOL / 10
+AIM = DEFAULT_TOL / 10
 # A frequency need not sit exactly on a minimum, so two parabolic steps are enough while there are violations.
-REFINEMENTS = 2
+ROUGH_STEPS = 2
 # Across a wide violation, every so many points of the grid are taken up.
 THINNING = 6
 # A frequency adds nothing if one next to it that is taken up already has this share of its violation.
@@ -45,9 +46,9 @@ def swept(problem: Problem, system: System, own: Array) -> Sweep:
 
 
 def _dips(problem: Problem, system: System, omega: Array, values: Array, peak: float) -> Violations:
-    for steps in (REFINEMENTS, verdict.REFINEMENTS):
+    for steps in (ROUGH_STEPS, PARABOLIC_STEPS):
         where, slack = sweep.minima(_slack_of(problem, system), omega, values, problem.fixed_slack, steps)
-        deep = slack < problem.fixed_slack - AIM * verdict.local_gain(system, problem.kind, where, peak)
+        deep = slack < problem.fixed_slack - AIM * local_gain(system, problem.kind, where, peak)
         if deep.any():
             break
     return Violations(where[deep], slack[deep])
@@ -56,7 +57,7 @@ def _dips(problem: Problem, system: System, omega: Array, values: Array, peak: f
 def touching(problem: Problem, system: System) -> Array:
     """The frequencies at which a passive model comes closest to the boundary."""
     slack, omega = _slack_of(problem, system), problem.grid.omega
-    return sweep.minima(slack, omega, slack(omega), np.inf, verdict.REFINEMENTS)[0]
+    return sweep.minima(slack, omega, slack(omega), np.inf, PARABOLIC_STEPS)[0]
 
 
 def _slack_of(problem: Problem, system: System) -> sweep.Curve:

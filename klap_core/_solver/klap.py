@@ -8,8 +8,8 @@ import numpy as np
 from .._equations.arrays import Array, norm, square_root
 from .._equations.dynamics import System
 from .._equations.lyapunov import Lyapunov
+from .._norms.metric import Norm
 from .lbfgs import lbfgs
-from .metric import Norm
 
 # L-BFGS is cut off here. The paper's longest run, on the CD player, takes 13303 iterations.
 MOST_ITERATIONS = 15_000

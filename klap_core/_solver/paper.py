@@ -10,8 +10,8 @@ from .._equations.arrays import Array, norm, square_root
 from .._equations.dynamics import System
 from .._errors import PassivationError
 from .._passivity.balance import balanced
+from .._passivity.check import Check
 from .._passivity.kinds import IMMITTANCE
-from .._passivity.verdict import Examination
 from .klap import Klap
 from .lagrangian import bound_near
 from .problem import Problem, Step
@@ -50,7 +50,7 @@ def factor(system: System) -> Array | None:
 
 def initial_factor(system: System, omega: Array) -> Array:
     """Algorithm 1, with M from the perturbed D, as the paper's own figure has it."""
-    sampled = Examination(system, IMMITTANCE, omega=omega)
+    sampled = Check(system, IMMITTANCE, omega=omega)
     violation = max(-sampled.dips.slack.min(), RESTART_STEP * sampled.gain)
     for excess in START_EXCESSES:
         D = system.D + (1 + excess) * violation / 2 * np.eye(len(system.D))
@@ -73,7 +73,7 @@ def restart(klap: Klap, L: Array) -> Array | None:
     slope = klap.slope(C_hat - system.C)
     alpha = RESTART_STEP * norm(C_hat - system.C) / (norm(slope) or 1)
     stepped = System(system.dynamics, np.hstack([C_hat - alpha * slope, system.D]))
-    return factor(stepped) if Examination(stepped, IMMITTANCE).dips.passive else None
+    return factor(stepped) if Check(stepped, IMMITTANCE).dips.passive else None
 
 
 def unmoved(problem: Problem) -> Klap:

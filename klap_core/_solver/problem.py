@@ -8,8 +8,8 @@ import numpy as np
 
 from .._equations.arrays import Array
 from .._equations.dynamics import Dynamics, System, fold, unfold
+from .._norms.metric import Metric
 from .._passivity.kinds import Kind
-from .metric import Metric
 
 # A problem whose floor is too heavy for tol is only a stage, and is solved to this share of its cost.
 ROUGH_TOL = 0.05

@@ -7,9 +7,9 @@ import numpy as np
 
 from .._equations.arrays import Array, hermitian, largest
 from .._equations.dynamics import System, replicated
+from .._passivity.check import DEFAULT_TOL
 from .._passivity.kinds import IMMITTANCE
 from .._passivity.margin import reference, reference_without_dc
-from .._passivity.verdict import DEFAULT_TOL
 from .problem import Problem, Violations
 
 # The step is this factor longer than the known violations ask, for the worse ones next to them.

@@ -1,0 +1,242 @@
+"""The options. Each is declared here once: signatures, help texts and the command's flags follow from it."""
+
+import numbers
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cache
+from typing import Annotated, Any, Literal, TypedDict, TypeVar, cast, get_args, get_origin, get_type_hints
+
+from numpy.typing import ArrayLike
+
+from .._forms.state_space import DEFAULT_MAX_ORDER
+from .._norms.weight import Weight
+from .._results.result import HistoryRecord
+
+Declared = TypeVar("Declared", bound=Mapping[str, Any])
+
+
+@dataclass(frozen=True)
+class Option:
+    default: Any
+    form: str  # its type, as the help gives it
+    text: str  # the first sentence is the help of its flag
+    check: Callable[[str, Any], None] | None = None  # raises for a bad value; a Literal checks itself
+    flag: type | None = None  # what the command's flag takes, if it has one
+
+
+def _switch(name: str, value: Any) -> None:
+    if value not in (True, False):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+
+
+def _share(name: str, value: Any) -> None:
+    if not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {type(value).__name__}.")
+    if not 0 <= float(value) < 1:
+        raise ValueError(f"{name} is relative, so it must be at least 0 and below 1, not {value}.")
+
+
+def _positive_share(name: str, value: Any) -> None:
+    if isinstance(value, numbers.Real) and not 0 < float(value) < 1:
+        raise ValueError(f"{name} is relative, so it must be above 0 and below 1, not {value}.")
+    _share(name, value)
+
+
+def _count(name: str, value: Any) -> None:
+    if not (isinstance(value, numbers.Integral) and int(value) > 0):
+        raise ValueError(f"{name} must be None or a positive integer, not {value!r}.")
+
+
+def _seconds(name: str, value: Any) -> None:
+    if not (isinstance(value, numbers.Real) and float(value) >= 0):
+        raise ValueError(f"{name} must be None or a number of seconds, not {value!r}.")
+
+
+def _function(name: str, value: Any) -> None:
+    if not callable(value):
+        raise TypeError(f"{name} must be callable, not {type(value).__name__}.")
+
+
+def _weight(name: str, value: Any) -> None:
+    if not isinstance(value, Weight):
+        names = ", ".join(sorted(weight.__name__ for weight in Weight.__subclasses__()))
+        raise TypeError(f"{name} must be None or one of klap_core's {names}, not {type(value).__name__}.")
+
+
+# The options that both functions have.
+_Kind = Annotated[
+    Literal["immittance", "scattering"],
+    Option(
+        "immittance",
+        '{"immittance", "scattering"}',
+        "Y or Z parameters, or S. Passive means ``G + G* ≥ 0`` for Y and Z, and ``‖G‖ ≤ 1`` for S.",
+        flag=str,
+    ),
+]
+_MaxOrder = Annotated[
+    int,
+    Option(
+        DEFAULT_MAX_ORDER,
+        "int",
+        "Refuse a model with more states than this, unless it is sparse and passive by its structure.",
+        flag=int,
+    ),
+]
+_Unit = Annotated[
+    Literal["rad/s", "Hz"],
+    Option(
+        "rad/s",
+        '{"rad/s", "Hz"}',
+        "The unit of the frequencies in messages and plots. Arguments and fields are always in rad/s.",
+        flag=str,
+    ),
+]
+
+
+class CheckOptions(TypedDict, total=False):
+    """The keyword options of `check_passivity`, for ``**options: Unpack[CheckOptions]``."""
+
+    kind: _Kind
+    tol: Annotated[
+        float | None,
+        Option(
+            None,
+            "float, optional",
+            "A dip of at most this share of the peak gain, by default 1e-12, counts as touching the "
+            "boundary. That is passive, and so is a dip that rounding the matrices' entries can cause, up to "
+            "1e-7. For scattering the share is of 1.",
+            _share,
+            float,
+        ),
+    ]
+    max_order: _MaxOrder
+    unit: _Unit
+
+
+class Options(TypedDict, total=False):
+    """The keyword options of `passivate`, for ``**options: Unpack[Options]``."""
+
+    kind: _Kind
+    weight: Annotated[
+        Weight | None,
+        Option(
+            None,
+            "Band, TimeWindow, Filter, Samples or Gramian, optional",
+            "The norm in which the change is measured, in place of plain H2.",
+            _weight,
+        ),
+    ]
+    preserve_dc: Annotated[bool | None, Option(False, "bool", "Keep the DC value.", _switch, bool)]
+    preserve_feedthrough: Annotated[
+        bool | None,
+        Option(False, "bool", "Hold D even where the norm gives its change a finite cost.", _switch, bool),
+    ]
+    margin: Annotated[
+        float | None,
+        Option(
+            None,
+            "float, optional",
+            "Be strictly passive, by this share of the peak gain. That is ``‖G‖ ≤ 1 - margin``, or "
+            "``G + G* ≥ margin`` times the peak gain. Where a held D is too small for that, D = 0 above all, "
+            "the margin falls off as 1/ω² past the poles. By default the model is only as far inside as "
+            "`tol` pays for, which covers rounding.",
+            _share,
+            float,
+        ),
+    ]
+    unstable: Annotated[
+        Literal["raise", "reflect"],
+        Option("raise", '{"raise", "reflect"}', "Refuse unstable poles, or mirror them first.", flag=str),
+    ]
+    method: Annotated[
+        Literal["auto", "paper"],
+        Option(
+            "auto",
+            '{"auto", "paper"}',
+            "The tuned optimisers, or Algorithms 1 and 2 of the KLAP paper.",
+            flag=str,
+        ),
+    ]
+    L0: Annotated[
+        ArrayLike | None,
+        Option(
+            None,
+            "array_like, optional",
+            "A starting factor for the paper's parameterisation, n × m, in the model's own coordinates.",
+        ),
+    ]
+    tol: Annotated[
+        float,
+        Option(
+            1e-3,
+            "float",
+            "Stop once the error is proven to be within this share of the optimum.",
+            _positive_share,
+            float,
+        ),
+    ]
+    maxiter: Annotated[
+        int | None,
+        Option(
+            None,
+            "int, optional",
+            "Stop after this many steps, with a passive model that may not be the nearest.",
+            _count,
+            int,
+        ),
+    ]
+    time_limit: Annotated[
+        float | None,
+        Option(
+            None,
+            "float, optional",
+            "Stop the search after this many seconds, with a passive model that may not be the nearest. "
+            "Verifying the model comes on top.",
+            _seconds,
+            float,
+        ),
+    ]
+    max_order: _MaxOrder
+    callback: Annotated[
+        Callable[[HistoryRecord], object] | None,
+        Option(
+            None,
+            "callable, optional",
+            "Called with each `HistoryRecord`. A true return value stops the search, as `maxiter` does.",
+            _function,
+        ),
+    ]
+    progress: Annotated[
+        bool | None,
+        Option(
+            None,
+            "bool, optional",
+            "Show a progress bar. By default only on long runs, at a terminal or in a notebook.",
+        ),
+    ]
+    unit: _Unit
+
+
+@cache
+def declared(options: type) -> dict[str, tuple[Any, Option]]:
+    """The type and the declaration of each option."""
+    hints = get_type_hints(options, include_extras=True)
+    return {name: (hint.__origin__, hint.__metadata__[0]) for name, hint in hints.items()}
+
+
+def choices(hint: Any) -> tuple[Any, ...]:
+    return get_args(hint) if get_origin(hint) is Literal else ()
+
+
+def completed(options: type[Declared], given: Declared) -> Declared:
+    """The given options, validated, with the defaults of the others."""
+    known = declared(cast(type, options))
+    if unknown := given.keys() - known:
+        raise TypeError(f"Unknown option {min(unknown)!r}. The options are {', '.join(sorted(known))}.")
+    for name, value in given.items():
+        hint, option = known[name]
+        if choices(hint) and value not in choices(hint):
+            raise ValueError(f"{name} must be {' or '.join(map(repr, choices(hint)))}, not {value!r}.")
+        if option.check and not (value is None and type(None) in get_args(hint)):
+            option.check(name, value)
+    return cast(Declared, {name: given.get(name, option.default) for name, (_, option) in known.items()})

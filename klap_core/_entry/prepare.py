@@ -1,0 +1,125 @@
+"""Repairs that the norm cannot measure, and what must be kept: everything that comes before the solver."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._equations.arrays import EPS, Array, largest, norm
+from .._equations.spectrum import ROUNDING_UNITS
+from .._errors import ModelError
+from .._forms.parts.basis import Basis
+from .._forms.parts.direct_check import require_accurate
+from .._forms.parts.parts import Parts
+from .._forms.parts.repairs import Repair, mirrored, repaired
+from .._forms.parts.split import split
+from .._forms.state_space import Model
+from .._norms.metric import Norm
+from .._norms.weight import basis_for, norm_of
+from .._passivity.check import DOUBTFUL, Check
+from .._passivity.kinds import IMMITTANCE, Kind, kind_named
+from .._passivity.margin import Tightening, tightening
+from .._units import UNITS
+from .options import Options
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A model whose poles, and whose held part of D, are no obstacle to passivity."""
+
+    parts: Parts
+    check: Check
+    basis: Basis
+    norm: Norm
+    tighten: Tightening
+    dc: tuple[Array, Array] | None  # (x, y): the folded change Δ must have Δ x = y
+    feedthrough_change: float
+    repairs: list[Repair]
+
+
+def prepare(model: Model, options: Options) -> Prepared:
+    kind = kind_named(options["kind"])
+    margin = options["margin"] or 0.0
+    given = parts = split(model)
+    repairs = []
+    if parts.unstable and options["unstable"] == "reflect":
+        parts, reflection = mirrored(parts)
+        repairs.append(reflection)
+    parts, of_residues = repaired(
+        parts if parts.unstable else require_accurate(parts), kind, UNITS[options["unit"]]
+    )
+    repairs += of_residues
+
+    uses_factor = options["method"] == "paper" or options["L0"] is not None
+    basis = parts.basis if uses_factor else basis_for(options["weight"], parts)
+    measure = norm_of(options["weight"], parts, basis)
+    if not measure.F.any() and parts.dynamics.B.any():
+        raise ModelError("The weight is zero on this model's response, so it cannot measure a change.")
+    if options["preserve_feedthrough"] or options["method"] == "paper":
+        measure = replace(measure, held=np.eye(len(measure.held)))
+    check = parts.check(kind)
+    repair = _feedthrough_repair(parts, check, measure, options)
+    if repair.any():
+        parts = _with_feedthrough(parts, repair, kind)
+        check = parts.check(kind, omega=check.omega)
+        fault = "not passive by the margin" if margin else "not passive"
+        note = (
+            f"D is {fault}, and this norm cannot move it. "
+            f"It was replaced by the nearest D that is, a change of {norm(repair):.3g} "
+            "that is not part of the error."
+        )
+        repairs.append(Repair(note, lambda points: repair))
+    tighten = tightening(check, margin, holds_D=bool(measure.held.any()) and not model.discrete)
+    dc = _dc_constraint(given, parts, basis, check, tighten) if options["preserve_dc"] else None
+    return Prepared(parts, check, basis, measure, tighten, dc, norm(repair), repairs)
+
+
+def _feedthrough_repair(parts: Parts, check: Check, measure: Norm, options: Options) -> Array:
+    """The least change that makes the held part of D passive; zero if it is."""
+    kind = check.kind
+    D = parts.output[:, len(parts.dynamics.A) :]
+    limit = 1.0 if kind is IMMITTANCE else 1 - (options["margin"] or 0.0)
+    repair = limit * kind.nearest(D / limit, np.kron(np.eye(measure.copies), measure.held)) - D
+    if 2 * np.linalg.norm(repair, 2) <= check.allowed(np.array([np.inf]))[0]:
+        return np.zeros_like(D)
+    if options["preserve_feedthrough"]:
+        fault = (
+            "D + Dᵀ is not positive semidefinite" if kind is IMMITTANCE else f"its norm exceeds {limit:.6g}"
+        )
+        raise ModelError(
+            f"The feedthrough D is not passive ({fault}), so no model that keeps it is. "
+            "Leave out preserve_feedthrough to have D repaired."
+        )
+    return repair
+
+
+def _with_feedthrough(parts: Parts, repair: Array, kind: Kind) -> Parts:
+    """The rounding of the repair must not leave D + Dᵀ indefinite, since that may be all there is of it."""
+    no_C = np.zeros_like(parts.system.C)
+    parts = parts.changed(np.hstack([no_C, repair]))
+    slack = float(kind.slack(parts.system.D))
+    if kind is IMMITTANCE and -ROUNDING_UNITS * EPS * norm(repair) < slack < 0:
+        return parts.changed(np.hstack([no_C, -slack * np.eye(len(repair))]))
+    return parts
+
+
+def _dc_constraint(
+    given: Parts, parts: Parts, basis: Basis, check: Check, tighten: Tightening
+) -> tuple[Array, Array]:
+    """The change must also undo what the repairs did to the DC value."""
+    zero = np.zeros(1)
+    x, y = basis.signals(zero)[:, 0].real, given.dc() - parts.dc()
+    moved = parts.changed(np.hstack([np.zeros_like(parts.system.C), y]))
+    slack = float(check.kind.slack(tighten(moved.system).at(zero))[0])
+    rounding = min(float(parts.recompute(zero)[1][0]), DOUBTFUL * check.gain)
+    allowed = float(check.allowed(zero)[0])
+    if slack < -max(allowed, rounding):
+        fault = "not passive by the margin" if tighten else "not passive"
+        cause = "preserve_dc or the margin" if tighten else "preserve_dc"
+        raise ModelError(
+            f"The DC value is itself {fault} (it falls short by {-slack:.3g}), "
+            "so no passive model keeps it. "
+            f"Leave out {cause}."
+        )
+    if largest(y) <= allowed:
+        y = np.zeros_like(y)
+    return x, y.reshape(-1, x.shape[1])

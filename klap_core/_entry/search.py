@@ -1,0 +1,196 @@
+"""Follows an optimiser: keeps its best step and bound, decides when to stop, and verifies the answer."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._equations.arrays import Array
+from .._equations.dynamics import System
+from .._errors import ModelError, PassivationError
+from .._forms.parts.parts import Parts
+from .._passivity.check import Check
+from .._passivity.margin import Tightening
+from .._results.result import HistoryRecord
+from .._solver.auto import towards_passivity
+from .._solver.problem import Problem, Step, Violations
+from .._solver.restore import interior_point, share_needed
+from .options import Options
+from .progress import Progress
+
+# A model that still fails the verdict goes these multiples of its violation further inside, in turn. The
+# later ones are for a verdict that differs from the optimiser's view by rounding.
+OVERSHOOTS = (1, 2, 8, 64, 4096, np.inf)
+# A floor that takes more than this share of the gap that tol allows is replaced by a lighter one.
+HEAVIEST_FLOOR = 0.2
+# A lower bound of this many times the model's own norm means that the constraints contradict each other.
+UNREACHABLE = 1e5
+
+
+@dataclass(frozen=True)
+class Verified:
+    """A changed model, in the caller's coordinates, that has passed the passivity test."""
+
+    change: Array
+    parts: Parts
+    check: Check
+
+
+class Search:
+    """It may follow several problems in turn, which differ in their floors alone, and keeps its best model."""
+
+    problem: Problem
+
+    def __init__(self, parts: Parts, tighten: Tightening, options: Options, progress: Progress) -> None:
+        self.parts, self.tighten = parts, tighten
+        self.options, self.progress = options, progress
+        self.history: list[HistoryRecord] = []
+        self.interrupted = ""
+        self.verified: Verified | None = None
+        self.best: Array | None = None  # the cheapest change that is thought to be passive
+
+    def follow(self, problem: Problem, steps: Iterator[Step]) -> bool:
+        """Take steps until the search is over, and return True; or until only the floor holds the gap open."""
+        self.problem = problem
+        self.bound = self._first_bound = 0.0
+        self._last = Step("start", problem.metric.start, False, 0.0)
+        if not len(problem.K):
+            self.verified = self._only_model()
+            return True
+        for step in steps:
+            self._take(step)
+            if self.best is not None and self.measure(self.best)[2] <= self.options["tol"]:
+                step = replace(step, change=self.best)
+                self.verified = self._verified_best()
+                step = replace(step, feasible=self.verified is not None)
+            self._record(step)
+            if self.verified or self.interrupted:
+                break
+            if self.best is not None and self._is_held_by_floor(self.best):
+                return False
+        return True
+
+    def _is_near_optimum(self, change: Array) -> bool:
+        """Whether the change solves the problem with its floor, which may be heavier than tol allows."""
+        metric = self.problem.metric
+        return metric.cost(change) - metric.least - self.bound**2 <= self.problem.allowed_excess(change)
+
+    def _is_held_by_floor(self, change: Array) -> bool:
+        floor, error = self.problem.metric.floor, self.problem.metric.norm(change)
+        is_heavy = floor is not None and floor.allowance > HEAVIEST_FLOOR * 2 * self.options["tol"] * error**2
+        return is_heavy and self._is_near_optimum(change)
+
+    def measure(self, change: Array) -> tuple[float, float, float]:
+        """(error, lower bound, gap)."""
+        metric = self.problem.metric
+        error = metric.norm(change)
+        lower = min(metric.lower_bound(change, self.bound), error)
+        return error, lower, 1 - lower / error if error else 0.0
+
+    def _take(self, step: Step) -> None:
+        """Keep the step's bound, and its model or a passive one next to it if that is the best so far."""
+        self.bound = max(self.bound, step.bound)
+        self._first_bound = self._first_bound or step.bound
+        if self._kept and self.bound > UNREACHABLE * (self._first_bound + self.problem.size):
+            raise self._no_model()
+        if step.feasible:
+            self._offer(step.change)
+            return
+        self._last = step
+        if step.violations is not None and self._is_near_optimum(step.change):
+            self._offer(self._pulled_inside(step.change, step.violations))
+
+    def _offer(self, change: Array | None) -> None:
+        cost = self.problem.metric.cost
+        if change is not None and (self.best is None or cost(change) <= cost(self.best)):
+            self.best = change
+
+    def _record(self, step: Step) -> None:
+        options = self.options
+        error, lower, _ = self.measure(step.change)
+        record = HistoryRecord(len(self.history) + 1, step.stage, error, lower, step.feasible)
+        self.history.append(record)
+        self.progress.show(f"{step.stage}, error {error:.5g}, bound {lower:.5g}", steps=1)
+        if (callback := options["callback"]) and callback(record):
+            self.interrupted = "the callback asked to stop"
+        elif len(self.history) == options["maxiter"]:
+            self.interrupted = f"maxiter={options['maxiter']} was reached"
+        elif self.problem.overdue:
+            self.interrupted = f"time_limit={options['time_limit']:g} was reached"
+
+    def _verified_best(self) -> Verified | None:
+        """The best change, or one a little further inside if that also closes the gap."""
+        change, self.best = self.best, None
+        for overshoot in OVERSHOOTS[:2]:
+            if change is None or self.measure(change)[2] > self.options["tol"]:
+                self._offer(change)
+                break
+            outcome = self._verify(change)
+            if isinstance(outcome, Verified):
+                return outcome
+            self.problem.grid.add(outcome.omega)
+            self._last = Step("start", change, False, 0.0, outcome)
+            change = self._pulled_inside(change, outcome, overshoot)
+        return None
+
+    def _verify(self, change: Array) -> Verified | Violations:
+        """The model if it is passive with its margin; else where it is not."""
+        self.progress.show("verifying")
+        parts = self.parts.changed(change)
+        check = parts.check(self.problem.kind, omega=self.problem.grid.omega)
+        dips = self.tighten.dips(check)
+        if dips.passive:
+            return Verified(change, parts, check)
+        return Violations(dips.omega[dips.violating], dips.slack[dips.violating])
+
+    @cached_property
+    def _inside(self) -> System | None:
+        return interior_point(self.problem)
+
+    def _pulled_inside(self, change: Array, violations: Violations, overshoot: float = 1.0) -> Array | None:
+        if self._inside is None:
+            return None
+        share = share_needed(self.problem, self._inside, violations)
+        share = min(overshoot * share, 1.0) if share else float(np.isinf(overshoot))
+        return change + share * (self.problem.change_to(self._inside) - change)
+
+    def nearest_passive(self) -> Verified:
+        """For a search that has ended with its gap open: the best passive model within reach."""
+        if self._last.violations is not None:
+            self._offer(self._pulled_inside(self._last.change, self._last.violations))
+        change = self._last.change if self.best is None else self.best
+        for overshoot in (*OVERSHOOTS, None):
+            outcome = self._verify(change)
+            if isinstance(outcome, Verified):
+                return outcome
+            if overshoot is None:
+                break
+            self.problem.grid.add(outcome.omega)
+            pulled = self._pulled_inside(change, outcome, overshoot)
+            change = towards_passivity(self.problem, change) if pulled is None else pulled
+        cause = (
+            f"There may be none with these poles that meets {self._kept}: try without."
+            if self._kept
+            else "The realisation may be too ill-conditioned: balance it or reduce it, and try again."
+        )
+        raise PassivationError(f"No model was found that could be verified passive. {cause}")
+
+    def _only_model(self) -> Verified:
+        """What must be kept leaves no freedom."""
+        outcome = self._verify(self.problem.metric.start)
+        if isinstance(outcome, Violations):
+            raise self._no_model()
+        return outcome
+
+    @property
+    def _kept(self) -> str:
+        """The options that can leave no passive model at all."""
+        names = ("preserve_dc", "preserve_feedthrough", "margin")
+        return " and ".join(name for name in names if self.options.get(name))
+
+    def _no_model(self) -> ModelError:
+        return ModelError(
+            f"No passive model with these poles meets {self._kept}, short of an absurd change. "
+            "Leave that out, or use more states."
+        )

@@ -1,0 +1,175 @@
+"""From a prepared model to a verified passive one, with its error and lower bound."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._equations.arrays import Array, largest, norm
+from .._equations.dynamics import fold, transposed
+from .._errors import ModelError
+from .._forms.parts.parts import Parts
+from .._forms.state_space import Model
+from .._forms.validation import as_array
+from .._norms.floors import gain_floor, is_blind, rounding_floor
+from .._norms.metric import Floor, metric_of, symmetric
+from .._norms.weight import data_of
+from .._passivity.check import SIGN_TOL
+from .._passivity.kinds import IMMITTANCE
+from .._results.result import HistoryRecord
+from .._solver.auto import auto
+from .._solver.paper import Coordinates, paper
+from .._solver.problem import Grid, Problem, Step
+from .options import Options
+from .prepare import Prepared
+from .progress import Progress
+from .search import Search, Verified
+
+# Where a weight is blind, an immittance may have this many times the peak of the model and the data. The
+# optimiser overshoots a limit by a few per cent, so the result stays below ten times.
+RUNAWAY = 9
+# The floor on the gain may take this share of the gap that tol allows.
+FLOOR_SHARE = 0.1
+# The first floor is sized for an error of this share of the model's norm. A heavy floor makes the problem
+# easy, so that a good passive model is at hand early. Each later one is for an error at most this much smaller.
+FIRST_ERROR, LIGHTER = 3e-5, 100
+# This many floors reach errors that are only rounding.
+MOST_FLOORS = 6
+# The DC value counts as kept if it is met to this share of the peak gain.
+DC_TOL = 1e-9
+
+
+@dataclass(frozen=True)
+class Solution:
+    verified: Verified
+    error: float = 0.0
+    lower_bound: float = 0.0
+    gap: float = 0.0
+    floor: Floor | None = None
+    gain_limit: float = np.inf
+    interrupted: str = ""
+    history: tuple[HistoryRecord, ...] = ()
+
+
+def solve(prepared: Prepared, options: Options, deadline: float, progress: Progress) -> Solution:
+    parts = prepared.parts
+    progress.show("checking")
+    if _needs_no_change(prepared, options):
+        return Solution(Verified(np.zeros_like(parts.output), parts, prepared.check))
+    search = Search(parts, prepared.tighten, options, progress)
+    for problem in _problems(prepared, options, search):
+        problem = replace(problem, deadline=deadline)
+        if search.follow(problem, _steps(parts, problem, options)):
+            break
+    verified = search.verified or search.nearest_passive()
+    return Solution(
+        verified,
+        *search.measure(verified.change),
+        problem.metric.floor,
+        problem.gain_limit,
+        search.interrupted,
+        tuple(search.history),
+    )
+
+
+def starting_factor(model: Model, options: Options) -> Array | None:
+    """L0 as an n × m array, once it is clear that the paper's parameterisation applies where it is used."""
+    if options["method"] == "auto" and options["L0"] is None:
+        return None
+    asked = {
+        "the scattering kind": options["kind"] != IMMITTANCE.name,
+        "discrete time": model.discrete,
+        "preserve_dc": options["preserve_dc"],
+    }
+    for name in (name for name, given in asked.items() if given):
+        what = 'method="paper"' if options["method"] == "paper" else "L0"
+        raise ModelError(f"The paper's algorithm does not cover {name}. Leave out {what}.")
+    if options["L0"] is None:
+        return None
+    L0 = as_array("L0", options["L0"])
+    if L0.shape != model.B.shape and not (L0.ndim < 2 and L0.size == model.B.size and 1 in model.B.shape):
+        raise ModelError(f"L0 must have the shape of B, {model.B.shape}, but has shape {L0.shape}.")
+    return L0.reshape(model.B.shape)
+
+
+def _needs_no_change(prepared: Prepared, options: Options) -> bool:
+    if data_of(options["weight"]) is not None and prepared.repairs:
+        return False  # the rest of the model can make up for what the repairs cost the fit
+    if prepared.dc and prepared.dc[1].any():
+        return False
+    return not prepared.check.plainly_violated and prepared.tighten.dips(prepared.check).passive
+
+
+def _problems(prepared: Prepared, options: Options, search: Search) -> Iterator[Problem]:
+    """The problem; under a blind weight with ever lighter floors, each sized by the error so far."""
+    parts, basis, measure = prepared.parts, prepared.basis, prepared.norm
+    if options["weight"] is None or not is_blind(measure, parts, basis):
+        floor = rounding_floor(measure, parts, basis) if options["weight"] is None else None
+        yield _with_floor(prepared, options, floor)
+        return
+    limit, omega = _gain_limit(prepared, options), parts.model.frequency(prepared.check.omega)
+    size = np.hypot(measure.length(parts.output), norm(measure.target))
+    error = max(measure.residual, FIRST_ERROR * size)
+    for _ in range(MOST_FLOORS):
+        floor = gain_floor(measure, parts, basis, omega, limit, FLOOR_SHARE * 2 * options["tol"] * error**2)
+        problem = _with_floor(prepared, options, floor)
+        yield replace(problem, gain_limit=limit) if prepared.check.kind is IMMITTANCE else problem
+        assert search.best is not None
+        # The error falls with the floor, by an amount that only the next problem will tell.
+        error = max(measure.residual, measure(search.best) / 3, error / LIGHTER)
+
+
+def _with_floor(prepared: Prepared, options: Options, floor: Floor | None) -> Problem:
+    parts, basis, tighten = prepared.parts, prepared.basis, prepared.tighten
+    metric = metric_of(prepared.norm, floor, prepared.dc)
+    if prepared.dc:
+        x, y = prepared.dc
+        if norm(fold(metric.start, basis.copies) @ x - y) > DC_TOL * prepared.check.gain:
+            raise ModelError(
+                "The repairs changed the DC value, and no change of C restores it. Leave out preserve_dc."
+            )
+    if _is_symmetric(prepared):
+        metric = symmetric(metric, parts.output)
+    held_at = None if not prepared.norm.held.any() else 1.0 if parts.model.discrete else np.inf
+    return Problem(
+        tighten(parts.changed(metric.start).system),
+        tighten.factor * basis.continuous(np.eye(len(prepared.norm.F))),
+        prepared.check.kind,
+        metric,
+        Grid(prepared.check.omega),
+        prepared.norm.length(parts.output),
+        options["tol"],
+        bool(prepared.dc),
+        held_at,
+    )
+
+
+def _is_symmetric(prepared: Prepared) -> bool:
+    """Whether the result is to be reciprocal: because a fit is, or because the optimum is in any case."""
+    copies = prepared.basis.copies
+    if copies == 1:
+        return False
+    arrays = fold(prepared.parts.output, copies) @ prepared.norm.F, prepared.norm.target
+    exact = prepared.check.reciprocal and all(
+        norm(M - transposed(M, copies)) <= SIGN_TOL * norm(arrays[0]) for M in arrays
+    )
+    return prepared.parts.model.reciprocal or exact
+
+
+def _steps(parts: Parts, problem: Problem, options: Options) -> Iterator[Step]:
+    right, L0 = parts.stable.right, starting_factor(parts.model, options)
+    L0 = None if L0 is None else (right.conj().T @ L0).real
+    if options["method"] == "auto":
+        return auto(problem, L0)
+    if parts.model.is_complex:
+        return paper(problem, L0, Coordinates(*[np.eye(right.shape[1])] * 2))
+    return paper(problem, L0, Coordinates(right.T, parts.reader.T))
+
+
+def _gain_limit(prepared: Prepared, options: Options) -> float:
+    if prepared.check.kind is not IMMITTANCE:
+        return 1.0
+    data, check = data_of(options["weight"]), prepared.check
+    peak = max(check.gain, 0.0 if data is None else largest(data))
+    # The peaks are those of one entry, and with many ports the whole matrix may be larger than that allows.
+    return max(RUNAWAY * peak, 2 * check.peak_norm)

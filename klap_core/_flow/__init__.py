@@ -1,1 +1,0 @@
-"""The two public functions, step by step."""

@@ -1,0 +1,276 @@
+"""Poles on the stability boundary, the one at infinity included.
+
+Each adds K/(s - iω), K·s or (K/2)(z + z₀)/(z - z₀) to G. That term is passive, and then lossless, exactly
+when the pole is simple and K is Hermitian positive semidefinite.
+"""
+
+from abc import ABC, abstractmethod
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..._equations.arrays import EPS, Array, adjoint, hermitian, nearest_semidefinite, norm
+from ..._equations.pencil import Pencil
+from ..._equations.spectrum import ROUNDING_UNITS
+from ..._equations.subspaces import Subspace
+from ..state_space import Model
+from .placement import SAME_POLE
+
+# A computed residue passes if it is semidefinite to this share of each port's own entry. Its realisation
+# has usually been through a reduction or a change of basis, which costs K digits that G keeps.
+RESIDUE_TOL = 1e-9
+# A Jordan chain that the ports see shows in this many moments; later ones would only underflow or overflow.
+LONGEST_CHAIN = 8
+
+
+class Term(ABC):
+    """A term of G outside the stable part."""
+
+    model: Model
+    at_infinity: bool
+    radius: float
+    pole: complex
+    K: Array
+    K_error: Array  # entrywise
+    constant: Array  # what is left of the term once its lossless function is taken out
+    simple: bool
+    relative_tol: float
+
+    @property
+    def frequency(self) -> float:
+        if self.model.discrete and not self.at_infinity:
+            return abs(float(np.angle(self.pole))) / self.model.dt
+        return np.inf if self.at_infinity else abs(self.pole.imag)
+
+    @cached_property
+    def present(self) -> bool:
+        """Whether G has this pole, or it is hidden from the ports."""
+        return bool((np.abs(self.K) > self.K_error).any()) or not self.simple
+
+    @cached_property
+    def _scaled(self) -> tuple[Array, Array]:
+        """K with each port in units of its own tolerance, so that no port hides behind another; and those."""
+        tolerance = self.relative_tol * np.abs(np.diag(self.K)) + np.sum(
+            self.K_error + self.K_error.T, axis=1
+        )
+        units = np.sqrt(np.where(tolerance > 0, tolerance, EPS**2 * tolerance.max() or EPS**8))
+        return self.K / units / units[:, None], units
+
+    @cached_property
+    def semidefinite(self) -> bool:
+        K = self._scaled[0]
+        return bool(np.linalg.norm(K - nearest_semidefinite(K), 2) <= 1)
+
+    def factor(self) -> Array:
+        """F with F* F = K, with as few rows as K's errors allow. It is real if the pole is."""
+        K, units = self._scaled
+        values, vectors = np.linalg.eigh(hermitian(K if self.oscillates else K.real))
+        kept = values > 1
+        return adjoint(vectors[:, kept] * np.sqrt(values[kept])) * units
+
+    @property
+    def oscillates(self) -> bool:
+        return not self.at_infinity and abs(self.pole.imag) > self.radius
+
+    def with_residue(self, K: Array, points: Array) -> Array:
+        """What a simple pole here adds to G if its residue is K."""
+        s = points[:, None, None]
+        return s * K if self.at_infinity else K * (self.pole if self.model.discrete else 1) / (s - self.pole)
+
+    def neglected(self, points: Array) -> Array:
+        """The term as stored, less the exactly lossless one that the verdict takes it for."""
+        stored = self.as_stored(points)
+        if not self.present:
+            return stored
+        K, s = nearest_semidefinite(self.K), points[:, None, None]
+        if self.at_infinity:
+            return stored - s * K
+        if self.model.discrete:
+            pole = self.pole / abs(self.pole)
+            return stored - K / 2 * (s + pole) / (s - pole)
+        return stored - K / (s - 1j * self.pole.imag)
+
+    @abstractmethod
+    def at(self, points: Array) -> Array:
+        """The term at finite s or z, less the constant that the stable part takes."""
+
+    @abstractmethod
+    def as_stored(self, points: Array) -> Array:
+        """The same with nothing put down to rounding."""
+
+    @abstractmethod
+    def repaired(self, model: Model) -> Model:
+        """The model with the nearest semidefinite matrix in place of K."""
+
+    @abstractmethod
+    def of(self, model: Model) -> "Term":
+        """The same poles in a model that has another C."""
+
+
+class Slope(Term):
+    """The term s·K of a model that states it. No decomposition comes between, so no pole affects its test."""
+
+    at_infinity, simple, radius, pole = True, True, 0.0, complex(np.inf)
+
+    def __init__(self, model: Model) -> None:
+        assert model.slope is not None
+        self.model, self.K = model, model.slope
+        self.K_error = self.constant = np.zeros_like(model.D)
+        self.relative_tol = ROUNDING_UNITS * EPS * len(self.K)
+
+    def at(self, points: Array) -> Array:
+        return self.with_residue(self.K, points)
+
+    as_stored = at
+
+    def repaired(self, model: Model) -> Model:
+        return replace(model, slope=nearest_semidefinite(self.K))
+
+    def of(self, model: Model) -> "Slope":
+        return Slope(model)
+
+
+@dataclass(frozen=True)
+class Visibility:
+    """At some s or z, the least change that shows in the response. What shows is never put down to rounding."""
+
+    points: Array
+    least: Array
+
+
+@dataclass(frozen=True)
+class Errors:
+    """Entrywise bounds on the errors in a pencil, and in the bases of one of its subspaces."""
+
+    pencil: Pencil
+    right: Array
+    left: Array
+    visibility: Visibility
+
+
+class Mode(Term):
+    """A cluster of poles, from the decomposition. At infinity, `index` bounds the length of their chains."""
+
+    relative_tol = RESIDUE_TOL
+
+    def __init__(self, model: Model, space: Subspace, errors: Errors, radius: float, index: int = 0) -> None:
+        self.model, self.space, self.errors, self.radius, self.index = model, space, errors, radius, index
+        self.at_infinity = index > 0
+        self.pole = complex(np.inf if index else np.diag(space.block).mean())
+        self.B, self.C = space.left @ model.B, model.C @ space.right
+        self._N = space.block if index else space.block - self.pole * np.eye(len(space))
+        self._seen = (
+            -self.C @ self._N * (index > 1) if index else self.C / (self.pole if model.discrete else 1)
+        )
+        self.K = self._seen @ self.B
+        self.K_error = self._moment_error(int(self.at_infinity))
+        self.constant = self._feedthrough() if index else -self.K / 2 * model.discrete
+        self.simple = self._is_simple()
+
+    def of(self, model: Model) -> "Mode":
+        return Mode(model, self.space, self.errors, self.radius, self.index)
+
+    def _moment_error(self, power: int) -> Array:
+        """A bound on the error in C Nᵖ B: from the bases, and from the pencil as this cluster sees it."""
+        pencil, space = self.errors.pencil, self.space
+        seen, reached = [self.C], [self.B]
+        for _ in range(power):
+            seen.append(seen[-1] @ self._N)
+            reached.append(self._N @ reached[-1])
+        error = np.abs(self.model.C) @ self.errors.right @ np.abs(reached[-1])
+        error += np.abs(seen[-1]) @ (self.errors.left @ np.abs(self.model.B))
+        for k in range(power + 1):
+            y, x = np.abs(seen[k] @ space.left), np.abs(space.right @ reached[power - k])
+            error += ROUNDING_UNITS * y @ (pencil.A_error @ x if self.at_infinity else pencil.error_of_E(x))
+            if k < power:
+                x = np.abs(space.right @ reached[power - k - 1])
+                moved = pencil.error_of_E(x)
+                if not self.at_infinity:
+                    moved = pencil.A_error @ x + abs(self.pole) * moved
+                error += ROUNDING_UNITS * y @ moved
+        points = self.errors.visibility.points
+        reach = np.abs(points) ** -power if self.at_infinity else np.abs(points - self.pole) ** (power + 1)
+        visible = np.min(self.errors.visibility.least * reach)
+        return np.clip(error, EPS * visible, visible)
+
+    def _feedthrough(self) -> Array:
+        """-C B, less the rounding in it that would leave D + Dᵀ barely indefinite where it is singular."""
+        constant = -self.C @ self.B
+        error = self._moment_error(0)
+        if (np.abs(constant) <= error).all():
+            return np.zeros_like(constant)
+        values, vectors = np.linalg.eigh(hermitian(self.model.D + constant))
+        is_rounding = np.abs(values) <= np.sum(np.abs(vectors) * (error @ np.abs(vectors)), axis=0)
+        return constant - (vectors * (values * is_rounding)) @ adjoint(vectors)
+
+    def _is_simple(self) -> bool:
+        """Whether the pole is at most simple in G, whatever Jordan blocks are hidden from the ports."""
+        size = norm(self._N)
+        spread = 0.0 if self.at_infinity else 2 * SAME_POLE * abs(self.pole) * len(self.B)
+        if size <= spread:
+            return True
+        first = 1 + self.at_infinity
+        reached = np.linalg.matrix_power(self._N, first - 1) @ self.B
+        for power in range(first, self.index or min(len(self.B), LONGEST_CHAIN)):
+            allowed = self._moment_error(power) + spread * norm(self.C) * norm(reached)
+            reached = self._N @ reached
+            if (np.abs(self.C @ reached) > allowed).any():
+                return False
+        return True
+
+    def at(self, points: Array) -> Array:
+        if not self.simple:
+            return self.as_stored(points)
+        return self.with_residue(self.K, points) - self.constant * (not self.at_infinity)
+
+    def as_stored(self, points: Array) -> Array:
+        s, block, I = points[:, None, None], self.space.block, np.eye(len(self.B))
+        shifted = s * block - I if self.at_infinity else s * I - block
+        G = np.full((len(points), *self.K.shape), np.nan, complex)
+        for k, M in enumerate(shifted):
+            with suppress(np.linalg.LinAlgError):  # a point may fall on a pole
+                G[k] = self.C @ np.linalg.solve(M, self.B)
+        return G - self.constant
+
+    def _through(self) -> Array | None:
+        """The matrix M for which left · M · right is the identity; None if M is."""
+        return self.model.A if self.at_infinity else self.model.E
+
+    def reader(self) -> Array:
+        """The map from the caller's state to this mode's."""
+        M = self._through()
+        return self.space.left if M is None else self.space.left @ M
+
+    def writer(self) -> Array:
+        """The map from this mode's equations to the caller's."""
+        M = self._through()
+        return self.space.right if M is None else M @ self.space.right
+
+    def storage_factor(self) -> Array:
+        """F for the energy ‖F x‖²/2 = w* K⁺ w / 2, where w is what the mode puts out (at infinity, K u)."""
+        units = self._scaled[1]
+        return np.linalg.pinv(adjoint(self.factor() / units)) @ (self._seen / units[:, None]) @ self.reader()
+
+    def repaired(self, model: Model) -> Model:
+        """Through C, and through B only if C cannot do it."""
+        zero = RESIDUE_TOL * norm(self.K) + norm(self.K_error)
+        target, I = nearest_semidefinite(self.K), np.eye(len(self.K))
+        target = target * (norm(target) > zero)
+        left, right = target @ _pseudo_inverse(self.K, zero), I
+        if norm(left @ self.K - target) > zero:
+            right = target @ _pseudo_inverse(target, zero)
+            left = target @ _pseudo_inverse(right @ self.K @ right, zero)
+        return replace(
+            model,
+            B=model.B + self.writer() @ self.B @ (right - I),
+            C=model.C + (left - I) @ self.C @ self.reader(),
+            D=model.D + (self.constant - left @ self.constant @ right) * self.at_infinity,
+        )
+
+
+def _pseudo_inverse(M: Array, zero: float) -> Array:
+    U, sigma, Vh = np.linalg.svd(M)
+    kept = sigma > zero
+    return adjoint(Vh[kept]) / sigma[kept] @ adjoint(U[:, kept])

@@ -1,0 +1,179 @@
+"""Decomposing a model into its parts."""
+
+from contextlib import suppress
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from ..._equations.arrays import Array, largest, norm
+from ..._equations.frequencies import span
+from ..._equations.pencil import Pencil, Weierstrass, deflate
+from ..._equations.refinement import refine
+from ..._equations.sensitivity import PoleBounds, basis_errors, pole_bounds
+from ..._equations.spectrum import decompose
+from ..._equations.subspaces import Subspace, clusters, joined, separate
+from ..._errors import ModelError
+from ..._passivity.check import DOUBTFUL
+from ..state_space import Model
+from .basis import Basis
+from .common_poles import by_input
+from .direct_check import ill_conditioned, mismatch, probes
+from .lossless import Errors, Mode, Slope, Term, Visibility
+from .noise import NOISE_LEVELS, as_computed, is_far_beyond, with_noise_at_the_origin
+from .parts import Parts
+from .placement import Placement, growth, needs_refinement, place, unplaced
+from .real import REAL_TOL, TRULY_COMPLEX, real_coordinates
+
+# Refinement cannot correct a response that is off by more than this share, so no larger figure is useful.
+MOST_INACCURACY = 1e-3
+# Dropping noise from E must leave the response alone to this share, over the range of the other poles.
+NOISE_MISMATCH = 1e-6
+# A resonance is a mere ripple if damping that rounding could give it keeps it within this many times G.
+RIPPLE = 10
+
+
+def split(model: Model) -> Parts:
+    """Decompose the model. A singular pencil, a complex system and a pole in doubt are refused."""
+    try:
+        return _split_by_best_reading(model)
+    except np.linalg.LinAlgError:
+        raise ill_conditioned("its decomposition breaks down") from None
+
+
+def _split_by_best_reading(model: Model) -> Parts:
+    """With noise in E put at infinity if the response bears that out, and else with every entry as it is."""
+    pencil = Pencil.rounded(model.A, model.E)
+    readings = [as_computed(pencil, model.B, model.C, units) for units in NOISE_LEVELS]
+    for noisy in filter(None, readings):
+        with suppress(ModelError, np.linalg.LinAlgError):
+            form = deflate(noisy)
+            if not form.index:
+                break
+            parts = _split(model, noisy, form, None)
+            if is_far_beyond(parts.form, span(parts.poles)[1]) and mismatch(parts) <= NOISE_MISMATCH:
+                return parts
+    return _split(model, pencil, deflate(pencil), readings[0])
+
+
+def _split(model: Model, pencil: Pencil, form: Weierstrass, noisy: Pencil | None) -> Parts:
+    form, bounds = _decomposed(model, pencil, form)
+    if noisy is not None:
+        bounds = with_noise_at_the_origin(bounds, pole_bounds(noisy, form.finite), model.discrete)
+    placement = place(bounds, model.discrete, model.rates)
+    parts = _parts(model, pencil, form, bounds, placement)
+    if (ripples := _ripples(parts, bounds.poles, placement)).any():
+        parts = _parts(model, pencil, form, bounds, replace(placement, stable=placement.stable | ripples))
+    if model.is_complex:
+        _require_real_polynomial(parts)
+    return parts
+
+
+def _decomposed(model: Model, pencil: Pencil, form: Weierstrass) -> tuple[Weierstrass, PoleBounds]:
+    """The form with its finite part in real Schur form, as accurate as the caller's pencil allows."""
+    finite = form.finite
+    if model.is_complex:
+        real = real_coordinates(finite.block, finite.left @ model.B, model.C @ finite.right)
+        finite = real.inside(finite.right, finite.left)
+    space = decompose(finite.block, discrete=model.discrete)
+    if model.E is not None or model.is_complex:
+        space = space.inside(finite.right, finite.left)
+    form = replace(form, finite=space)
+    bounds = pole_bounds(pencil, space)
+    divided = model.E is None or np.count_nonzero(finite.left) == len(finite) == len(model.A)
+    exact = divided and np.count_nonzero(space.right) == len(space)
+    if len(space) and not exact and (not divided or needs_refinement(bounds, model.discrete)):
+        refined = refine(pencil, form, model.discrete)
+        return refined.form, pole_bounds(pencil, refined.form.finite, refined.error)
+    return form, bounds
+
+
+def _parts(
+    model: Model, pencil: Pencil, form: Weierstrass, bounds: PoleBounds, placement: Placement
+) -> Parts:
+    stable, is_stable = form.finite, placement.stable
+    lossless: list[Term] = [] if model.slope is None else [Slope(model)]
+    unstable: list[Mode] = []
+    if form.index or not is_stable.all():
+        visibility = _visibility(model, bounds.poles, placement)
+    if not is_stable.all():
+        stable, rest = separate(form.finite, is_stable)
+        stable = decompose(stable.block, discrete=model.discrete).inside(stable.right, stable.left)
+        for mode, members in _modes(model, pencil, form, rest, bounds.poles, placement, visibility):
+            (unstable if placement.unstable[members].any() else lossless).append(mode)
+    if form.index:
+        errors = Errors(pencil, *basis_errors(pencil, form, form.infinite, None), visibility)
+        lossless.append(Mode(model, form.infinite, errors, 0.0, form.index))
+
+    stable, dynamics = by_input(stable, (stable.left @ model.B).real)
+    shares = (bounds.rounding + bounds.error)[is_stable] / growth(bounds.poles[is_stable], model.discrete)
+    inaccuracy = min(largest(shares), MOST_INACCURACY)
+    return Parts(
+        model, pencil, form, stable, Basis(dynamics, model.dt), tuple(lossless), tuple(unstable), inaccuracy
+    )
+
+
+def _modes(
+    model: Model,
+    pencil: Pencil,
+    form: Weierstrass,
+    rest: Subspace,
+    poles: Array,
+    placement: Placement,
+    visibility: Visibility,
+) -> list[tuple[Mode, Array]]:
+    """The clusters of the poles that are not stable, each with the indices of its poles."""
+    index = np.flatnonzero(~placement.stable)
+    spaces = clusters(rest.block, poles[index], placement.radius[index])
+    whole = joined(spaces).inside(rest.right, rest.left)
+    starts = np.cumsum([0, *map(len, spaces)])
+    ranges = [np.arange(start, stop) for start, stop in pairwise(starts)]
+    nearest = np.abs(np.diag(whole.block)[:, None] - poles[index]).argmin(axis=0)
+    members = [index[np.isin(nearest, states)] for states in ranges]
+    own = np.zeros((len(whole), len(poles)), bool)
+    for states, its_poles in zip(ranges, members, strict=True):
+        own[np.ix_(states, its_poles)] = True
+    right, left = basis_errors(pencil, form, whole, own)
+    modes = []
+    for states, its_poles in zip(ranges, members, strict=True):
+        errors = Errors(pencil, right[:, states], left[states], visibility)
+        modes.append((Mode(model, whole.part(states), errors, placement.radius[its_poles].max()), its_poles))
+    return modes
+
+
+def _ripples(parts: Parts, poles: Array, placement: Placement) -> Array:
+    """The poles taken for lossless that are barely damped and barely coupled, and so are stable after all.
+
+    With a residue of the size of its damping, such a pole is an ordinary resonance of any sign.
+    """
+    found = np.zeros(len(poles), bool)
+    modes = [mode for mode in parts.lossless if mode.oscillates and mode.present and mode.simple]
+    if not modes:
+        return found
+    gains = np.abs(parts.stable_response(np.array([mode.frequency for mode in modes]))).max(axis=(1, 2))
+    for mode, gain in zip(modes, gains, strict=True):
+        members = np.abs(poles - mode.pole) <= 2 * mode.radius
+        if largest(mode.K) <= RIPPLE * gain * placement.reach[members].max(initial=0.0):
+            if placement.damped[members].all():
+                found |= members
+            elif not mode.semidefinite:
+                raise unplaced(mode.pole, parts.model.discrete)
+    return found
+
+
+def _visibility(model: Model, poles: Array, placement: Placement) -> Visibility:
+    ends = np.abs(poles**2 - 1) if model.discrete else np.abs(poles)
+    points = probes(
+        model, np.r_[model.warped(poles[placement.stable | (ends > placement.radius)]), model.rates]
+    )
+    G, rounding = model.respond(points)
+    return Visibility(points, np.nan_to_num(DOUBTFUL * np.abs(G).max(axis=(1, 2)) + rounding))
+
+
+def _require_real_polynomial(parts: Parts) -> None:
+    ends = [mode for mode in parts.lossless if mode.at_infinity]
+    D = parts.model.D + sum(mode.constant for mode in ends)
+    gain = max(largest(parts.system.at(np.array(span(parts.dynamics.poles)))), parts.split_gain)
+    complex_slope = any(norm(mode.K.imag) > REAL_TOL * norm(mode.K) + norm(mode.K_error) for mode in ends)
+    if largest(D.imag) > REAL_TOL * gain or complex_slope:
+        raise ModelError(TRULY_COMPLEX.format("its value at infinite frequency is not real"))

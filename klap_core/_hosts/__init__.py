@@ -1,1 +1,0 @@
-"""What the adapters need beyond the public functions, so that they hold no numerics themselves."""

@@ -1,1 +1,0 @@
-"""Weights, options and results as the user sees them, and the plots."""

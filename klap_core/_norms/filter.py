@@ -1,0 +1,73 @@
+"""The H2 norm behind a filter."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as la
+from numpy.typing import ArrayLike
+
+from .._equations.arrays import Array, batches
+from .._errors import ModelError
+from .._forms.parts.basis import Basis
+from .._forms.parts.parts import Parts
+from .metric import Norm
+from .quadrature import at_frequencies, nodes
+from .weight import Weight, freeze, real_array
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Filter(Weight):
+    """The H2 norm of ``(G - Ĝ) W`` for the stable filter ``W = C (sI - A)⁻¹ B + D``.
+
+    W has one output for each port, or is scalar and then acts on every port. It has the model's time base.
+    The model's D is optimised too, as far as W is strictly proper.
+    """
+
+    __module__ = "klap_core"
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+
+    def __init__(self, A: ArrayLike, B: ArrayLike, C: ArrayLike, D: ArrayLike | None = None) -> None:
+        a, b, c = (real_array(f"The filter's {name}", M) for name, M in zip("ABC", (A, B, C), strict=True))
+        d = real_array("The filter's D", 0 if D is None else D)
+        if a.size:
+            a = np.atleast_2d(a)
+            b = b if b.ndim == 2 else b.reshape((1, -1) if len(a) == 1 else (-1, 1))
+            c = c if c.ndim == 2 else c.reshape((-1, 1) if len(a) == 1 else (1, -1))
+            d = np.atleast_2d(d) if d.any() else np.zeros((len(c), b.shape[1]))
+        else:
+            d = np.atleast_2d(d)
+            a, b, c = np.zeros((0, 0)), np.zeros((0, d.shape[1])), np.zeros((len(d), 0))
+        if a.shape != (len(b), c.shape[1]) or len(a) != a.shape[1] or d.shape != (len(c), b.shape[1]):
+            shapes = ", ".join(str(M.shape) for M in (a, b, c, d))
+            raise ModelError(f"The shapes of the filter's A, B, C, D do not fit together: {shapes}.")
+        freeze(self, A=a, B=b, C=c, D=d)
+
+    @property
+    def _mixes_inputs(self) -> bool:
+        return self.D.shape != (1, 1)
+
+    def _norm(self, parts: Parts, basis: Basis) -> Norm:
+        model, m = parts.model, basis.own.B.shape[1]
+        if self.D.shape != (1, 1) and len(self.D) != m:
+            raise ModelError(
+                f"The filter must be scalar or have {m} outputs, one for each port, not {len(self.D)}."
+            )
+        poles = np.linalg.eigvals(self.A)
+        if (np.abs(poles) >= 1 if model.discrete else poles.real >= 0).any():
+            raise ModelError("The filter must be asymptotically stable, in the model's own time base.")
+        omega, factors = nodes(basis, (poles - 1) / (poles + 1) if model.discrete else poles, 0, np.inf)
+        points, I = model.point(omega), np.eye(len(self.A))
+        response = self.D + np.concatenate(
+            [
+                self.C @ np.linalg.solve(points[part, None, None] * I - self.A, self.B[None])
+                for part in batches(len(omega), I.size)
+            ]
+        )
+        D = self.D * np.eye(m) if self.D.shape == (1, 1) else self.D
+        passed = la.orth(D * (not model.discrete))
+        held = np.eye(m) if passed.shape[1] == m else passed @ passed.T
+        return at_frequencies(basis, omega, factors[:, None, None] * response, held)

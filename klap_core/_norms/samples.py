@@ -1,0 +1,78 @@
+"""The distance at given frequencies, to the model itself or to data."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._equations.arrays import Array
+from .._errors import ModelError
+from .._forms.parts.basis import Basis
+from .._forms.parts.parts import Parts
+from .._forms.validation import as_array
+from .metric import Norm
+from .quadrature import at_frequencies
+from .weight import Weight, freeze, real_array
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Samples(Weight):
+    """RMS distance at the frequencies `omega`, in rad/s: ``sqrt(mean((weights · ‖Ĝ - values‖_F)²))``.
+
+    `values` has shape (frequency, port, port), or is flat for one port. Without it the distance is to the
+    model's own response. `weights` has one factor for each frequency. D is optimised too.
+    """
+
+    __module__ = "klap_core"
+
+    omega: Array
+    values: Array | None
+    weights: Array | None
+
+    def __init__(
+        self, omega: ArrayLike, values: ArrayLike | None = None, weights: ArrayLike | None = None
+    ) -> None:
+        w = np.atleast_1d(real_array("omega", omega))
+        if w.ndim != 1 or not w.size or (w < 0).any():
+            raise ModelError("omega must be a flat, non-empty array of frequencies that are not negative.")
+        data = None if values is None else as_array("values", values)
+        if data is not None:
+            data = data.reshape(-1, 1, 1) if data.ndim < 2 else data
+            if data.ndim != 3 or data.shape != (len(w), data.shape[1], data.shape[1]):
+                raise ModelError(
+                    f"values must have shape (frequency, port, port) with {len(w)} frequencies first, "
+                    f"but has shape {data.shape}."
+                )
+        factors = None if weights is None else np.atleast_1d(real_array("weights", weights))
+        if factors is not None and (factors.shape != w.shape or (factors < 0).any() or not factors.any()):
+            raise ModelError(f"weights must be {len(w)} numbers, none negative and not all zero.")
+        freeze(self, omega=w, values=data, weights=factors)
+
+    @property
+    def _data(self) -> Array | None:
+        return self.values
+
+    @property
+    def _samples(self) -> int:
+        return len(self.omega)
+
+    def _norm(self, parts: Parts, basis: Basis) -> Norm:
+        m, omega = len(parts.model.D), self.omega
+        factors = (np.ones(len(omega)) if self.weights is None else self.weights) / np.sqrt(len(omega))
+        residual = None
+        if self.values is not None:
+            if self.values.shape[1] != m:
+                raise ModelError(
+                    f"The samples' values are for {self.values.shape[1]} ports, but the model has {m}."
+                )
+            with np.errstate(all="ignore"):
+                residual = self.values - parts.response(omega)
+            if not np.isfinite(residual).all():
+                raise ModelError(
+                    "A sample lies on a pole of the model, where it is infinite. Leave that sample out."
+                )
+        held = np.zeros((basis.own.B.shape[1],) * 2)
+        measure = at_frequencies(basis, omega, factors[:, None, None], held, residual)
+        # Evenly spread samples weigh like the H2 norm over their band; clustered ones must not count for more.
+        width = omega.max() * (basis.dt or 1)
+        return replace(measure, strength=np.pi * float(factors @ factors) / width if width else np.inf)

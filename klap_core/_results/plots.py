@@ -1,0 +1,167 @@
+"""The pictures. This is the only module that imports matplotlib, and it is loaded only to draw."""
+
+from collections.abc import Sequence
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from .._equations.arrays import Array, largest
+from .._equations.threads import one_thread
+from .._forms.parts.parts import Parts
+from .._forms.state_space import Model
+from .._forms.structure import structure_of
+from .._passivity.check import DEFAULT_TOL
+from .._passivity.kinds import IMMITTANCE, Kind
+from .._units import Unit
+from .findings import Findings, checked_parts, findings
+
+BEFORE, AFTER, VIOLATION = "tab:orange", "tab:blue", "tab:red"
+# A violation below this share of the curve's range would be lost on a linear axis, and gets a log one.
+VISIBLE_SHARE = 0.05
+# A band whose ends are within this factor may be thinner than the curve's own line.
+NARROW = 1.1
+
+
+def plot_passivity(
+    curve: Array, bands: Array, worst: tuple[float, float], kind: Kind, unit: Unit, ax: Axes | None
+) -> Axes:
+    if ax is None:
+        ax = plt.subplots(layout="constrained")[1]
+    _slack_axes(ax, curve, bands, kind, unit)
+    ax.plot(curve[0] / unit.radians, _shown(curve[1], kind), color=AFTER)
+    if len(bands):
+        where = np.clip(worst[0], curve[0, 0], curve[0, -1]) / unit.radians
+        ax.plot(where, _shown(worst[1], kind), "o", color=VIOLATION, clip_on=False, label="worst")
+        ax.set_title(f"Not passive: by {-worst[1]:.3g} {unit.at(worst[0])}")
+        ax.legend()
+    else:
+        ax.set_title("Passive" if worst[1] > -np.inf else "Not passive: the poles are at fault")
+    return ax
+
+
+def plot_passivation(
+    before: Model,
+    after: Model,
+    kind: Kind,
+    steps: list[tuple[int, float, float, bool]],
+    unit: Unit,
+    ax: Axes | Sequence[Axes] | None,
+) -> tuple[Axes, ...]:
+    if ax is None:
+        ax = plt.subplots(1, 3, figsize=(14, 4), layout="constrained")[1]
+    axes = tuple(np.ravel(np.asarray(ax, object)))
+    if not 1 <= len(axes) <= 3:
+        raise ValueError(f"There are three panels, so give one to three axes, not {len(axes)}.")
+    with one_thread():
+        old, found = _checked(before, kind, unit)
+        new, found_after = _checked(after, kind, unit)
+    _before_and_after(axes[0], found, found_after["_curve"][0], new, kind, unit)
+    if len(axes) > 1:
+        _change(axes[1], found["_curve"][0], old, new, unit)
+    if len(axes) > 2:
+        _history(axes[2], np.array(steps, float).reshape(-1, 4))
+    return axes
+
+
+def _checked(model: Model, kind: Kind, unit: Unit) -> tuple[Parts, Findings]:
+    known_passive = structure_of(model, kind) is not None
+    parts = checked_parts(model, known_passive)
+    return parts, findings(parts, kind, DEFAULT_TOL, unit, known_passive)
+
+
+def _shown(slack: Array | float, kind: Kind) -> Array | float:
+    return slack if kind is IMMITTANCE else 1 - slack
+
+
+def _frequency_axis(ax: Axes, omega: Array, unit: Unit) -> None:
+    ax.set(xscale="log", xlim=omega[[0, -1]] / unit.radians, xlabel=f"frequency ({unit.name})")
+    ax.grid(alpha=0.3)
+
+
+def _slack_axes(ax: Axes, curve: Array, bands: Array, kind: Kind, unit: Unit) -> None:
+    """The boundary, the shaded bands, and a vertical scale on which the violation shows."""
+    _frequency_axis(ax, curve[0], unit)
+    ax.set_ylabel("least eigenvalue of G + G*" if kind is IMMITTANCE else "largest singular value of G")
+    boundary, depth = float(_shown(0.0, kind)), -curve[1].min()
+    ax.axhline(boundary, color="black", linewidth=0.8)
+    for number, (low, high) in enumerate(np.clip(bands, curve[0, 0], curve[0, -1]) / unit.radians):
+        # An edge is drawn in points, so it keeps a band visible however narrow that is.
+        edge = 6 if high < NARROW * low else 0
+        ax.axvspan(
+            low, high, color=VIOLATION, alpha=0.2, linewidth=edge, label=None if number else "violation"
+        )
+    if len(bands) and 0 < depth < VISIBLE_SHARE * largest(curve[1]):
+        _magnify_boundary(ax, boundary, 10 ** np.floor(np.log10(depth)), largest(curve[1]))
+
+
+def _magnify_boundary(ax: Axes, boundary: float, linear: float, widest: float) -> None:
+    """A scale that is linear within `linear` of the boundary, and logarithmic beyond."""
+    ax.set_yscale(
+        "function",
+        functions=(lambda y: np.arcsinh((y - boundary) / linear), lambda t: boundary + linear * np.sinh(t)),
+    )
+    decades = np.arange(np.log10(linear), np.log10(widest) + 1)
+    offsets = 10 ** decades[:: max(1, len(decades) // 4)]
+    ticks = boundary + np.r_[-offsets, 0, offsets]
+    ax.yaxis.set_major_locator(plt.FixedLocator(list(ticks)))
+
+    def label(y: float, _: object) -> str:
+        offset = y - boundary
+        return (
+            f"{boundary:g} {'+' if offset > 0 else '−'} {abs(offset):.0e}"
+            if boundary and 0 < abs(offset) < 9e-3
+            else f"{y:.3g}"
+        )
+
+    ax.yaxis.set_major_formatter(FuncFormatter(label))
+
+
+def _before_and_after(ax: Axes, old: Findings, new_omega: Array, new: Parts, kind: Kind, unit: Unit) -> None:
+    _slack_axes(ax, old["_curve"], old["bands"], kind, unit)
+    omega, slack = old["_curve"]
+    ax.plot(omega / unit.radians, _shown(slack, kind), color=BEFORE, linewidth=2.5, label="before")
+    omega = np.union1d(omega, np.clip(new_omega, omega[0], omega[-1]))
+    ax.plot(
+        omega / unit.radians,
+        _shown(kind.slack(new.stable_response(omega)), kind),
+        color=AFTER,
+        label="after",
+    )
+    ax.set_title("Passivity")
+    ax.legend()
+
+
+def _change(ax: Axes, omega: Array, old: Parts, new: Parts, unit: Unit) -> None:
+    with np.errstate(all="ignore"):  # a point may fall on a lossless pole
+        given, passive = old.response(omega), new.response(omega)
+        for G, color, label in ((given, BEFORE, "model"), (passive - given, AFTER, "change")):
+            ax.plot(omega / unit.radians, np.linalg.norm(G, axis=(1, 2)), color=color, label=label)
+    _frequency_axis(ax, omega, unit)
+    ax.set(yscale="log" if given.any() else "linear", ylabel="Frobenius norm", title="Size of the change")
+    ax.legend()
+
+
+def _history(ax: Axes, steps: Array) -> None:
+    ax.set(xlabel="iteration", ylabel="error", title="Error and lower bound")
+    if not len(steps):
+        ax.text(0.5, 0.5, "no search was needed", ha="center", transform=ax.transAxes)
+        return
+    iteration, error, bound, passive = steps.T
+    dots = "o" if len(steps) < 60 else ""
+    ax.plot(
+        iteration,
+        error,
+        color=AFTER,
+        marker=dots,
+        markerfacecolor="white",
+        label=None if passive.all() else "error, not yet passive",
+    )
+    ax.plot(iteration, np.where(passive, error, np.nan), color=AFTER, marker=dots, label="error")
+    ax.plot(iteration, np.where(bound > 0, bound, np.nan), color="tab:green", marker="^", label="lower bound")
+    if error.max() > 20 * error[-1] > 0:
+        ax.set_yscale("log")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.grid(alpha=0.3)
+    ax.legend()

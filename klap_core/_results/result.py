@@ -1,0 +1,125 @@
+"""What `passivate` returns. It holds only arrays, numbers and text, so it can be pickled and kept."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._equations.arrays import Array
+from .._errors import ModelError
+from .._forms.energy import port_hamiltonian
+from .._forms.port_hamiltonian import PortHamiltonian
+from .._forms.validation import validated
+from .._passivity.kinds import IMMITTANCE, kind_named
+from .._units import UNITS
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True)
+class HistoryRecord:
+    """One step of the optimiser, as `callback` receives it."""
+
+    __module__ = "klap_core"
+
+    iteration: int
+    """Counted from 1."""
+    stage: str
+    """``"Newton"``, ``"multipliers"``, ``"start"``, ``"L-BFGS"`` or ``"restart"``."""
+    error: float
+    """The error of this step's model."""
+    lower_bound: float
+    """The best lower bound so far."""
+    passive: bool
+    """Whether the optimiser holds this step's model to be passive. Only the one returned is verified."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PassivationResult:
+    """A passive model in the caller's coordinates, with the proof that it is passive and the nearest."""
+
+    __module__ = "klap_core"
+
+    A: Array
+    """As given, unless poles were reflected. A, E and X are sparse for a sparse model past `max_order`."""
+    B: Array
+    """As given, unless the residue of a lossless pole could not be repaired through C alone."""
+    C: Array
+    """The passivating output matrix."""
+    D: Array
+    """As given, unless the norm lets it move or it was not passive."""
+    E: Array | None
+    """As given, and None if none was."""
+    dt: float
+    """As given."""
+    kind: str
+    """``"immittance"`` or ``"scattering"``."""
+    X: Array
+    """The storage function is x'Xx/2: X solves the KYP inequality, for E⁻¹A and E⁻¹B if there is an E."""
+    error: float
+    """The norm of the change, not its square. For `Samples` with values, the distance to them."""
+    relative_error: float
+    """`error` over the same norm of the model's stable part."""
+    lower_bound: float
+    """No passive model with these A and B is closer; but see `floored`."""
+    gap: float
+    """``1 - lower_bound / error``."""
+    converged: bool
+    """Whether the gap is proven to be at most `tol`."""
+    floored: bool
+    """Whether the norm needed a floor. The bound then holds for changes no larger in the floor's norm."""
+    feedthrough_change: float
+    """The Frobenius norm of a repair to D that the norm cannot measure. It is not part of `error`."""
+    message: str
+    """Why the search ended, what the bound is a bound for, and any repair that was made first."""
+    history: tuple[HistoryRecord, ...]
+    """One record for each step."""
+    _given: tuple[Array, Array, Array, Array] = field(kw_only=True)
+    _unit: str = field(kw_only=True)
+    _factors: tuple[Any, Array, Array, Any] | None = field(default=None, kw_only=True)
+
+    @property
+    def iterations(self) -> int:
+        """The number of steps."""
+        return len(self.history)
+
+    def __repr__(self) -> str:
+        n, m = self.B.shape
+        return (
+            f"Passive model ({self.kind}): {n} state{'s' * (n != 1)}, {m} port{'s' * (m != 1)}\n"
+            f"  error        {self.error:.6g} (relative {self.relative_error:.3g})\n"
+            f"  lower bound  {self.lower_bound:.6g} (gap {self.gap:.1e}, {self.iterations} iterations)\n"
+            f"  {self.message}"
+        )
+
+    def to_ph(self) -> PortHamiltonian:
+        """Return the model in port-Hamiltonian form, with the same transfer function and Q = I.
+
+        It keeps the state, with X as its E, if the model is passive by structure, or if it is real, has only
+        stable finite poles and X is well conditioned. The form is checked before it is returned.
+        """
+        if self.dt or self.kind != IMMITTANCE.name:
+            raise ModelError(
+                "A port-Hamiltonian form exists only in continuous time and for the immittance kind."
+            )
+        model = validated(self.A, self.B, self.C, self.D, self.E, 0, len(self.B))
+        return port_hamiltonian(replace(model, factors=self._factors), self.X)
+
+    def plot(self, ax: "Axes | Sequence[Axes] | None" = None) -> "tuple[Axes, ...]":
+        """Draw passivity before and after, the size of the change, and the error closing on its bound.
+
+        Give up to three axes, which get these panels in this order, or none for a new figure.
+        Returns the axes, and never calls ``show``.
+        """
+        from .plots import plot_passivation
+
+        if not isinstance(self.A, np.ndarray):
+            raise ModelError("The model is passive by its structure and unchanged, but too large to draw.")
+        before, after = (
+            validated(*matrices, self.E, self.dt, len(self.A))
+            for matrices in (self._given, (self.A, self.B, self.C, self.D))
+        )
+        steps = [(step.iteration, step.error, step.lower_bound, step.passive) for step in self.history]
+        return plot_passivation(before, after, kind_named(self.kind), steps, UNITS[self._unit], ax)

@@ -1,0 +1,18 @@
+"""What an adapter for another library needs, beside the functions and the model forms of `klap_core`."""
+
+from ._entry.options import CheckOptions, Options
+from ._entry.signatures import takes
+from ._equations.memory import require_memory
+from ._errors import warn
+from ._forms.state_space import DEFAULT_MAX_ORDER, check_order
+
+__all__ = ["CheckOptions", "Options", "require_size", "takes", "warn"]
+
+
+def require_size(order: int, max_order: int | None = None, ports: int = 1, samples: int = 0) -> None:
+    """Raise the core's `ModelError` for a model that is too large, before its matrices are built.
+
+    `max_order` is the caller's option, if it was given. `samples` is the length of the data, if there are any.
+    """
+    check_order(order, DEFAULT_MAX_ORDER if max_order is None else max_order)
+    require_memory(0, ports, samples)
