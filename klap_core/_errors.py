@@ -25,7 +25,9 @@ class PassivationWarning(UserWarning):
 def warn(message: str) -> None:
     """Issue a PassivationWarning that points at the user's line, through whichever adapter."""
     packages = ("klap_core", "klap_pymor", "klap_control", "klap_skrf")
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in packages:
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, PassivationWarning, stacklevel=level)

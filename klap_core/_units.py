@@ -23,5 +23,6 @@ class Unit:
         )
 
 
-RADIANS, HERTZ = Unit("rad/s", 1.0), Unit("Hz", 2 * math.pi)
+RADIANS = Unit("rad/s", 1.0)
+HERTZ = Unit("Hz", 2 * math.pi)
 UNITS = {unit.name: unit for unit in (RADIANS, HERTZ)}

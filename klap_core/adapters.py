@@ -12,7 +12,7 @@ __all__ = ["CheckOptions", "Options", "require_size", "takes", "warn"]
 def require_size(order: int, max_order: int | None = None, ports: int = 1, samples: int = 0) -> None:
     """Raise the core's `ModelError` for a model that is too large, before its matrices are built.
 
-    `max_order` is the caller's option, if it was given. `samples` is the length of the data, if there are any.
+    `max_order` is the caller's option, if it was given. `samples` is the length of any data.
     """
     check_order(order, DEFAULT_MAX_ORDER if max_order is None else max_order)
     require_memory(0, ports, samples)

@@ -42,7 +42,8 @@ class KLAPReductor(BasicObject):
 
     def __init__(self, fom: Any, mu: Any = None) -> None:
         self._lti = first_order(fom)
-        self.fom, self.mu = fom, parsed(fom, mu)
+        self.fom = fom
+        self.mu = parsed(fom, mu)
         self.result: PassivationResult | None = None
 
     @takes(Options)

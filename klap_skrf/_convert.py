@@ -14,7 +14,8 @@ from klap_core.adapters import require_size
 PARAMETER_TYPES = ("s", "y", "z")
 # A fit is plainly of another type if it misses the stated data by the first share, and the other type's
 # data by less than the second share of that.
-PLAIN_MISFIT, CLEARLY_CLOSER = 0.3, 0.5
+PLAIN_MISFIT = 0.3
+CLEARLY_CLOSER = 0.5
 
 
 def pole_residue(fit: Any, parameter_type: str, max_order: int | None) -> tuple[PoleResidue, Any]:
@@ -90,9 +91,8 @@ def _require_type(model: PoleResidue, network: Any, stated: str, as_stated: floa
 def like(fit: Any, model: PoleResidue) -> Any:
     """A copy of the fit, on the same network, with the model's coefficients."""
     new = copy.deepcopy(fit, {id(fit.network): fit.network})
-    new.poles, new.residues = (
-        model.poles,
-        model.residues.reshape(len(model.poles), model.constant.size).T.copy(),
-    )
-    new.constant_coeff, new.proportional_coeff = model.constant.flatten(), model.proportional.flatten() + 0.0
+    new.poles = model.poles
+    new.residues = model.residues.reshape(len(model.poles), model.constant.size).T.copy()
+    new.constant_coeff = model.constant.flatten()
+    new.proportional_coeff = model.proportional.flatten() + 0.0
     return new

@@ -50,7 +50,9 @@ def test_docstring_examples():
     assert runner.failures == 0
 
 
-@pytest.mark.parametrize("package", PACKAGES)
+@pytest.mark.parametrize("package", [*PACKAGES, "klap_core.adapters"])
 def test_the_api_page_lists_exactly_the_public_names(package):
-    listed = re.findall(rf":: {package}\.(\w+)", (ROOT / "docs/api.rst").read_text(encoding="utf-8"))
+    listed = re.findall(
+        rf"(?m):: {package}\.(\w+)(?:\(\))?$", (ROOT / "docs/api.rst").read_text(encoding="utf-8")
+    )
     assert sorted(listed) == sorted(importlib.import_module(package).__all__)

@@ -15,7 +15,9 @@ from .._files.entries import FileError
 from .._files.variables import StoredModel, read_model
 from .._files.writing import MODEL_SUFFIXES, PLOT_SUFFIXES, check_target, same_file, write_model, write_plot
 
-PASSIVE, NOT_PASSIVE, ERROR = 0, 1, 2
+PASSIVE = 0
+NOT_PASSIVE = 1
+ERROR = 2
 REPORT_FIELDS = ("passive", "kind", "reason", "worst", "worst_omega")
 RESULT_FIELDS = (
     *("kind", "error", "relative_error", "lower_bound", "gap", "converged", "floored"),

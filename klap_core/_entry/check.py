@@ -4,10 +4,10 @@ from numpy.typing import ArrayLike
 from typing_extensions import Unpack
 
 from .._equations.threads import one_thread
+from .._equations.tolerances import DEFAULT_TOL
 from .._forms.state_space import Form
 from .._forms.structure import structure_of
 from .._forms.validation import validated
-from .._passivity.check import DEFAULT_TOL
 from .._passivity.kinds import kind_named
 from .._results.findings import checked_parts, findings
 from .._results.report import PassivityReport, by_structure

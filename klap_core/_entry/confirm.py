@@ -4,12 +4,12 @@ import numpy as np
 
 from .._equations.arrays import Array, largest, norm
 from .._equations.dynamics import System
+from .._equations.tolerances import ROUNDING_LIMIT
 from .._errors import PassivationError
 from .._forms.parts.direct_check import WORST_MISMATCH, critical_points, probes, violation
 from .._forms.parts.repairs import faults
 from .._forms.state_space import Model
 from .._norms.quadrature import nodes
-from .._passivity.check import DOUBTFUL
 from .._units import UNITS
 from .options import Options
 from .prepare import Prepared
@@ -23,7 +23,8 @@ GAUSS_POINTS = 3
 
 def confirm(given: Model, prepared: Prepared, solution: Solution, options: Options) -> None:
     """Raise unless the result is passive, and differs from the given model by what is reported alone."""
-    parts, check = solution.verified.parts, solution.verified.check
+    parts = solution.verified.parts
+    check = solution.verified.check
     if left := faults(parts, check.kind, UNITS[options["unit"]]):
         raise PassivationError(f"{left[0].reason}, and rounding defeats the repair. Balance the realisation.")
     changed = bool(prepared.repairs or solution.verified.change.any())
@@ -44,7 +45,7 @@ def confirm(given: Model, prepared: Prepared, solution: Solution, options: Optio
         excess = _sizes(G - before - stable - repairs)
     gain = np.fmax(check.gain, np.fmax(_sizes(G), _sizes(before)))
     allowed = WORST_MISMATCH * (largest(stable) + _sizes(repairs)) + check.tol * gain
-    allowed += np.minimum(rounding + rounding_before, DOUBTFUL * gain)
+    allowed += np.minimum(rounding + rounding_before, ROUNDING_LIMIT * gain)
     if (excess > allowed).any():
         share = np.nanmax(excess / gain)
         raise _failure(f"it differs from the given one by {share:.1e} of its gain more than was meant")

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from .._equations.tolerances import ROUNDING_LIMIT
 from .._forms.parts.repairs import Repair
-from .._passivity.check import DOUBTFUL
 from .options import Options
 from .solve import Solution
 
@@ -19,7 +19,7 @@ def account(
     warnings = [repair.note for repair in repairs if repair.warns]
     if solution.gap > options["tol"]:
         warnings.append(outcome)
-    if defect > DOUBTFUL:
+    if defect > ROUNDING_LIMIT:
         poor = f"The model is passive, but X meets the KYP inequality only to {defect:.1e} of its terms."
         sentences.append(poor)
         warnings.append(poor)

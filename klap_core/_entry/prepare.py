@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._equations.arrays import EPS, Array, largest, norm
-from .._equations.spectrum import ROUNDING_UNITS
+from .._equations.arrays import Array, largest, norm
+from .._equations.tolerances import ERROR_BOUND, ROUNDING_LIMIT
 from .._errors import ModelError
 from .._forms.parts.basis import Basis
 from .._forms.parts.direct_check import require_accurate
@@ -15,7 +15,7 @@ from .._forms.parts.split import split
 from .._forms.state_space import Model
 from .._norms.metric import Norm
 from .._norms.weight import basis_for, norm_of
-from .._passivity.check import DOUBTFUL, Check
+from .._passivity.check import Check
 from .._passivity.kinds import IMMITTANCE, Kind, kind_named
 from .._passivity.margin import Tightening, tightening
 from .._units import UNITS
@@ -97,7 +97,7 @@ def _with_feedthrough(parts: Parts, repair: Array, kind: Kind) -> Parts:
     no_C = np.zeros_like(parts.system.C)
     parts = parts.changed(np.hstack([no_C, repair]))
     slack = float(kind.slack(parts.system.D))
-    if kind is IMMITTANCE and -ROUNDING_UNITS * EPS * norm(repair) < slack < 0:
+    if kind is IMMITTANCE and -ERROR_BOUND * norm(repair) < slack < 0:
         return parts.changed(np.hstack([no_C, -slack * np.eye(len(repair))]))
     return parts
 
@@ -107,10 +107,11 @@ def _dc_constraint(
 ) -> tuple[Array, Array]:
     """The change must also undo what the repairs did to the DC value."""
     zero = np.zeros(1)
-    x, y = basis.signals(zero)[:, 0].real, given.dc() - parts.dc()
+    x = basis.signals(zero)[:, 0].real
+    y = given.dc() - parts.dc()
     moved = parts.changed(np.hstack([np.zeros_like(parts.system.C), y]))
     slack = float(check.kind.slack(tighten(moved.system).at(zero))[0])
-    rounding = min(float(parts.recompute(zero)[1][0]), DOUBTFUL * check.gain)
+    rounding = min(float(parts.recompute(zero)[1][0]), ROUNDING_LIMIT * check.gain)
     allowed = float(check.allowed(zero)[0])
     if slack < -max(allowed, rounding):
         fault = "not passive by the margin" if tighten else "not passive"

@@ -10,6 +10,7 @@ from .._equations.arrays import Array
 from .._equations.dynamics import System
 from .._errors import ModelError, PassivationError
 from .._forms.parts.parts import Parts
+from .._norms.floors import FLOOR_SHARE
 from .._passivity.check import Check
 from .._passivity.margin import Tightening
 from .._results.result import HistoryRecord
@@ -19,13 +20,13 @@ from .._solver.restore import interior_point, share_needed
 from .options import Options
 from .progress import Progress
 
-# A model that still fails the verdict goes these multiples of its violation further inside, in turn. The
-# later ones are for a verdict that differs from the optimiser's view by rounding.
+# A model that still fails the check goes these multiples of its violation further inside, in turn. The
+# later ones are for a check that differs from the optimiser's view by rounding.
 OVERSHOOTS = (1, 2, 8, 64, 4096, np.inf)
 # A floor that takes more than this share of the gap that tol allows is replaced by a lighter one.
-HEAVIEST_FLOOR = 0.2
+HEAVIEST_FLOOR = 2 * FLOOR_SHARE
 # A lower bound of this many times the model's own norm means that the constraints contradict each other.
-UNREACHABLE = 1e5
+INFEASIBLE = 1e5
 
 
 @dataclass(frozen=True)
@@ -38,20 +39,22 @@ class Verified:
 
 
 class Search:
-    """It may follow several problems in turn, which differ in their floors alone, and keeps its best model."""
+    """It may follow several problems in turn, which differ in their floors alone."""
 
     problem: Problem
 
     def __init__(self, parts: Parts, tighten: Tightening, options: Options, progress: Progress) -> None:
-        self.parts, self.tighten = parts, tighten
-        self.options, self.progress = options, progress
+        self.parts = parts
+        self.tighten = tighten
+        self.options = options
+        self.progress = progress
         self.history: list[HistoryRecord] = []
         self.interrupted = ""
         self.verified: Verified | None = None
         self.best: Array | None = None  # the cheapest change that is thought to be passive
 
     def follow(self, problem: Problem, steps: Iterator[Step]) -> bool:
-        """Take steps until the search is over, and return True; or until only the floor holds the gap open."""
+        """Take steps. True once the search is over, and False once only the floor holds the gap open."""
         self.problem = problem
         self.bound = self._first_bound = 0.0
         self._last = Step("start", problem.metric.start, False, 0.0)
@@ -77,7 +80,8 @@ class Search:
         return metric.cost(change) - metric.least - self.bound**2 <= self.problem.allowed_excess(change)
 
     def _is_held_by_floor(self, change: Array) -> bool:
-        floor, error = self.problem.metric.floor, self.problem.metric.norm(change)
+        floor = self.problem.metric.floor
+        error = self.problem.metric.norm(change)
         is_heavy = floor is not None and floor.allowance > HEAVIEST_FLOOR * 2 * self.options["tol"] * error**2
         return is_heavy and self._is_near_optimum(change)
 
@@ -92,7 +96,7 @@ class Search:
         """Keep the step's bound, and its model or a passive one next to it if that is the best so far."""
         self.bound = max(self.bound, step.bound)
         self._first_bound = self._first_bound or step.bound
-        if self._kept and self.bound > UNREACHABLE * (self._first_bound + self.problem.size):
+        if self._kept and self.bound > INFEASIBLE * (self._first_bound + self.problem.size):
             raise self._no_model()
         if step.feasible:
             self._offer(step.change)
@@ -121,7 +125,8 @@ class Search:
 
     def _verified_best(self) -> Verified | None:
         """The best change, or one a little further inside if that also closes the gap."""
-        change, self.best = self.best, None
+        change = self.best
+        self.best = None
         for overshoot in OVERSHOOTS[:2]:
             if change is None or self.measure(change)[2] > self.options["tol"]:
                 self._offer(change)

@@ -7,14 +7,14 @@ import numpy as np
 
 from .._equations.arrays import Array, largest, norm
 from .._equations.dynamics import fold, transposed
+from .._equations.tolerances import SIGN_TOL, TRANSFORMED_TOL
 from .._errors import ModelError
 from .._forms.parts.parts import Parts
 from .._forms.state_space import Model
 from .._forms.validation import as_array
-from .._norms.floors import gain_floor, is_blind, rounding_floor
+from .._norms.floors import FLOOR_SHARE, gain_floor, is_blind, rounding_floor
 from .._norms.metric import Floor, metric_of, symmetric
 from .._norms.weight import data_of
-from .._passivity.check import SIGN_TOL
 from .._passivity.kinds import IMMITTANCE
 from .._results.result import HistoryRecord
 from .._solver.auto import auto
@@ -28,15 +28,12 @@ from .search import Search, Verified
 # Where a weight is blind, an immittance may have this many times the peak of the model and the data. The
 # optimiser overshoots a limit by a few per cent, so the result stays below ten times.
 RUNAWAY = 9
-# The floor on the gain may take this share of the gap that tol allows.
-FLOOR_SHARE = 0.1
 # The first floor is sized for an error of this share of the model's norm. A heavy floor makes the problem
-# easy, so that a good passive model is at hand early. Each later one is for an error at most this much smaller.
-FIRST_ERROR, LIGHTER = 3e-5, 100
+# easy, so that a good passive model is at hand early. The next is for an error at most this much smaller.
+FIRST_ERROR = 3e-5
+LIGHTER = 100
 # This many floors reach errors that are only rounding.
 MOST_FLOORS = 6
-# The DC value counts as kept if it is met to this share of the peak gain.
-DC_TOL = 1e-9
 
 
 @dataclass(frozen=True)
@@ -102,12 +99,15 @@ def _needs_no_change(prepared: Prepared, options: Options) -> bool:
 
 def _problems(prepared: Prepared, options: Options, search: Search) -> Iterator[Problem]:
     """The problem; under a blind weight with ever lighter floors, each sized by the error so far."""
-    parts, basis, measure = prepared.parts, prepared.basis, prepared.norm
+    parts = prepared.parts
+    basis = prepared.basis
+    measure = prepared.norm
     if options["weight"] is None or not is_blind(measure, parts, basis):
         floor = rounding_floor(measure, parts, basis) if options["weight"] is None else None
         yield _with_floor(prepared, options, floor)
         return
-    limit, omega = _gain_limit(prepared, options), parts.model.frequency(prepared.check.omega)
+    limit = _gain_limit(prepared, options)
+    omega = parts.model.frequency(prepared.check.omega)
     size = np.hypot(measure.length(parts.output), norm(measure.target))
     error = max(measure.residual, FIRST_ERROR * size)
     for _ in range(MOST_FLOORS):
@@ -120,11 +120,13 @@ def _problems(prepared: Prepared, options: Options, search: Search) -> Iterator[
 
 
 def _with_floor(prepared: Prepared, options: Options, floor: Floor | None) -> Problem:
-    parts, basis, tighten = prepared.parts, prepared.basis, prepared.tighten
+    parts = prepared.parts
+    basis = prepared.basis
+    tighten = prepared.tighten
     metric = metric_of(prepared.norm, floor, prepared.dc)
     if prepared.dc:
         x, y = prepared.dc
-        if norm(fold(metric.start, basis.copies) @ x - y) > DC_TOL * prepared.check.gain:
+        if norm(fold(metric.start, basis.copies) @ x - y) > TRANSFORMED_TOL * prepared.check.gain:
             raise ModelError(
                 "The repairs changed the DC value, and no change of C restores it. Leave out preserve_dc."
             )
@@ -157,7 +159,8 @@ def _is_symmetric(prepared: Prepared) -> bool:
 
 
 def _steps(parts: Parts, problem: Problem, options: Options) -> Iterator[Step]:
-    right, L0 = parts.stable.right, starting_factor(parts.model, options)
+    right = parts.stable.right
+    L0 = starting_factor(parts.model, options)
     L0 = None if L0 is None else (right.conj().T @ L0).real
     if options["method"] == "auto":
         return auto(problem, L0)
@@ -169,7 +172,8 @@ def _steps(parts: Parts, problem: Problem, options: Options) -> Iterator[Step]:
 def _gain_limit(prepared: Prepared, options: Options) -> float:
     if prepared.check.kind is not IMMITTANCE:
         return 1.0
-    data, check = data_of(options["weight"]), prepared.check
+    data = data_of(options["weight"])
+    check = prepared.check
     peak = max(check.gain, 0.0 if data is None else largest(data))
     # The peaks are those of one entry, and with many ports the whole matrix may be larger than that allows.
     return max(RUNAWAY * peak, 2 * check.peak_norm)

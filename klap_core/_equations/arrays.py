@@ -12,7 +12,8 @@ Array = NDArray[Any]
 EPS = float(np.finfo(float).eps)
 
 # Sparse products overtake dense ones at about this share of nonzero entries and this size.
-SPARSE_DENSITY, SPARSE_SIZE = 0.03, 10_000
+SPARSE_DENSITY = 0.03
+SPARSE_SIZE = 10_000
 # Batches are cut to this many entries, which keeps their memory near 30 MB.
 BATCH_ENTRIES = 2_000_000
 
@@ -101,3 +102,8 @@ def is_definite(M: Array) -> bool:
     except np.linalg.LinAlgError:
         return False
     return True
+
+
+def nonzero(scale: float) -> float:
+    """A scale to divide by. Where it is zero so is all that it scales, and any value will do."""
+    return scale if scale else 1.0

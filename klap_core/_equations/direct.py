@@ -1,4 +1,4 @@
-"""A model's response by direct solves on its own matrices, with no decomposition in between."""
+"""A model's response by direct solves on its own matrices, with no decomposition between: method (29)."""
 
 from collections.abc import Callable
 from typing import Any
@@ -21,7 +21,8 @@ REFINEMENTS = 3
 
 def respond(A: Any, E: Any, B: Array, C: Array, points: Array) -> tuple[Array, Array]:
     """C (sE - A)⁻¹ B at each point, and what rounding the entries can do to it. A and E may be sparse."""
-    G, rounding = np.zeros((len(points), len(C), B.shape[1]), complex), np.zeros(len(points))
+    G = np.zeros((len(points), len(C), B.shape[1]), complex)
+    rounding = np.zeros(len(points))
     n = A.shape[0]
     if not n:
         return G, rounding
@@ -59,7 +60,8 @@ def corrected(A: Any, E: Any, B: Array, C: Array, points: Array, x: Array, y: Ar
     """The response from approximate x and y, as [state, s, port], and the effect of rounding on it."""
     residual = B[:, None] + times(A, x) - points[:, None] * (x if E is None else times(E, x))
     G = combined(C, x, y, residual)
-    x, y = np.linalg.norm(x, axis=2), np.linalg.norm(y, axis=2)
+    x = np.linalg.norm(x, axis=2)
+    y = np.linalg.norm(y, axis=2)
     terms = (
         abs(A) @ x + np.abs(points) * (x if E is None else abs(E) @ x) + np.linalg.norm(B, axis=1)[:, None]
     )
@@ -77,7 +79,8 @@ class _Shifted:
         if self.sparse:
             self._A, self._E = self.A, scipy.sparse.eye_array(n) if E is None else self.E
         else:
-            self._A, self._E = as_dense(A), np.eye(n) if E is None else as_dense(E)
+            self._A = as_dense(A)
+            self._E = np.eye(n) if E is None else as_dense(E)
         self.entries = 10 * self._A.nnz if self.sparse else n * n
 
     def factorised(self, points: Array) -> Callable[[Array, bool], Array]:

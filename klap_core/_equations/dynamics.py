@@ -68,9 +68,13 @@ class Dynamics:
         x = right_side / (s - self.poles[:, None])[:, :, None]
         if self.modal:
             return x
-        T, poles, n = self._triangle, self.poles, len(self.A)
+        T = self._triangle
+        poles = self.poles
+        n = len(self.A)
         if transposed:
-            T, poles, right_side = np.ascontiguousarray(T.T[::-1, ::-1]), poles[::-1], right_side[::-1]
+            T = np.ascontiguousarray(T.T[::-1, ::-1])
+            poles = poles[::-1]
+            right_side = right_side[::-1]
         flat = x.reshape(n, x[0].size)
         for stop in range(n, 0, -PANEL):
             start = max(stop - PANEL, 0)

@@ -3,9 +3,10 @@
 import numpy as np
 
 from .arrays import EPS, Array, batches
+from .tolerances import HALF_DIGITS
 
 # Past this multiple of the fastest pole a response has reached its asymptote to working precision.
-FAR = 1e8
+FAR = 1 / HALF_DIGITS
 # On a panel no wider than its distance to the poles, this many Gauss points give about ten digits.
 GAUSS_POINTS = 8
 
@@ -22,7 +23,8 @@ def panels(poles: Array, low: float, high: float, width: float) -> Array:
     slowest = span(poles)[0]
     octaves = slowest * 2.0 ** np.arange(-1, np.log2(max(high / slowest, 1)))
     edges = [np.unique(np.clip(np.r_[low, octaves, high], low, high))]
-    left, right = edges[0][:-1], edges[0][1:]
+    left = edges[0][:-1]
+    right = edges[0][1:]
     while len(left) and len(poles):
         middle = (left + right) / 2
         squared = [
@@ -32,7 +34,8 @@ def panels(poles: Array, low: float, high: float, width: float) -> Array:
         wide = right - left > np.maximum(width * np.sqrt(np.concatenate(squared)), 8 * EPS * right)
         middle = middle[wide]
         edges.append(middle)
-        left, right = np.concatenate([left[wide], middle]), np.concatenate([middle, right[wide]])
+        left = np.concatenate([left[wide], middle])
+        right = np.concatenate([middle, right[wide]])
     return np.sort(np.concatenate(edges))
 
 
@@ -55,7 +58,8 @@ def quadrature(
         edges = _by_phase(edges, poles)
     x, weights = np.polynomial.legendre.leggauss(points)
     half = np.diff(edges)[:, None] / 2
-    nodes, weights = (edges[:-1, None] + half * (1 + x)).ravel(), (half * weights).ravel()
+    nodes = (edges[:-1, None] + half * (1 + x)).ravel()
+    weights = (half * weights).ravel()
     if np.isfinite(high):
         return nodes, weights
     # Beyond the last edge the integrand is c/ω², whose integral is that edge times its value there.

@@ -16,7 +16,8 @@ UNREACHED = 100 * EPS
 
 def input_normal(dynamics: Dynamics) -> tuple[Array, Array, Array]:
     """(Aₙ, Bₙ, R) with A R = R Aₙ, B = R Bₙ and Aₙ + Aₙᵀ = -Bₙ Bₙᵀ; the Gramian is R Rᵀ."""
-    A, rest = dynamics.A, dynamics.B.copy()
+    A = dynamics.A
+    rest = dynamics.B.copy()
     An, Bn, R = np.zeros_like(A), np.zeros_like(rest), np.zeros_like(A)
     stop = len(A)
     while stop:
@@ -36,7 +37,9 @@ def input_normal(dynamics: Dynamics) -> tuple[Array, Array, Array]:
 
 def _normalise_block(A: Array, B: Array) -> tuple[Array, Array, Array]:
     """The same for one real pole or one complex pair."""
-    size, trace, m = largest(B), np.trace(A), B.shape[1]
+    size = largest(B)
+    trace = np.trace(A)
+    m = B.shape[1]
     B = B / size if size else np.ones_like(B)
     if len(A) == 1:
         R = np.linalg.norm(B) / np.sqrt(-2 * trace)

@@ -8,9 +8,12 @@ from pathlib import Path
 from .._errors import ModelError
 
 # The peak memory, in real matrices of the model's order and in complex responses over a grid or the samples.
-STATE_MATRICES, GRID_RESPONSES, SAMPLE_RESPONSES = 24, 8, 4
+STATE_MATRICES = 24
+GRID_RESPONSES = 8
+SAMPLE_RESPONSES = 4
 # A grid has about this many frequencies, and this many more for each pole of one port.
-GRID_POINTS, POINTS_PER_POLE = 40, 4
+GRID_POINTS = 40
+POINTS_PER_POLE = 4
 CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -46,5 +49,6 @@ def require(size: float, what: str, cause: str = "") -> None:
     # Any machine has this much, which spares small models the look at the system.
     if size > 2**26 and size > (limit := available()):
         raise ModelError(
-            f"{what} needs about {size / 1e9:.3g} GB of memory, but there are only {limit / 1e9:.3g} GB.{cause}"
+            f"{what} needs about {size / 1e9:.3g} GB of memory, "
+            f"but there are only {limit / 1e9:.3g} GB.{cause}"
         )

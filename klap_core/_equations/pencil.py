@@ -9,9 +9,10 @@ from .arrays import EPS, Array, largest
 from .rank import Uncertain, eliminate, reciprocal_condition, solve
 from .scaling import equilibrate
 from .subspaces import Subspace, groups, joined
+from .tolerances import TRANSFORMED_TOL
 
 # An E with a reciprocal condition above this is invertible beyond doubt, and needs no rank decision.
-PLAINLY_REGULAR = 1e-9
+PLAINLY_REGULAR = TRANSFORMED_TOL
 # The root mean square of this many samples is hardly ever a thirtieth of the error that they stand for.
 SAMPLES = 4
 
@@ -59,7 +60,9 @@ def deflate(pencil: Pencil) -> Weierstrass:
         return Weierstrass(Subspace(A, I, I), nothing, 0)
     assert pencil.E_error is not None
     plain = np.zeros(len(A), bool)
-    finite, infinite, index = [], [nothing], 0
+    finite = []
+    infinite = [nothing]
+    index = 0
     for states in groups((A != 0) | (E != 0)):
         here = np.ix_(states, states)
         if np.count_nonzero(E[here]) == np.count_nonzero(E[states, states]) == len(states):
@@ -79,10 +82,14 @@ def _deflate_coupled(A: Array, E: Array, A_error: Array, E_error: Array) -> Weie
     scale = np.outer(rows, columns)
     A, E, A_error, E_error = (scale * M for M in (A, E, A_error, E_error))
     if reciprocal_condition(E) * largest(E) > PLAINLY_REGULAR * largest(E_error) / EPS:
-        k, index, left, right = len(A), 0, np.eye(len(A)), np.eye(len(A))
+        k = len(A)
+        index = 0
+        left = np.eye(len(A))
+        right = np.eye(len(A))
     else:
         k, index, left, right, A, E = _staircase(A, E, A_error, E_error)
-    left, right = left * rows, columns[:, None] * right
+    left = left * rows
+    right = columns[:, None] * right
 
     block = solve(E[:k, :k], A[:k, :k])
     inverse = solve(A[k:, k:], np.eye(len(A) - k))
@@ -103,15 +110,22 @@ def _staircase(
 
     Each step finds the equations without a derivative, and solves them for as many states.
     """
-    k, index, dtype = len(A), 0, np.result_type(A, E)
-    A, E, L, R = A.astype(dtype), E.astype(dtype), np.eye(k, dtype=dtype), np.eye(k, dtype=dtype)
+    k = len(A)
+    index = 0
+    dtype = np.result_type(A, E)
+    A = A.astype(dtype)
+    E = E.astype(dtype)
+    L = np.eye(k, dtype=dtype)
+    R = np.eye(k, dtype=dtype)
     rng = np.random.default_rng(0)
     dA = Uncertain.within(A, A_error, rng, SAMPLES).samples
     dE = Uncertain.within(E, E_error, rng, SAMPLES).samples
     while k:
-        A_k, E_k = A[:k, :k], E[:k, :k]
+        A_k = A[:k, :k]
+        E_k = E[:k, :k]
         dynamic = eliminate(Uncertain(E_k, dE))
-        kept, U = dynamic.rows, dynamic.left
+        kept = dynamic.rows
+        U = dynamic.left
         if len(kept) == k:
             break
         # The constraints H x = 0. An error in E tilts U, and so mixes the derivatives into them.
@@ -121,11 +135,13 @@ def _staircase(
         solved = eliminate(Uncertain(H.value, dH), _smallness(E_k[kept]))
         if len(solved.rows) < len(U):
             raise ModelError(
-                "The pencil sE - A is singular: its determinant is zero to rounding for every s, so the model "
+                "The pencil sE - A is singular: its determinant is zero to rounding for every s, "
+                "so the model "
                 "has no transfer function. Remove the redundant equations or states, for example by "
                 "reducing to a lower order."
             )
-        V, gone = solved.right, solved.columns
+        V = solved.right
+        gone = solved.columns
         dV = -solve(H.value[:, gone], np.eye(len(U))) @ (dH @ V)
         dA, dE = (
             _product(M[kept], V, rng).samples + dM[:, kept] @ V + M[np.ix_(kept, gone)] @ dV

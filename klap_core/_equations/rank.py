@@ -11,11 +11,12 @@ import scipy.linalg as la
 
 from .arrays import EPS, Array, largest
 from .scaling import equilibrate
+from .tolerances import SAFE_CONDITION
 
 # An entry counts if it is this many times its error, which covers the rounding of a few earlier products.
 SIGNIFICANT = 32
 # One round takes the pivots down to this share of its largest; the next sees the rest on its own scale.
-PIVOT_RANGE = 1e-4
+PIVOT_RANGE = 1 / SAFE_CONDITION
 
 
 @dataclass(frozen=True)

@@ -18,13 +18,12 @@ from . import accurate
 from .arrays import EPS, Array, largest, norm
 from .pencil import Pencil, Weierstrass
 from .rank import solve
-from .spectrum import ROUNDING_UNITS, decompose
+from .spectrum import decompose
 from .subspaces import Subspace, groups, joined, rotation, schur_poles, triangles
+from .tolerances import ERROR_BOUND, HALF_DIGITS
 
 # A correction beyond this is no longer of first order, so the poles that it couples are decomposed again.
 LARGEST_STEP = 1e-2
-# After a correction below this, what is left is rounding.
-LAST_STEP = float(np.sqrt(EPS))
 # Each step gains at least eight decades of stiffness, or doubles the digits.
 MOST_STEPS = 8
 # The share of an entry's rounding that the products in twice the precision can still be off by.
@@ -44,7 +43,7 @@ def refine(pencil: Pencil, form: Weierstrass, discrete: bool) -> Refined:
         refined, size = _step(pencil, form, discrete)
         form = refined.form
         # The size of a step towards infinity has no natural unit, so it takes a second one to judge it.
-        if (size < LAST_STEP and (step or not form.index)) or last / 2 < size < LARGEST_STEP:
+        if (size < HALF_DIGITS and (step or not form.index)) or last / 2 < size < LARGEST_STEP:
             break
         last = size
     return refined
@@ -52,7 +51,8 @@ def refine(pencil: Pencil, form: Weierstrass, discrete: bool) -> Refined:
 
 def _step(pencil: Pencil, form: Weierstrass, discrete: bool) -> tuple[Refined, float]:
     """One step, and its size: infinite if some poles had to be decomposed again."""
-    whole, k = joined([form.finite, form.infinite]), len(form.finite)
+    whole = joined([form.finite, form.infinite])
+    k = len(form.finite)
     A = accurate.sandwich(whole.left, pencil.A, whole.right)
     E = accurate.sandwich(whole.left, pencil.E, whole.right)
     rounding = _rounding(pencil, form.finite)
@@ -60,7 +60,8 @@ def _step(pencil: Pencil, form: Weierstrass, discrete: bool) -> tuple[Refined, f
     # The finite part of a complex realisation has real coordinates, which a complex step would lose.
     finite = _Coupling(form.finite.block, A[:k, :k].real, E[:k, :k].real, TWOFOLD * rounding)
     Y, Z = np.zeros((2, *A.shape), A.dtype)
-    Y[:k, :k], Z[:k, :k] = finite.Y, finite.Z
+    Y[:k, :k] = finite.Y
+    Z[:k, :k] = finite.Z
     normaliser = solve(A[k:, k:], np.eye(len(A) - k))
     A[k:], E[k:], left = normaliser @ A[k:], normaliser @ E[k:], whole.left.astype(A.dtype)
     left[k:] = normaliser @ left[k:]
@@ -70,7 +71,8 @@ def _step(pencil: Pencil, form: Weierstrass, discrete: bool) -> tuple[Refined, f
         Z[k:, :k] = (E[k:, :k] + N @ Z[k:, :k]) @ S - A[k:, :k]
     Y[:k, k:] = -A[:k, k:] - S @ Z[:k, k:]
     Y[k:, :k] = -E[k:, :k] - N @ Z[k:, :k]
-    right, left = whole.right + whole.right @ Z, left + Y @ left
+    right = whole.right + whole.right @ Z
+    left = left + Y @ left
 
     second_order = np.einsum("ij,ji->i", np.abs(A[:k]), np.abs(Z[:, :k]))
     second_order += np.abs(finite.poles) * np.einsum("ij,ji->i", np.abs(E[:k]), np.abs(Z[:, :k]))
@@ -93,7 +95,8 @@ class _Coupling:
     def __init__(self, S: Array, A: Array, E: Array, noise: Array) -> None:
         self.S, self.A, self.E = S, A, E
         self.U = U = rotation(S)
-        self.poles, self.triangles = schur_poles(S), triangles(S)
+        self.poles = schur_poles(S)
+        self.triangles = triangles(S)
         self.same_block = np.eye(len(S), dtype=bool)
         T = np.diag(self.poles)
         for states in self.triangles:
@@ -110,9 +113,10 @@ class _Coupling:
         right_side = E @ T - A if self.triangles else E * self.poles - A
         left_side = A - T @ E if self.triangles else A - self.poles[:, None] * E
         # Between poles that are all but equal, a coupling of the size of rounding is left alone.
-        size, gaps = np.abs(self.poles), np.abs(self.poles[:, None] - self.poles)
+        size = np.abs(self.poles)
+        gaps = np.abs(self.poles[:, None] - self.poles)
         coupling = np.abs(right_side)
-        negligible = (coupling <= 4 * EPS * size + noise) & (coupling > LAST_STEP * gaps)
+        negligible = (coupling <= 4 * EPS * size + noise) & (coupling > HALF_DIGITS * gaps)
         self.ignored = np.sum(coupling * negligible, axis=1)
         Z = self._sylvester(right_side * ~negligible)
         Y = np.where(negligible | (gaps == 0), -E - Z, self._sylvester(left_side * ~negligible))
@@ -133,7 +137,8 @@ class _Coupling:
             for states in self.triangles:
                 rest = np.flatnonzero(~self.same_block[states[0]])
                 for rows, columns in ((states, rest), (rest, states)) if len(rest) else ():
-                    first, second = self.T[np.ix_(rows, rows)], self.T[np.ix_(columns, columns)]
+                    first = self.T[np.ix_(rows, rows)]
+                    second = self.T[np.ix_(columns, columns)]
                     X, scale, _ = la.lapack.ztrsyl(first, second, right_side[np.ix_(rows, columns)], isgn=-1)
                     Z[np.ix_(rows, columns)] = X / scale
         return Z
@@ -147,13 +152,16 @@ class _Coupling:
             single[states] = False
         coupled = [(states, True) for states in self.clusters]
         coupled += [(states, False) for states in self.triangles if single[states[0]]]
-        spaces, errors, redone = [], [], False
+        spaces = []
+        errors = []
+        redone = False
         for states, unresolved in coupled:
             single[states] = False
-            here, part = np.ix_(states, states), space.part(states)
+            here = np.ix_(states, states)
+            part = space.part(states)
             block = solve(self.E[here], self.A[here])
             left = solve(self.E[here], part.left)
-            if unresolved or norm(block - part.block) > ROUNDING_UNITS * EPS * norm(block):
+            if unresolved or norm(block - part.block) > ERROR_BOUND * norm(block):
                 part = decompose(block, rounding[here], discrete).inside(part.right, left)
                 redone = redone or unresolved or len(groups(part.block != 0)) > 1
             spaces.append(part)

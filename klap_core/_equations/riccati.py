@@ -18,13 +18,15 @@ DOUBLINGS = 60
 
 def solve_by_schur(A: Array, B: Array, C: Array, D: Array) -> Array | None:
     """The minimal solution from SB02MD, or None if there is none. R must be positive definite."""
-    gain, reach = np.linalg.solve(D + D.T, C), B @ np.linalg.solve(D + D.T, B.T)
+    gain = np.linalg.solve(D + D.T, C)
+    quadratic = B @ np.linalg.solve(D + D.T, B.T)
     try:
-        X = slycot.sb02md(len(A), A - B @ gain, -reach, C.T @ gain, "C")[0]
+        X = slycot.sb02md(len(A), A - B @ gain, -quadratic, C.T @ gain, "C")[0]
     except slycot.exceptions.SlycotArithmeticError:
         return None
     X = hermitian(X)
-    linear, remainder = A.T @ X + X @ A, C - B.T @ X
+    linear = A.T @ X + X @ A
+    remainder = C - B.T @ X
     quadratic = remainder.T @ np.linalg.solve(D + D.T, remainder)
     return X if norm(linear + quadratic) <= RESIDUAL_TOL * (norm(A.T @ X) + norm(C.T @ gain)) else None
 
@@ -32,7 +34,7 @@ def solve_by_schur(A: Array, B: Array, C: Array, D: Array) -> Array | None:
 def solve_from_zeros(
     dynamics: Dynamics, C: Array, popov: Callable[[Array], Array], zeros: Array
 ) -> Array | None:
-    """The minimal solution from the stable zeros λ of Φ(s) = G(s) + G(-s)ᵀ, if there are n; the caller checks it.
+    """The minimal solution from the stable zeros λ of Φ(s) = G(s) + G(-s)ᵀ, if there are n: method (32).
 
     With u the null vector at λ,  X (λI - A)⁻¹ B u = (λI + Aᵀ)⁻¹ Cᵀ u.  That is one linear solve for X.
     """
@@ -76,7 +78,8 @@ def solve_by_doubling(A: Array, B: Array, C: Array, D: Array) -> Array | None:
         factor = np.linalg.cholesky(D + D.T)
     except np.linalg.LinAlgError:
         return None
-    B, C = la.solve_triangular(factor, B.T, lower=True).T, la.solve_triangular(factor, C, lower=True)
+    B = la.solve_triangular(factor, B.T, lower=True).T
+    C = la.solve_triangular(factor, C, lower=True)
     A, Y, X = A - B @ C, B @ B.T, C.T @ C
     for _ in range(DOUBLINGS):
         lu, pivots, singular = la.lapack.dgetrf(np.eye(len(A)) - Y @ X)

@@ -9,7 +9,8 @@ from .arrays import Array, norm
 
 # Balancing a nearly triangular matrix blows its rounding noise up, and gains nothing. So a scaling wider
 # than the first factor must shrink the norm by the second.
-WIDE_SCALING, USEFUL_GAIN = 1e5, 4
+WIDE_SCALING = 1e5
+USEFUL_GAIN = 4
 # Equilibration needs only the orders of magnitude, which this many sweeps settle.
 SWEEPS = 12
 # The first few also weigh E against A. A singular E can never match A, so going on would scale without end.

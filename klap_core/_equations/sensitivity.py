@@ -1,4 +1,4 @@
-"""First-order bounds on what the errors in a pencil's entries do to its poles and their subspaces."""
+"""First-order bounds on what errors in a pencil's entries do to its poles and subspaces: method (31)."""
 
 from dataclasses import dataclass
 
@@ -7,8 +7,9 @@ import scipy.linalg as la
 
 from .arrays import EPS, Array, compact
 from .pencil import Pencil, Weierstrass
-from .spectrum import ROUNDING_UNITS, amplified
+from .spectrum import amplified
 from .subspaces import Subspace, rotation, schur_poles, triangles
+from .tolerances import ROUNDING_UNITS
 
 
 @dataclass(frozen=True)
@@ -27,8 +28,11 @@ def pole_bounds(pencil: Pencil, space: Subspace, error: Array | None = None) -> 
     `error` is that of a refined block's diagonal. Without it the error is judged by the residual.
     """
     S = space.block
-    poles, U = schur_poles(S), rotation(S)
-    x, y, overlap = space.right @ U, U.conj().T @ space.left, np.ones(len(S))
+    poles = schur_poles(S)
+    U = rotation(S)
+    x = space.right @ U
+    y = U.conj().T @ space.left
+    overlap = np.ones(len(S))
     blocks = triangles(S)
     for states in blocks:
         own, W, V = la.eig(S[np.ix_(states, states)], left=True, check_finite=False)
@@ -44,7 +48,8 @@ def pole_bounds(pencil: Pencil, space: Subspace, error: Array | None = None) -> 
         Ex = x if pencil.E is None else compact(pencil.E) @ x
         error = np.abs(np.sum(y.T * (compact(pencil.A) @ x - Ex * poles), axis=0)) + backward / ROUNDING_UNITS
     error = ROUNDING_UNITS * error
-    rounding, computed = backward.copy(), error.copy()
+    rounding = backward.copy()
+    computed = error.copy()
     for states in blocks:
         rounding[states] = amplified(backward[states], overlap[states], poles[states])
         computed[states] = amplified(error[states], overlap[states], poles[states])
@@ -59,7 +64,8 @@ def basis_errors(
     `own` marks, for each of its states, the finite poles that belong to the same cluster. It is None for
     the subspace at infinity.
     """
-    U, poles = rotation(form.finite.block), schur_poles(form.finite.block)
+    U = rotation(form.finite.block)
+    poles = schur_poles(form.finite.block)
     finite = Subspace(poles, form.finite.right @ U, U.conj().T @ form.finite.left)
     right = _leak(pencil, finite, form.infinite, form.index, space, own)
     left = _leak(
@@ -77,8 +83,10 @@ def _leak(
     pencil: Pencil, finite: Subspace, infinite: Subspace, index: int, space: Subspace, own: Array | None
 ) -> Array:
     """The residual of a right basis, carried to each other pole and divided by the distance to it."""
-    x, T = space.right, space.block
-    Ax, A_error = compact(pencil.A) @ x, compact(pencil.A_error) @ np.abs(x)
+    x = space.right
+    T = space.block
+    Ax = compact(pencil.A) @ x
+    A_error = compact(pencil.A_error) @ np.abs(x)
     Ex = x if pencil.E is None else compact(pencil.E) @ x
     E_error = pencil.error_of_E(np.abs(x))
     poles = finite.block[:, None]

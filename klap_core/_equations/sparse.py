@@ -9,6 +9,7 @@ from scipy.sparse.linalg import splu
 from .arrays import EPS, is_definite
 from .direct import solver
 from .scaling import equilibrate
+from .tolerances import DEFAULT_TOL
 
 # Summing stamps into a matrix leaves it symmetric only to about this share of its diagonal.
 STAMP_TOL = 1e-14
@@ -16,7 +17,7 @@ STAMP_TOL = 1e-14
 # eigenvalues not far above that, so there is no room for more.
 ENTRY_TOL = 2 * EPS
 # A matrix that is singular but for rounding has a condition near 1e16, and never seems this good.
-REGULAR_CONDITION = 1e12
+REGULAR_CONDITION = 1 / DEFAULT_TOL
 
 
 def significant(M: Any, error: Any) -> Any:

@@ -3,14 +3,11 @@
 import numpy as np
 import scipy.linalg as la
 
-from .arrays import EPS, Array, largest, norm
+from .arrays import EPS, Array, largest, nonzero, norm
 from .scaling import balancing
 from .subspaces import Subspace, groups, is_modal, joined, schur_poles, separate
+from .tolerances import ROUNDING_UNITS, SAFE_CONDITION
 
-# The diagonal form is used where the eigenvectors cost at most about four digits; else the Schur form.
-SAFE_CONDITION = 1e4
-# An error bound is this many times the first-order effect of one rounding unit in each entry.
-ROUNDING_UNITS = 64
 # A Schur form is cut between two poles whose sizes are this factor apart, whatever the cut's condition.
 WIDE_GAP = 100
 
@@ -28,12 +25,16 @@ def decompose(A: Array, errors: Array | None = None, discrete: bool = False) -> 
     known: dict[bytes, Subspace] = {}  # a model with common poles repeats each block once for each port
     start = 0
     for states in groups(A != 0):
-        block, block_errors = A[np.ix_(states, states)], errors[np.ix_(states, states)]
+        block = A[np.ix_(states, states)]
+        block_errors = errors[np.ix_(states, states)]
         key = block.tobytes() + block_errors.tobytes()
         if key not in known:
             known[key] = _decompose_coupled(block, block_errors, discrete)
-        part, here = known[key], slice(start, start + len(states))
-        S[here, here], right[states, here], left[here, states] = part.block, part.right, part.left
+        part = known[key]
+        here = slice(start, start + len(states))
+        S[here, here] = part.block
+        right[states, here] = part.right
+        left[here, states] = part.left
         start = here.stop
     return Subspace(S, right, left)
 
@@ -50,7 +51,8 @@ def _decompose_coupled(A: Array, errors: Array, discrete: bool) -> Subspace:
         return Subspace(A, np.eye(n), np.eye(n))
     # In discrete time the response is decided on the unit circle, however small the poles are.
     scale = balancing(errors / EPS + discrete * np.eye(n))
-    A, errors = A * scale / scale[:, None], errors * scale / scale[:, None]
+    A = A * scale / scale[:, None]
+    errors = errors * scale / scale[:, None]
     if np.array_equal(A, A.T):
         poles, V = np.linalg.eigh(A)
         return Subspace(np.diag(poles), scale[:, None] * V, V.T / scale)
@@ -121,7 +123,7 @@ def _by_time_scale(space: Subspace, radii: Array) -> Subspace:
     order = np.argsort(size)
     below = np.maximum.accumulate((size + radii)[order])[:-1]
     above = np.minimum.accumulate((size - radii)[order][::-1])[::-1][1:]
-    gaps = above / np.maximum(below, EPS**2 * size.max() or 1.0)
+    gaps = above / np.maximum(below, nonzero(EPS**2 * size.max()))
     if size.max() <= WIDE_GAP * size.min() or gaps.max() <= 1:
         return space
     is_slow = size <= size[order[gaps.argmax()]]

@@ -71,16 +71,20 @@ def schur_poles(S: Array) -> Array:
 
 def rotation(S: Array) -> Any:
     """The unitary U for which U* S U is triangular, with `schur_poles` on its diagonal."""
-    n, first = len(S), np.flatnonzero(np.diag(S, -1))
-    b, w = S[first, first + 1], schur_poles(S)[first].imag
-    cosine, sine = b / np.hypot(b, w), 1j * w / np.hypot(b, w)
+    n = len(S)
+    first = np.flatnonzero(np.diag(S, -1))
+    b = S[first, first + 1]
+    w = schur_poles(S)[first].imag
+    cosine = b / np.hypot(b, w)
+    sine = 1j * w / np.hypot(b, w)
     diagonal = np.ones(n, complex)
     diagonal[first] = diagonal[first + 1] = cosine
     if n <= DENSE_ROTATION:
         U = np.diag(diagonal)
         U[first, first + 1] = U[first + 1, first] = sine
         return U
-    rows, columns = np.r_[:n, first, first + 1], np.r_[:n, first + 1, first]
+    rows = np.r_[:n, first, first + 1]
+    columns = np.r_[:n, first + 1, first]
     return csr_array((np.r_[diagonal, sine, sine], (rows, columns)), shape=(n, n))
 
 
@@ -100,7 +104,8 @@ def separate(space: Subspace, chosen: Array) -> tuple[Subspace, Subspace]:
     """The invariant subspaces for the chosen diagonal entries of a block in Schur form, and for the rest."""
     S = space.block
     untouched = np.ones(len(S), bool)
-    first, second = [], []
+    first = []
+    second = []
     if S[np.ix_(chosen, ~chosen)].any() or S[np.ix_(~chosen, chosen)].any():
         for states in groups(S != 0):
             if chosen[states].any() and not chosen[states].all():
@@ -115,7 +120,8 @@ def separate(space: Subspace, chosen: Array) -> tuple[Subspace, Subspace]:
 
 
 def _reordered(space: Subspace, chosen: Array) -> tuple[Subspace, Subspace]:
-    S, k = space.block, int(chosen.sum())
+    S = space.block
+    k = int(chosen.sum())
     reorder, sylvester = la.get_lapack_funcs(("trsen", "trsyl"), (S,))
     S, Q = reorder(chosen, S, np.eye(len(S), dtype=S.dtype), job="N")[:2]
     Y, scale, _ = sylvester(S[:k, :k], S[k:, k:], -S[:k, k:], isgn=-1)

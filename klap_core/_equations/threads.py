@@ -37,7 +37,8 @@ class _Pools:
 
     def after_fork(self) -> None:
         """The child has none of the threads that held the lock or the limit."""
-        self.lock, self.calls = threading.Lock(), 0
+        self.lock = threading.Lock()
+        self.calls = 0
 
 
 _pools = _Pools()

@@ -16,7 +16,8 @@ def hdf5_entries(group: Any, scope: str) -> Listing:
     for name in group:
         if name.startswith("#") or not isinstance(group.get(name, getlink=True), h5py.HardLink):
             continue
-        node, path = group[name], f"{scope}.{name}".lstrip(".")
+        node = group[name]
+        path = f"{scope}.{name}".lstrip(".")
         class_name = node.attrs.get("MATLAB_class", "double" if isinstance(node, h5py.Dataset) else "struct")
         class_name = class_name.decode() if isinstance(class_name, bytes) else class_name
         if class_name == "struct":

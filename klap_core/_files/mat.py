@@ -12,7 +12,10 @@ import scipy.sparse
 from .entries import DEEPEST, NUMERIC_CLASSES, SAVE_MATRICES, Entry, Listing, Unreadable
 
 # Codes and sizes of the MAT-file format, level 5.
-MAT_HEADER, MAT_COMPRESSED, MAT_STRUCT, MAT_OBJECTS = 128, 15, 2, (3, 17)
+MAT_HEADER = 128
+MAT_COMPRESSED = 15
+MAT_STRUCT = 2
+MAT_OBJECTS = (3, 17)
 # A variable's name and shape lie within this many of its first bytes.
 HEAD = 1 << 18
 
@@ -29,10 +32,12 @@ def level4_entries(file: BinaryIO) -> list[Entry | Unreadable]:
 
 def level5_entries(file: BinaryIO, max_order: int) -> Listing:
     """Reads only the variables' frames, so that SciPy sees one at a time and none that is too large."""
-    header, end = file.read(MAT_HEADER), file.seek(0, io.SEEK_END)
+    header = file.read(MAT_HEADER)
+    end = file.seek(0, io.SEEK_END)
     if len(header) < MAT_HEADER:
         raise EOFError("the header is incomplete")
-    two_words, position = ("<II" if header.endswith(b"IM") else ">II"), MAT_HEADER
+    two_words = "<II" if header.endswith(b"IM") else ">II"
+    position = MAT_HEADER
 
     def alone(start: int, length: int) -> io.BytesIO:
         file.seek(start)
@@ -44,16 +49,15 @@ def level5_entries(file: BinaryIO, max_order: int) -> Listing:
     while position < end:
         head = alone(position, HEAD).getvalue()[MAT_HEADER:]
         code, length = struct.unpack_from(two_words, head)
-        start, position = position, position + 8 + length
+        start = position
+        position = position + 8 + length
         if position > end:
             raise EOFError("it ends inside a variable")
         head = (
             zlib.decompressobj().decompress(head[8:], HEAD) if code == MAT_COMPRESSED else head[: 8 + length]
         )
-        size, array_class = (
-            struct.unpack_from(two_words, head)[1],
-            struct.unpack_from(two_words, head, 16)[0] & 0xFF,
-        )
+        size = struct.unpack_from(two_words, head)[1]
+        array_class = struct.unpack_from(two_words, head, 16)[0] & 0xFF
         if array_class in MAT_OBJECTS:
             yield Unreadable(
                 f"It holds a MATLAB object such as ss, which only MATLAB can open; {SAVE_MATRICES}"

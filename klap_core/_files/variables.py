@@ -30,7 +30,8 @@ def read_model(path: Path, variable: str | None, max_order: int, dt: float | Non
         A = _the_state_matrix(
             entries, [entry for entry in listing if isinstance(entry, Unreadable)], variable
         )
-        scope, notices = [entry for entry in entries if entry.scope == A.scope], list[str]()
+        scope = [entry for entry in entries if entry.scope == A.scope]
+        notices = list[str]()
         chosen = _companions(A, scope, notices)
         _check_sizes(chosen, max_order)
         values = {letter: _loaded(entry) for letter, entry in chosen.items()}
@@ -40,7 +41,7 @@ def read_model(path: Path, variable: str | None, max_order: int, dt: float | Non
     if "C" not in values:
         values["C"] = values["B"].T
         unused = ", ".join(entry.name for entry in scope if entry not in chosen.values())
-        ignored = f" It ignores {unused}." * bool(unused)
+        ignored = f" It ignores {unused}." if unused else ""
         notices.append(f"The file has no C, so klap takes C as the transpose of B.{ignored}")
     matrices = values["A"], values["B"], values["C"], values.get("D"), values.get("E")
     timing = (
@@ -107,7 +108,9 @@ def _has_two_models(named: dict[str, Entry]) -> bool:
 
 def _companions(A: Entry, scope: list[Entry], notices: list[str]) -> dict[str, Entry]:
     """The matrices that go with A: in its letter case, or else in the other if their shape fits."""
-    named, chosen, n = {entry.name: entry for entry in scope}, {"A": A}, max(A.shape, default=1)
+    named = {entry.name: entry for entry in scope}
+    chosen = {"A": A}
+    n = max(A.shape, default=1)
     for letter in "BCDE":
         same = letter if A.name == "A" else letter.lower()
         other = None if _has_two_models(named) else named.get(same.swapcase())

@@ -8,16 +8,26 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from .._equations.arrays import EPS, Array, as_dense, hermitian, is_definite, largest, nearest_semidefinite
+from .._equations.arrays import (
+    EPS,
+    Array,
+    as_dense,
+    hermitian,
+    is_definite,
+    largest,
+    nearest_semidefinite,
+    nonzero,
+)
 from .._equations.frequencies import span
 from .._equations.rank import Uncertain, eliminate
 from .._equations.sparse import STAMP_TOL, is_regular, is_semidefinite
 from .._equations.threads import one_thread
+from .._equations.tolerances import DEFAULT_TOL
 from .._errors import ModelError, PassivationError
-from .._passivity.check import LOCAL_REACH
+from .._passivity.check import LOCAL_RANGE
 from .._passivity.kinds import IMMITTANCE
 from .._passivity.realisation import Realisation, realisations
-from .parts.direct_check import BEYOND_POLES, PROBE_DAMPING, probes, require_accurate
+from .parts.direct_check import BEYOND_POLES, MOST_DIRECT_SOLVES, PROBE_DAMPING, probes, require_accurate
 from .parts.lossless import Term
 from .parts.parts import Parts
 from .parts.split import split
@@ -28,13 +38,10 @@ from .structure import Structure, structure_of
 # Multiplying the state equation by X costs the transfer function up to X's condition in accuracy.
 WORST_CONDITION = 1e6
 # The form must have the model's response to the first share at each frequency, or to the second of its peak.
-RESPONSE_TOL, PEAK_TOL = 1e-6, 1e-10
+RESPONSE_TOL = 1e-6
+PEAK_TOL = 1e-10
 # The search for a better form ends at this share of those.
 GOOD_SHARE = 1e-3
-# D is kept exactly if the dissipation is then semidefinite to this share of its norm.
-DISSIPATION_TOL = 1e-12
-# The response is compared on at most this many of the resonances.
-MOST_RESONANCES = 24
 
 
 def port_hamiltonian(model: Model, X: Array) -> PortHamiltonian:
@@ -51,11 +58,14 @@ def port_hamiltonian(model: Model, X: Array) -> PortHamiltonian:
                 "large to be put in another. Reduce it first."
             )
         parts = require_accurate(split(model))
-        points, best, least = _points(parts), None, np.inf
+        points = _points(parts)
+        best = None
+        least = np.inf
         for form, keeps_state in _from_storage(parts, X):
             mismatch = _mismatch(form, model, points, parts) if _is_sound(form) else np.inf
             if mismatch < least:
-                best, least = form, mismatch
+                best = form
+                least = mismatch
             if mismatch <= (1 if keeps_state else GOOD_SHARE):
                 break
     if best is not None and least <= 1:
@@ -80,21 +90,25 @@ def _from_structure(model: Model, structure: Structure) -> PortHamiltonian:
     if not sp.issparse(model.A) and not is_regular(Q, 0 * Q):
         Q = as_dense(Q)
         kept = np.sort(eliminate(Uncertain(Q, np.zeros((1, *Q.shape)))).columns)
-        E, A, B, C = as_dense(E)[np.ix_(kept, kept)], as_dense(A)[np.ix_(kept, kept)], B[kept], C[:, kept]
+        E = as_dense(E)[np.ix_(kept, kept)]
+        A = as_dense(A)[np.ix_(kept, kept)]
+        B = B[kept]
+        C = C[:, kept]
     if not sp.issparse(model.A):
         E, A = as_dense(E), as_dense(A)
     form = _assembled(E, A, B, C, model.D)
     if _is_sound(form) or sp.issparse(A):
         return form
     size = np.abs(A).max(axis=1, initial=0.0)
-    return _dissipative(form, size, largest(model.D) or largest(C) ** 2 / (largest(A) or 1))
+    return _dissipative(form, size, largest(model.D) or largest(C) ** 2 / nonzero(largest(A)))
 
 
 def _from_storage(parts: Parts, X: Array) -> Iterator[tuple[PortHamiltonian, bool]]:
     """The state equation times a storage function, in one set of coordinates after another; and whether
     they are the caller's.
     """
-    model, check = parts.model, parts.check(IMMITTANCE)
+    model = parts.model
+    check = parts.check(IMMITTANCE)
     if not parts.lossless and not model.is_complex and is_definite(X - np.diag(np.diag(X)) / WORST_CONDITION):
         A, B = (M if model.E is None else np.linalg.solve(model.E, M) for M in (model.A, model.B))
         form = _assembled(X, X @ A, X @ B, model.C, model.D)
@@ -135,7 +149,8 @@ def _from_realisation(realisation: Realisation, D: Array, gain: float) -> PortHa
 def _lossless(term: Term) -> tuple[Array, Array, Array]:
     """(J, G, E) of a minimal realisation of the term and its conjugate."""
     F = term.factor()
-    I, turn = np.eye(len(F)), np.array([[0.0, -1], [1, 0]])
+    I = np.eye(len(F))
+    turn = np.array([[0.0, -1], [1, 0]])
     if term.at_infinity:
         return np.kron(turn.T, I), np.vstack([0 * F, F]), np.kron(np.diag([1.0, 0]), I)
     if term.oscillates:
@@ -150,7 +165,9 @@ def _dissipation(form: PortHamiltonian) -> Any:
 
 def _dissipative(form: PortHamiltonian, sizes: Array, gain: float) -> PortHamiltonian:
     """The form with the nearest semidefinite dissipation, where each state's errors go with its size."""
-    scale = np.sqrt(np.r_[np.maximum(sizes, EPS**2 * largest(sizes) or 1), np.full(len(form.S), gain or 1)])
+    scale = np.sqrt(
+        np.r_[np.maximum(sizes, nonzero(EPS**2 * largest(sizes))), np.full(len(form.S), nonzero(gain))]
+    )
     scale = np.outer(scale, scale)
     return _with_dissipation(form, nearest_semidefinite(_dissipation(form) / scale) * scale)
 
@@ -167,14 +184,14 @@ def _is_sound(form: PortHamiltonian) -> bool:
     if not form.E.shape[0]:
         return is_semidefinite(form.S, STAMP_TOL)
     W = _dissipation(form)
-    on_ports = np.r_[np.zeros(form.E.shape[0]), np.full(len(form.S), DISSIPATION_TOL * abs(W).max())]
+    on_ports = np.r_[np.zeros(form.E.shape[0]), np.full(len(form.S), DEFAULT_TOL * abs(W).max())]
     return all(is_semidefinite(M, STAMP_TOL) for M in (form.E, W + sp.diags_array(on_ports)))
 
 
 def _points(parts: Parts) -> Array:
     """Points over the range of the poles and a little beyond it, and on the sharpest resonances."""
     poles = parts.dynamics.poles[parts.dynamics.poles.imag > 0]
-    sharpest = poles[np.argsort(-poles.real / poles.imag)[:MOST_RESONANCES]]
+    sharpest = poles[np.argsort(-poles.real / poles.imag)[:MOST_DIRECT_SOLVES]]
     across = probes(parts.model, parts.poles)
     ends = across[[0, -1]] * [1 / BEYOND_POLES, BEYOND_POLES]
     return np.r_[across, np.sqrt(across[1:] * across[:-1]), ends, -sharpest.conj()]
@@ -182,7 +199,8 @@ def _points(parts: Parts) -> Array:
 
 def _rough_points(model: Model) -> Array:
     """Without the poles, the ratios of the rows of A and E tell their range."""
-    A, E = abs(model.A).sum(axis=1), 1.0 if model.E is None else abs(model.E).sum(axis=1)
+    A = abs(model.A).sum(axis=1)
+    E = 1.0 if model.E is None else abs(model.E).sum(axis=1)
     rates = A / np.where(E > 0, E, np.inf)
     rates = rates[rates > 0] if rates.any() else np.ones(1)
     return np.geomspace(rates.min() / BEYOND_POLES, rates.max(), 3) * (PROBE_DAMPING + 1j)
@@ -201,7 +219,7 @@ def _mismatch(form: PortHamiltonian, model: Model, points: Array, parts: Parts |
         stable = np.abs(parts.at(points, stable_only=True)).max(axis=(1, 2))
         fastest = stable[np.abs(np.abs(points) - span(parts.poles)[1]).argmin()]
         D = parts.system.D
-        peak = np.minimum(stable.max(), LOCAL_REACH * np.maximum(np.r_[stable, largest(D)], fastest))
+        peak = np.minimum(stable.max(), LOCAL_RANGE * np.maximum(np.r_[stable, largest(D)], fastest))
         if D.any():
             peak[-1] = min(peak[-1], largest(D) * RESPONSE_TOL / PEAK_TOL)
         allowed = np.r_[allowed + 2 * parts.neglected(points), rounding.min()]

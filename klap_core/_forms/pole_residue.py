@@ -9,15 +9,13 @@ from numpy.typing import ArrayLike
 
 from .._equations.arrays import Array, batches, largest, norm
 from .._equations.memory import require_memory
+from .._equations.tolerances import HALF_DIGITS
 from .._errors import ModelError
 from .parts.common_poles import real_form
-from .parts.real import REAL_TOL, TRULY_COMPLEX
+from .parts.real import TRULY_COMPLEX
 from .polynomial import Matrices, without_powers
 from .state_space import Form, Model, Passivated, check_order
 from .validation import as_array
-
-# A fit of reciprocal data is symmetric to the rounding of its least-squares solve, well within this share.
-RECIPROCAL_TOL = 1e-8
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -83,16 +81,21 @@ class PoleResidue(Form):
     @cached_property
     def _partners(self) -> Array:
         """For each pole, the one that stands for it: itself, or its conjugate if that is listed too."""
-        poles, residues, own = self.poles, self.residues, np.arange(len(self.poles))
-        if largest(residues[poles.imag == 0].imag) > REAL_TOL * largest(residues[poles.imag == 0]):
+        poles = self.poles
+        residues = self.residues
+        own = np.arange(len(self.poles))
+        if largest(residues[poles.imag == 0].imag) > HALF_DIGITS * largest(residues[poles.imag == 0]):
             raise ModelError(TRULY_COMPLEX.format("a real pole has a complex residue"))
-        free, partners = list(np.flatnonzero(poles.imag > 0)), own.copy()
+        free = list(np.flatnonzero(poles.imag > 0))
+        partners = own.copy()
         for k in np.flatnonzero(poles.imag < 0):
-            near = [j for j in free if abs(poles[j].conjugate() - poles[k]) <= REAL_TOL * abs(poles[k].imag)]
+            near = [
+                j for j in free if abs(poles[j].conjugate() - poles[k]) <= HALF_DIGITS * abs(poles[k].imag)
+            ]
             if near:
                 partners[k] = j = min(near, key=lambda j: norm(residues[j].conj() - residues[k]))
                 free.remove(j)
-                if norm(residues[j].conj() - residues[k]) > REAL_TOL * norm(residues[k]):
+                if norm(residues[j].conj() - residues[k]) > HALF_DIGITS * norm(residues[k]):
                     raise ModelError(
                         TRULY_COMPLEX.format(
                             f"its residues at {poles[j]:.6g} and its mirror are not conjugate"
@@ -122,16 +125,18 @@ class PoleResidue(Form):
     @property
     def reciprocal(self) -> bool:
         """Whether G = Gᵀ, to 1e-8."""
-        size = np.maximum(np.abs(self.poles.real), RECIPROCAL_TOL * largest(self.poles))
+        size = np.maximum(np.abs(self.poles.real), HALF_DIGITS * largest(self.poles))
         gains = np.r_[self.residues / np.where(size > 0, size, 1)[:, None, None], [self.constant]]
         return len(self.constant) > 1 and all(
-            norm(M - M.swapaxes(-1, -2)) <= RECIPROCAL_TOL * norm(M) for M in (gains, self.proportional)
+            norm(M - M.swapaxes(-1, -2)) <= HALF_DIGITS * norm(M) for M in (gains, self.proportional)
         )
 
     def at(self, omega: ArrayLike) -> Array:
         """G at these angular frequencies, as (frequency, output, input)."""
-        s, poles = 1j * np.ravel(omega)[:, None], self.poles[self._is_own]
-        residues, m = self.residues[self._is_own], len(self.constant)
+        s = 1j * np.ravel(omega)[:, None]
+        poles = self.poles[self._is_own]
+        residues = self.residues[self._is_own]
+        m = len(self.constant)
         terms = np.r_[residues, residues.conj(), [self.constant, self.proportional]].reshape(-1, m * m)
         G = np.empty((len(s), m * m), complex)
         for part in batches(len(s), len(terms)):
@@ -140,11 +145,13 @@ class PoleResidue(Form):
         return G.reshape(-1, m, m)
 
     def realisation(self) -> Matrices:
-        """(A, B, C, D) without the proportional term. Each input has a copy of the poles, and C the residues."""
-        (first, is_pair), m = self._states, len(self.constant)
+        """(A, B, C, D) without the proportional term. Each input has a copy of the poles."""
+        (first, is_pair) = self._states
+        m = len(self.constant)
         a, b = real_form(self.poles[self._is_own])
         b[first[is_pair]] = 2
-        C, residues = np.zeros((m, m, len(a))), self.residues[self._is_own].transpose(1, 2, 0)
+        C = np.zeros((m, m, len(a)))
+        residues = self.residues[self._is_own].transpose(1, 2, 0)
         C[:, :, first] = residues.real
         C[:, :, first[is_pair] + 1] = residues.imag[:, :, is_pair]
         return np.kron(np.eye(m), a) + 0.0, np.kron(np.eye(m), b), C.reshape(m, -1), self.constant.copy()
@@ -168,9 +175,12 @@ class PoleResidue(Form):
         return PoleResidue(new.poles, *((M + M.swapaxes(-1, -2)) / 2 for M in terms))
 
     def _read_back(self, matrices: Matrices, E: Array | None) -> "PoleResidue":
-        (first, is_pair), m = self._states, len(self.constant)
+        (first, is_pair) = self._states
+        m = len(self.constant)
         (A, B, C, D), proportional = without_powers(matrices, E, self.order)
-        B, C, second = B.reshape(m, self.order // m, m), C.reshape(m, m, self.order // m), first + is_pair
+        B = B.reshape(m, self.order // m, m)
+        C = C.reshape(m, m, self.order // m)
+        second = first + is_pair
         c = C[:, :, first] + 1j * is_pair * C[:, :, second]
         b = (B[:, first] - 1j * is_pair[:, None] * B[:, second]) / (1 + is_pair[:, None])
         source = np.cumsum(self._is_own)[self._partners] - 1
@@ -182,8 +192,9 @@ class PoleResidue(Form):
 
 
 def _by_pole(residues: Array, count: int, entries: int) -> Array:
-    """The residues as (pole, output, input). `entries` is the size of the constant, for a fit without poles."""
-    shape, m = residues.shape, math.isqrt(residues.size // count if count else entries)
+    """The residues as (pole, output, input). `entries` is the size of the constant, if there is no pole."""
+    shape = residues.shape
+    m = math.isqrt(residues.size // count if count else entries)
     if m and residues.size == count * m * m:
         if shape == (count, m, m) or m == 1 or not count or (count == 1 and shape == (m, m)):
             return residues.reshape(count, m, m)

@@ -6,12 +6,10 @@ import numpy as np
 import scipy.linalg as la
 
 from .._equations.arrays import Array, largest
+from .._equations.tolerances import SOLVED_TOL
 from .._errors import ModelError
 from .polynomial import with_powers, without_powers
 from .state_space import Passivated
-
-# Denominators that were computed from one A differ by less than this share of each coefficient.
-SAME_FACTOR = 1e-11
 
 Polynomials = list[list[Array]]
 
@@ -40,8 +38,10 @@ class _Companion:
         """Numerators and denominator of C (sI - A)⁻¹ b, for the block's own A and b or repaired ones."""
         if np.array_equal(A, self.A) and np.array_equal(b, self.b):
             return C * self.powers, self.den
-        A, b = A / self.rate, b / self.rate
-        den, columns = np.poly(A), [b]
+        A = A / self.rate
+        b = b / self.rate
+        den = np.poly(A)
+        columns = [b]
         for coefficient in den[1:-1]:
             columns.append(A @ columns[-1] + coefficient * b)
         return C @ np.transpose(columns) * self.powers, den * np.r_[1, self.powers]
@@ -50,8 +50,8 @@ class _Companion:
 class Rational:
     """A matrix of polynomial ratios in s, or in z if it is `discrete`, with the highest powers first.
 
-    `realisation` gives the arguments for `passivate`, and `updated` the polynomials of its result. Each column
-    gets its own states, so the result may have any numerators over the column's denominators.
+    `realisation` gives the arguments for `passivate`, and `updated` the polynomials of its result. Each
+    column gets its own states, so the result may have any numerators over the column's denominators.
 
     >>> ratio = Rational([[[1, -1]]], [[[1, 2, 5]]])
     >>> num, den = ratio.updated(passivate(*ratio.realisation()))
@@ -85,7 +85,7 @@ class Rational:
         for k, block in enumerate(self.blocks):
             cofactor = _divided(block.den, den)[0]
             error = np.abs(np.convolve(cofactor, den) - block.den)
-            if block.column == column and (error <= SAME_FACTOR * np.convolve(abs(cofactor), abs(den))).all():
+            if block.column == column and (error <= SOLVED_TOL * np.convolve(abs(cofactor), abs(den))).all():
                 return k, cofactor
         nonzero = np.trim_zeros(den, "b")
         octave = 0 if discrete else round(np.log2(abs(nonzero[-1])) / max(len(nonzero) - 1, 1))
@@ -111,13 +111,14 @@ class Rational:
         num = [[np.array(pair) for pair in zip(*rows, strict=True)] for rows in zip(slope, D, strict=True)]
         den = [[np.ones(1) for _ in row] for row in D]
         for block, here in zip(self.blocks, map(slice, starts, starts[1:]), strict=False):
-            for j in np.flatnonzero(np.abs(B[here]).max(axis=0) > SAME_FACTOR * largest(B[here])):
+            for j in np.flatnonzero(np.abs(B[here]).max(axis=0) > SOLVED_TOL * largest(B[here])):
                 tops, bottom = block.fraction(A[here, here], B[here, j], C[:, here])
                 for i in np.flatnonzero(tops.any(axis=1)):
                     num[i][j] = np.polyadd(np.convolve(num[i][j], bottom), np.convolve(tops[i], den[i][j]))
                     den[i][j] = np.convolve(den[i][j], bottom)
         for i, j in np.ndindex(D.shape):
-            num[i][j], den[i][j] = num[i][j] * self.leading[i, j], den[i][j] * self.leading[i, j]
+            num[i][j] = num[i][j] * self.leading[i, j]
+            den[i][j] = den[i][j] * self.leading[i, j]
         return num, den
 
 

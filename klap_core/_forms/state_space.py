@@ -37,7 +37,7 @@ class Model:
 
     @property
     def rates(self) -> Array:
-        """-‖A‖/‖E‖ for a full E. Such a model was fitted or reduced near that frequency, wherever its poles are."""
+        """-‖A‖/‖E‖ for a full E. Such a model was fitted or reduced near there, wherever its poles are."""
         if self.E is None or self.discrete or not (self.order > 1 and self.E.all() and self.A.any()):
             return np.zeros(0)
         return np.array([-largest(self.A) / largest(self.E)])

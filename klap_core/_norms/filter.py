@@ -40,7 +40,9 @@ class Filter(Weight):
             d = np.atleast_2d(d) if d.any() else np.zeros((len(c), b.shape[1]))
         else:
             d = np.atleast_2d(d)
-            a, b, c = np.zeros((0, 0)), np.zeros((0, d.shape[1])), np.zeros((len(d), 0))
+            a = np.zeros((0, 0))
+            b = np.zeros((0, d.shape[1]))
+            c = np.zeros((len(d), 0))
         if a.shape != (len(b), c.shape[1]) or len(a) != a.shape[1] or d.shape != (len(c), b.shape[1]):
             shapes = ", ".join(str(M.shape) for M in (a, b, c, d))
             raise ModelError(f"The shapes of the filter's A, B, C, D do not fit together: {shapes}.")
@@ -51,7 +53,8 @@ class Filter(Weight):
         return self.D.shape != (1, 1)
 
     def _norm(self, parts: Parts, basis: Basis) -> Norm:
-        model, m = parts.model, basis.own.B.shape[1]
+        model = parts.model
+        m = basis.own.B.shape[1]
         if self.D.shape != (1, 1) and len(self.D) != m:
             raise ModelError(
                 f"The filter must be scalar or have {m} outputs, one for each port, not {len(self.D)}."
@@ -60,7 +63,8 @@ class Filter(Weight):
         if (np.abs(poles) >= 1 if model.discrete else poles.real >= 0).any():
             raise ModelError("The filter must be asymptotically stable, in the model's own time base.")
         omega, factors = nodes(basis, (poles - 1) / (poles + 1) if model.discrete else poles, 0, np.inf)
-        points, I = model.point(omega), np.eye(len(self.A))
+        points = model.point(omega)
+        I = np.eye(len(self.A))
         response = self.D + np.concatenate(
             [
                 self.C @ np.linalg.solve(points[part, None, None] * I - self.A, self.B[None])

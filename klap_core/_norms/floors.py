@@ -9,22 +9,25 @@ import scipy.linalg as la
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-from .._equations.arrays import Array, as_dense, compact, is_definite, semidefinite_factor
+from .._equations.arrays import Array, as_dense, compact, is_definite, nonzero, semidefinite_factor
 from .._equations.dynamics import fold
 from .._equations.subspaces import groups
+from .._equations.tolerances import DEFAULT_TOL, HALF_DIGITS
 from .._forms.parts.basis import Basis
 from .._forms.parts.parts import Parts
 from .metric import Floor, Norm
 from .quadrature import at_frequencies
 
 # The Gramian is known to about 1e-15 of its diagonal, so it is trusted down to this share.
-GRAMIAN_FLOOR = 1e-12
+GRAMIAN_FLOOR = DEFAULT_TOL
 # The caller's C may grow until its terms cancel to the root of this; rounding then leaves nine digits.
 CANCELLATION_FLOOR = 1e-14
+# The floor on the gain may take this share of the gap that tol allows.
+FLOOR_SHARE = 0.1
 # A weight that gives some change less than this share of its squared H2 norm is blind to it.
-BLIND_SHARE = 1e-8
+BLIND_SHARE = HALF_DIGITS
 # Terms that cancel to the root of this share cost as much as the gain that they leave.
-CANCELLING_TERMS = 1e-8
+CANCELLING_TERMS = HALF_DIGITS
 # The terms weigh at least this share of the norm's own weight, which keeps four digits in the joint factor.
 LEAST_SHARE = 1e-24
 
@@ -40,14 +43,16 @@ def rounding_floor(norm: Norm, parts: Parts, basis: Basis) -> Floor | None:
 
 def is_blind(norm: Norm, parts: Parts, basis: Basis) -> bool:
     """Whether the weight needs `gain_floor`."""
-    strength, Q = _strength(norm, basis), np.sum(norm.F[len(basis.gramian) :] ** 2, axis=1)
+    strength = _strength(norm, basis)
+    Q = np.sum(norm.F[len(basis.gramian) :] ** 2, axis=1)
     h2 = la.block_diag(strength * basis.gramian, (Q.max() or strength) * np.eye(len(Q)))
     return not _is_above(norm, BLIND_SHARE * h2 + _rounding(norm, parts, basis))
 
 
 def gain_floor(norm: Norm, parts: Parts, basis: Basis, omega: Array, limit: float, allowance: float) -> Floor:
-    """A floor on the result's mean squared gain at `omega`, at most `allowance` if the gain is within `limit`."""
-    output, (n, inputs) = fold(parts.output, basis.copies), basis.dynamics.B.shape
+    """Method (26) on the grid `omega`: at most `allowance` for a result whose gain is within `limit`."""
+    output = fold(parts.output, basis.copies)
+    (n, inputs) = basis.dynamics.B.shape
     gain = at_frequencies(
         basis, omega, np.full((len(omega), 1, 1), len(omega) ** -0.5), np.zeros((inputs, inputs))
     ).F
@@ -74,15 +79,17 @@ def _is_above(norm: Norm, floor: Array) -> bool:
 
 
 def _strength(norm: Norm, basis: Basis) -> float:
-    """The factor by which the squared norm exceeds the squared H2 norm, on the state where it does so most."""
+    """The largest ratio, over the states, of the squared norm to the squared H2 norm."""
     energy = np.diag(basis.gramian)
     weighted = np.sum(norm.F[: len(energy)] ** 2, axis=1)
-    return min(np.max(weighted[energy > 0] / energy[energy > 0], initial=0.0), norm.strength) or 1.0
+    return nonzero(min(np.max(weighted[energy > 0] / energy[energy > 0], initial=0.0), norm.strength))
 
 
 def _rounding(norm: Norm, parts: Parts, basis: Basis) -> Array:
-    energy, weighted = np.abs(np.diag(basis.gramian)), np.sum(norm.F**2, axis=1)
-    n, strength = len(energy), _strength(norm, basis)
+    energy = np.abs(np.diag(basis.gramian))
+    weighted = np.sum(norm.F**2, axis=1)
+    n = len(energy)
+    strength = _strength(norm, basis)
     states = GRAMIAN_FLOOR * np.diag(strength * energy + weighted[:n])
     states += strength * CANCELLATION_FLOOR * _terms(parts, basis, energy)
     return la.block_diag(states, GRAMIAN_FLOOR * (weighted[n:].max() or strength) * np.eye(len(norm.held)))
@@ -92,12 +99,13 @@ def _terms(parts: Parts, basis: Basis, energy: Array) -> Array:
     """The Gramian that the caller's states would have if they were uncorrelated, in working coordinates."""
     if basis.copies > 1:
         return np.diag(energy)
-    model, squares = parts.model, np.abs(parts.stable.right) ** 2
+    model = parts.model
+    squares = np.abs(parts.stable.right) ** 2
     own = squares @ energy
     if model.E is None:
         own[~_reached(model.A, model.B)] = 0
     # No change to an unreached state has any effect, so any positive cost will do; this one is of like size.
-    own = np.where(own > 0, own, squares.sum(axis=1) * (energy.max(initial=0.0) or 1.0))
+    own = np.where(own > 0, own, squares.sum(axis=1) * nonzero(energy.max(initial=0.0)))
     reader = compact(parts.reader * np.sqrt(own))
     return as_dense((reader @ reader.conj().T).real) + np.diag(_noise(parts, energy))
 

@@ -7,15 +7,13 @@ import scipy.linalg as la
 from numpy.typing import ArrayLike
 
 from .._equations.arrays import Array, hermitian, norm, semidefinite_factor
+from .._equations.tolerances import HALF_DIGITS
 from .._errors import ModelError
 from .._forms.parts.basis import Basis
 from .._forms.parts.parts import Parts
 from .._forms.validation import as_array
 from .metric import Norm
 from .weight import Weight, freeze
-
-# A Gramian from a Lyapunov solver is symmetric and semidefinite to well within this share of its norm.
-GRAMIAN_TOL = 1e-8
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -35,9 +33,9 @@ class Gramian(Weight):
             raise ModelError(
                 f"The Gramian must be a square matrix that is not zero, but has shape {M.shape}."
             )
-        if norm(M - hermitian(M)) > GRAMIAN_TOL * norm(M):
+        if norm(M - hermitian(M)) > HALF_DIGITS * norm(M):
             raise ModelError("The Gramian must be symmetric.")
-        if (least := np.linalg.eigvalsh(hermitian(M))[0]) < -GRAMIAN_TOL * norm(M):
+        if (least := np.linalg.eigvalsh(hermitian(M))[0]) < -HALF_DIGITS * norm(M):
             raise ModelError(
                 f"The Gramian must be positive semidefinite, but has the eigenvalue {least:.3g}."
             )

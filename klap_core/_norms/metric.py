@@ -1,4 +1,4 @@
-"""Coordinates θ in which the norm of the change is Euclidean and the equality constraints hold."""
+"""Coordinates θ in which the norm is Euclidean and the equality constraints hold: method (5)."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -84,21 +84,24 @@ class Metric:
         return fold(change - self.start, self.norm.copies) @ F @ (self.K @ F).T
 
     def lower_bound(self, change: Array, shortest: float) -> float:
-        """If no passive θ is shorter, then no passive change with about this one's penalty is smaller."""
+        """Method (27): if no passive θ is shorter, no passive change with about this penalty is smaller."""
         allowed = 0.0 if self.floor is None else self.penalty(change) + self.floor.allowance
         return float(np.sqrt(max(self.least + shortest**2 - allowed, 0.0)))
 
 
 def metric_of(measure: Norm, floor: Floor | None, kept: tuple[Array, Array] | None) -> Metric:
     """`kept` = (x, y) asks for Δ x = y, with Δ folded."""
-    F, target, free = measure.F, measure.target, measure.free
+    F = measure.F
+    target = measure.target
+    free = measure.free
     if floor is not None:
         F = np.hstack([F, floor.F])
         target = np.hstack([target, floor.target])
     n = len(F) - len(measure.held)
     F = np.vstack([F[:n], free[n:, n:] @ F[n:]])
     if not len(F):
-        projected, K = np.zeros((len(target), 0)), free
+        projected = np.zeros((len(target), 0))
+        K = free
     else:
         projected, R = la.qr_multiply(F.T, target, mode="right")
         # Solved from this side, K F is orthonormal to rounding times the condition, and not its square.

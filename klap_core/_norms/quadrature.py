@@ -13,7 +13,8 @@ def nodes(
     basis: Basis, poles: Array, low: float, high: float, points: int = GAUSS_POINTS
 ) -> tuple[Array, Array]:
     """Frequencies, and factors whose squares integrate over dω/π, or in discrete time over dθ/π."""
-    dt, chained = basis.dt, len(poles) > 0 or not basis.dynamics.modal
+    dt = basis.dt
+    chained = len(poles) > 0 or not basis.dynamics.modal
     poles = np.r_[basis.dynamics.poles, poles]
     if not dt:
         omega, weights = quadrature(poles, low, high, chained, points)
@@ -37,7 +38,9 @@ def at_frequencies(basis: Basis, omega: Array, W: Array, held: Array, residual: 
         M = (M * W[part] if W.shape[1:] == (1, 1) else M @ W[part]).swapaxes(1, 2).reshape(-1, M.shape[1])
         return np.vstack([M.real, M.imag])
 
-    R, target, lost = np.zeros((0, n + m)), np.zeros((0, count)), 0.0
+    R = np.zeros((0, n + m))
+    target = np.zeros((0, count))
+    lost = 0.0
     for part in batches(len(omega), (n + m) * max(m, W.shape[2])):
         signals = basis.signals(omega[part]).swapaxes(0, 1)
         signals[:, n:] = np.eye(m) - held

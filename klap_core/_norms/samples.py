@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._equations.arrays import Array
+from .._equations.arrays import Array, nonzero
 from .._errors import ModelError
 from .._forms.parts.basis import Basis
 from .._forms.parts.parts import Parts
@@ -57,7 +57,8 @@ class Samples(Weight):
         return len(self.omega)
 
     def _norm(self, parts: Parts, basis: Basis) -> Norm:
-        m, omega = len(parts.model.D), self.omega
+        m = len(parts.model.D)
+        omega = self.omega
         factors = (np.ones(len(omega)) if self.weights is None else self.weights) / np.sqrt(len(omega))
         residual = None
         if self.values is not None:
@@ -73,6 +74,6 @@ class Samples(Weight):
                 )
         held = np.zeros((basis.own.B.shape[1],) * 2)
         measure = at_frequencies(basis, omega, factors[:, None, None], held, residual)
-        # Evenly spread samples weigh like the H2 norm over their band; clustered ones must not count for more.
-        width = omega.max() * (basis.dt or 1)
+        # Evenly spread samples weigh like the H2 norm over their band; clustered ones count for no more.
+        width = omega.max() * nonzero(basis.dt)
         return replace(measure, strength=np.pi * float(factors @ factors) / width if width else np.inf)

@@ -6,14 +6,12 @@ import numpy as np
 import scipy.linalg as la
 
 from .._equations.arrays import Array, hermitian
+from .._equations.tolerances import TRANSFORMED_TOL
 from .._forms.parts.basis import Basis
 from .._forms.parts.parts import Parts
 from .h2 import from_gramian
 from .metric import Norm
 from .weight import Weight, require_interval
-
-# A window's end that is within this share of a sample time counts as on that sample.
-ON_SAMPLE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -34,7 +32,9 @@ class TimeWindow(Weight):
 
     def _norm(self, parts: Parts, basis: Basis) -> Norm:
         """P(start) - P(stop), where P(t) is the Gramian of what is left of the impulse response after t."""
-        A, P, dt = basis.own.A, basis.gramian, basis.dt
+        A = basis.own.A
+        P = basis.gramian
+        dt = basis.dt
 
         def after(flow: Array) -> Array:
             return flow @ P @ flow.T
@@ -44,7 +44,8 @@ class TimeWindow(Weight):
             horizon = 800 / np.abs(basis.dynamics.poles.real).min(initial=np.inf)
             first, last = (after(la.expm(A * t)) if t < horizon else 0 * P for t in (self.start, self.stop))
             return from_gramian(basis, hermitian(first - last), moves_D=False)
-        start, stop = np.ceil(self.start / dt - ON_SAMPLE), np.floor(self.stop / dt + ON_SAMPLE)
+        start = np.ceil(self.start / dt - TRANSFORMED_TOL)
+        stop = np.floor(self.stop / dt + TRANSFORMED_TOL)
         first, last = (
             after(np.linalg.matrix_power(A, int(k))) if np.isfinite(k) else 0 * P
             for k in (max(start - 1, 0), stop)

@@ -8,10 +8,11 @@ from .._equations.arrays import Array
 from .._equations.dynamics import System
 from .._equations.frequencies import span
 from .._equations.lyapunov import Lyapunov
+from .._equations.tolerances import SAFE_CONDITION
 from .kinds import Kind
 
 # A mode that is all but unreachable or unseen is scaled as if it had this share of a full coupling.
-WEAKEST_COUPLING = 1e-4
+WEAKEST_COUPLING = 1 / SAFE_CONDITION
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,8 @@ def balanced(system: System, kind: Kind, gain: float) -> Balanced:
     c = np.sqrt(lyapunov.energies(system.C.T, transposed=True) * rate) / gain
     strongest = np.argmax(b * c) if (b * c).any() else None
     overall = 1.0 if strongest is None else np.sqrt(c[strongest] / b[strongest])
-    b, c = b * overall, c / overall
+    b = b * overall
+    c = c / overall
     size = np.maximum(np.sqrt(b * c), WEAKEST_COUPLING)
     larger = np.where(b + c > 0, np.maximum(b, c), size)
     states = overall * (size / larger) ** np.where(b >= c, 1, -1)

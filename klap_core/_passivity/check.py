@@ -1,4 +1,4 @@
-"""Whether a stable model is passive at every frequency."""
+"""Whether a stable model is passive at every frequency. The manual's "The check of passivity" derives it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,24 +6,17 @@ from functools import cached_property
 
 import numpy as np
 
-from .._equations.arrays import Array, largest
+from .._equations.arrays import Array, largest, nonzero
 from .._equations.dynamics import System
 from .._equations.frequencies import FAR, grid, span
+from .._equations.tolerances import DEFAULT_TOL, ROUNDING_LIMIT, SAFE_CONDITION, SIGN_TOL
 from . import hamiltonian, sweep
 from .balance import Balanced, balanced
 from .kinds import Kind
 
-# A dip this far below zero, relative to the peak gain, still counts as touching the boundary. It is a few
-# thousand rounding units: what evaluating a well-conditioned model of some hundred states can lose.
-DEFAULT_TOL = 1e-12
 # But a peak far away, such as a pole next to the origin, must not excuse a violation here. So the gain
 # that counts is at most this many times |G| at the real point s = ω, which averages the resonances near ω.
-LOCAL_REACH = 1e4
-# Values nearer to zero than this share of the peak gain are computed again from the caller's own matrices.
-# It is also the most that is ever put down to rounding.
-DOUBTFUL = 1e-7
-# Within this share of the gain at the same frequency, the slack has no reliable sign: a band ends there.
-SIGN_TOL = 1e-13
+LOCAL_RANGE = SAFE_CONDITION
 # A slack that leaves zero as ω² is within that share up to this factor below the slowest pole.
 FADED = 1e6
 # Parabolic steps converge superlinearly; this many reach rounding level from a resolving grid.
@@ -50,7 +43,7 @@ class Dips:
 def local_gain(system: System, kind: Kind, omega: Array, peak: float) -> Array:
     """What a violation at each of these frequencies is relative to."""
     nearby = np.abs(system.at(np.clip(omega, *span(system.dynamics.poles)))).max(axis=(1, 2))
-    return np.full(len(omega), kind.constant) if kind.constant else np.minimum(peak, LOCAL_REACH * nearby)
+    return np.full(len(omega), kind.constant) if kind.constant else np.minimum(peak, LOCAL_RANGE * nearby)
 
 
 class Check:
@@ -73,22 +66,28 @@ class Check:
         exact_D: bool = False,
     ) -> None:
         self.exact_D = exact_D
-        self.system, self.kind, self.recompute = system, kind, recompute
+        self.system = system
+        self.kind = kind
+        self.recompute = recompute
         self.omega = grid(system.dynamics.poles) if omega is None else omega
         response = system.at(1j * self.omega)
         self.values = kind.slack(response)
         self.peak = max(largest(response), largest(system.D))
         self.peak_norm = largest(np.linalg.norm(response, axis=(1, 2)))
         self.reciprocal = largest(response - response.swapaxes(1, 2)) <= SIGN_TOL * self.peak
-        self.gain = kind.scale(max(self.peak, least_gain) or 1.0)
-        self.tol, self.least_gain, self.near_zero = tol, least_gain, max(DOUBTFUL, inaccuracy) * self.gain
+        self.gain = kind.scale(nonzero(max(self.peak, least_gain)))
+        self.tol, self.least_gain, self.near_zero = (
+            tol,
+            least_gain,
+            max(ROUNDING_LIMIT, inaccuracy) * self.gain,
+        )
 
     def allowed(self, omega: Array) -> Array:
         """How deep a dip at each of these frequencies may be."""
         gain = local_gain(self.system, self.kind, omega, self.peak)
         if self.exact_D and self.tol <= DEFAULT_TOL and not self.kind.constant:
             # A pole next to the origin has a peak of any height, and must not excuse a negative resistance.
-            gain = np.where(np.isinf(omega), np.minimum(gain, LOCAL_REACH * largest(self.system.D)), gain)
+            gain = np.where(np.isinf(omega), np.minimum(gain, LOCAL_RANGE * largest(self.system.D)), gain)
         return self.tol * np.maximum(gain, self.least_gain)
 
     @cached_property
@@ -133,7 +132,7 @@ class Check:
             if abs(lowest) <= self.near_zero:
                 break
             # Anything lower than the lowest dip found must cross a level just under it.
-            level = lowest - DOUBTFUL * abs(lowest)
+            level = lowest - ROUNDING_LIMIT * abs(lowest)
             self._sample_between(hamiltonian.zeros(self.balanced, level, self.reciprocal))
             if self.values.min() >= level + self.level:
                 break
@@ -170,9 +169,11 @@ class Check:
         # Every zero is used, however far from the axis, so no threshold on its real part can lose a band.
         edges = np.unique(np.abs(zeros.imag))
         new = np.setdiff1d(np.r_[edges, (edges[1:] + edges[:-1]) / 2, 2 * edges[-1:]], self.omega)
-        omega, values = np.r_[self.omega, new], np.r_[self.values, self.slack(new)]
+        omega = np.r_[self.omega, new]
+        values = np.r_[self.values, self.slack(new)]
         order = np.argsort(omega)
-        self.omega, self.values = omega[order], values[order]
+        self.omega = omega[order]
+        self.values = values[order]
 
     def _dips(self, below: float) -> Dips:
         near_zero = self.near_zero
@@ -182,8 +183,9 @@ class Check:
         if self.recompute and len(unsure):
             response, rounding = self.recompute(omega[unsure])
             slack[unsure] = self.kind.slack(response)
-            allowed[unsure] = np.maximum(allowed[unsure], np.minimum(rounding, DOUBTFUL * self.gain))
+            allowed[unsure] = np.maximum(allowed[unsure], np.minimum(rounding, ROUNDING_LIMIT * self.gain))
         # The slack is even in ω, so a minimum this close to zero is the one at zero.
         omega[omega < span(self.system.dynamics.poles)[0] / FADED] = 0
-        omega, slack = np.r_[omega, np.inf], np.r_[slack, self.kind.slack(self.system.D)]
+        omega = np.r_[omega, np.inf]
+        slack = np.r_[slack, self.kind.slack(self.system.D)]
         return Dips(omega, slack, slack < -allowed)

@@ -1,4 +1,4 @@
-"""The zeros of Φ(s) - level·I, as eigenvalues of the Hamiltonian pencil.
+"""The zeros of Φ(s) - level·I, as eigenvalues of the Hamiltonian pencil: method (28).
 
 An eigenvalue of Φ(iω) can pass the level only at such a zero, so they split the axis into intervals that
 lie wholly above the level or wholly below it.
@@ -11,15 +11,16 @@ from .._equations.arrays import Array, largest
 from .._equations.frequencies import span
 from .._equations.subspaces import schur_poles
 from .._equations.threads import callers_threads
+from .._equations.tolerances import HALF_DIGITS
 from .balance import Balanced
 from .kinds import IMMITTANCE, Kind
 
 # The pencil is reduced to a matrix only through a pivot that costs at most this factor in accuracy.
 PIVOT_CONDITION = 1e5
 # One eigenvalue problem resolves zeros over this ratio of frequencies; wider models get several.
-RESOLVED_RANGE = 1e8
+RESOLVED_RANGE = 1 / HALF_DIGITS
 # The half-size matrix has the squares of the zeros, so it resolves about the root of that ratio.
-HALF_SIZE_RANGE = 3e4
+HALF_SIZE_RANGE = 3 * RESOLVED_RANGE**0.5
 
 
 def zeros(model: Balanced, level: float, reciprocal: bool) -> Array:
@@ -33,9 +34,10 @@ def zeros(model: Balanced, level: float, reciprocal: bool) -> Array:
             roots = np.sqrt(_eigenvalues(_half_size(A, B, C, D, model.kind)))
             found = np.concatenate([roots, -roots])
         elif fastest < RESOLVED_RANGE * slowest and _is_safe(D + D.T):
-            gain, reach = np.linalg.solve(D + D.T, C), B @ np.linalg.solve(D + D.T, B.T)
+            gain = np.linalg.solve(D + D.T, C)
+            quadratic = B @ np.linalg.solve(D + D.T, B.T)
             closed = A - B @ gain
-            found = _eigenvalues(np.block([[closed, -reach], [C.T @ gain, -closed.T]]))
+            found = _eigenvalues(np.block([[closed, -quadratic], [C.T @ gain, -closed.T]]))
         else:
             count = int(np.log(fastest / slowest) / np.log(RESOLVED_RANGE)) + 1
             shifts = np.geomspace(slowest, fastest, 2 * count + 1)[1::2]
@@ -55,13 +57,16 @@ def _half_size(A: Array, B: Array, C: Array, D: Array, kind: Kind) -> Array:
 def _zeros_around(A: Array, B: Array, C: Array, D: Array, shift: float) -> Array:
     """By shift and invert, which needs no regular D + Dᵀ; by QZ if Φ is singular everywhere."""
     n = len(A)
-    both, inputs, outputs = la.block_diag(A, -A.T), np.vstack([B, -C.T]), np.hstack([C, B.T])
+    both = la.block_diag(A, -A.T)
+    inputs = np.vstack([B, -C.T])
+    outputs = np.hstack([C, B.T])
     for sigma in shift * np.array([1.1892, 0.3679, 3.1416]):  # unlike any pole that a user would type
         try:
             resolvent = la.block_diag(*(np.linalg.inv(sigma * np.eye(n) - M) for M in (A, -A.T)))
         except np.linalg.LinAlgError:
             continue
-        right, left = resolvent @ inputs, outputs @ resolvent
+        right = resolvent @ inputs
+        left = outputs @ resolvent
         pivot = D + D.T + outputs @ right
         if largest(resolvent) * sigma < PIVOT_CONDITION and _is_safe(pivot, largest(C @ right[:n])):
             inverses = _eigenvalues(resolvent - right @ np.linalg.solve(pivot, left))

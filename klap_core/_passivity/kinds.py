@@ -1,4 +1,4 @@
-"""The two kinds of passivity, each as a Popov function that must be positive semidefinite.
+"""The two kinds of passivity, each as a Popov function that must be positive semidefinite: method (1).
 
     immittance   Φ = G + G*
     scattering   Φ = [[I, G*], [G, I]], whose least eigenvalue is 1 - ‖G‖
@@ -47,7 +47,8 @@ class Kind(ABC):
 
 
 class Immittance(Kind):
-    name, constant = "immittance", 0.0
+    name = "immittance"
+    constant = 0.0
 
     def selectors(self, m: int) -> tuple[Array, Array]:
         return np.eye(m), np.eye(m)
@@ -64,7 +65,8 @@ class Immittance(Kind):
 
 
 class Scattering(Kind):
-    name, constant = "scattering", 1.0
+    name = "scattering"
+    constant = 1.0
 
     def selectors(self, m: int) -> tuple[Array, Array]:
         return np.eye(m, 2 * m, m), np.eye(m, 2 * m)
@@ -86,12 +88,14 @@ def _least_eigenvalue(H: Array) -> Array:
     if H.shape[-1] == 1:
         return H[..., 0, 0].real
     if H.shape[-1] == 2:
-        a, d = H[..., 0, 0].real, H[..., 1, 1].real
+        a = H[..., 0, 0].real
+        d = H[..., 1, 1].real
         return (a + d) / 2 - np.hypot((a - d) / 2, np.abs(H[..., 0, 1]))
     return np.linalg.eigvalsh(H)[..., 0]
 
 
-IMMITTANCE, SCATTERING = Immittance(), Scattering()
+IMMITTANCE = Immittance()
+SCATTERING = Scattering()
 
 
 def kind_named(name: str) -> Kind:

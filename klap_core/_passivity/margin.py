@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._equations.arrays import EPS, Array, hermitian, largest
+from .._equations.arrays import EPS, Array, hermitian, largest, nonzero
 from .._equations.dynamics import Dynamics, System, replicated
 from .._equations.lyapunov import Lyapunov, gramian
 from .check import Check, Dips
@@ -37,7 +37,8 @@ def tightening(check: Check, margin: float, holds_D: bool) -> Tightening:
     A held D + Dᵀ that is smaller caps G + G* at high frequency. The shortfall is then asked for in the
     shape of a strictly passive reference model, whose G + G* peaks at 1 and falls off as 1/ω².
     """
-    system, kind = check.system, check.kind
+    system = check.system
+    kind = check.kind
     if kind is not IMMITTANCE or not margin:
         return Tightening(1 / (1 - margin))
     wanted = margin * check.peak
@@ -71,4 +72,4 @@ def _lyapunov_function(dynamics: Dynamics) -> Array:
 
 
 def _with_unit_peak(dynamics: Dynamics, output: Array, omega: Array) -> Array:
-    return output / (largest(IMMITTANCE.popov(System(dynamics, output).at(1j * omega))) or 1)
+    return output / nonzero(largest(IMMITTANCE.popov(System(dynamics, output).at(1j * omega))))

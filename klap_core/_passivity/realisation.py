@@ -59,7 +59,8 @@ def _is_usable(X: Array | None) -> TypeGuard[Array]:
 
 def _normalised(model: Balanced, X: Array, order: Array, factor: Array | None = None) -> Realisation:
     """The model in the states F x for X = FᵀF, and in its own units."""
-    here, root = np.ix_(order, order), np.sqrt(model.gain * model.rate)
+    here = np.ix_(order, order)
+    root = np.sqrt(model.gain * model.rate)
     F = np.linalg.cholesky(positive_definite(X)[here], upper=True)
 
     def over_F(M: Array) -> Array:
@@ -79,11 +80,10 @@ def _polished(model: Balanced, X: Array) -> tuple[Array, Array]:
 
     Every L gives a semidefinite KYP matrix exactly, so what error is left lies in C, on each state's scale.
     """
-    (n, m), lyapunov = model.B.shape, Lyapunov(Dynamics(model.A, model.B))
-    M, energy = (
-        square_root(model.D + model.D.T),
-        np.maximum(np.diag(X), EPS * np.abs(np.diag(X)).max() or EPS),
-    )
+    (n, m) = model.B.shape
+    lyapunov = Lyapunov(Dynamics(model.A, model.B))
+    M = square_root(model.D + model.D.T)
+    energy = np.maximum(np.diag(X), EPS * np.abs(np.diag(X)).max() or EPS)
     scale = np.sqrt(-schur_poles(model.A).real * energy)[:, None]
     weights = 1 / np.maximum(
         np.linalg.norm(model.C, axis=0), energy * np.linalg.norm(model.B, axis=1) + EPS**2

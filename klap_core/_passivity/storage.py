@@ -1,4 +1,4 @@
-"""The storage function x'Xx/2 of a stable passive model: a solution of the KYP inequality."""
+"""The storage function x'Xx/2 of a stable passive model: a solution of the KYP inequality, method (2)."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -23,7 +23,8 @@ GOOD_DEFECT = 1e-10
 
 def kyp_matrix(A: Array, B: Array, C: Array, D: Array, X: Array) -> Array:
     """W(X) = [[-AᵀX - XA, Cᵀ - XB], [C - BᵀX, D + Dᵀ]]."""
-    XA, coupling = X @ A, C - B.T @ X
+    XA = X @ A
+    coupling = C - B.T @ X
     return np.block([[-XA - XA.T, coupling.T], [coupling, D + D.T]])
 
 
@@ -35,7 +36,8 @@ def storage(check: Check) -> tuple[Array, float]:
 
 
 def _best(model: Balanced, solutions: Iterator[Array | None]) -> tuple[Array, float]:
-    best, least = np.eye(len(model.A)), np.inf
+    best = np.eye(len(model.A))
+    least = np.inf
     if not len(model.A):
         return best, 0.0
     # A candidate that breaks down overflows harmlessly: its defect is what judges it.
@@ -44,7 +46,8 @@ def _best(model: Balanced, solutions: Iterator[Array | None]) -> tuple[Array, fl
             if X is not None and np.isfinite(X).all():
                 X = positive_definite(X)
                 if (defect := _defect(model, X)) < least:
-                    best, least = X, defect
+                    best = X
+                    least = defect
             if not least:
                 break
     return best, least
@@ -78,7 +81,8 @@ def doublings(model: Balanced) -> Iterator[Array | None]:
 def positive_definite(X: Array) -> Array:
     """X with its rounding-level eigenvalues, those of states that the output barely sees, made positive."""
     X = hermitian(X)
-    floor, I = max(16 * EPS * largest(X), EPS**2), np.eye(len(X))
+    floor = max(16 * EPS * largest(X), EPS**2)
+    I = np.eye(len(X))
     return X if is_definite(X - floor * I) else X + (2 * floor - np.linalg.eigvalsh(X)[0]) * I
 
 

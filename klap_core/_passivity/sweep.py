@@ -19,11 +19,13 @@ def minima(curve: Curve, omega: Array, values: Array, below: float, steps: int) 
     padded = np.concatenate([[np.inf], values, [np.inf]])
     index = np.flatnonzero((values <= padded[:-2]) & (values < padded[2:]))
     around = np.clip(index[:, None] + np.array([-1, 0, 1]), 0, len(omega) - 1)
-    x, y = omega[around], values[around]
+    x = omega[around]
+    y = values[around]
     for _ in range(steps):
         # Between its neighbours, a resolved curve cannot fall by more than a few times what it rises.
         promising = y[:, 1] - 4 * (y.max(axis=1) - y[:, 1]) <= below
-        x, y = x[promising], y[promising]
+        x = x[promising]
+        y = y[promising]
         if len(x):
             x, y = _narrow(curve, x, y)
     return x[:, 1], y[:, 1]
@@ -31,8 +33,10 @@ def minima(curve: Curve, omega: Array, values: Array, below: float, steps: int) 
 
 def _narrow(curve: Curve, x: Array, y: Array) -> tuple[Array, Array]:
     """Shrink each bracket of three points, by its parabola's vertex and by halving both sides."""
-    left, right = x[:, 1] - x[:, 0], x[:, 2] - x[:, 1]
-    p, q = right * (y[:, 0] - y[:, 1]), left * (y[:, 2] - y[:, 1])
+    left = x[:, 1] - x[:, 0]
+    right = x[:, 2] - x[:, 1]
+    p = right * (y[:, 0] - y[:, 1])
+    q = left * (y[:, 2] - y[:, 1])
     share = np.divide(p, p + q, out=np.full_like(p, 0.5), where=p + q > 0)
     vertex = x[:, 1] + (share * right - (1 - share) * left) / 2
     # A vertex that repeats a point would leave the bracket with no width on one side.
@@ -42,16 +46,15 @@ def _narrow(curve: Curve, x: Array, y: Array) -> tuple[Array, Array]:
     )
     vertex = np.where(repeats.any(axis=1), x[:, 1] + np.where(left > right, -left, right) / 8, vertex)
     new = np.stack([x[:, 1] - left / 2, vertex, x[:, 1] + right / 2], axis=1)
-    x, y = np.hstack([x, new]), np.hstack([y, curve(new.ravel()).reshape(new.shape)])
+    x = np.hstack([x, new])
+    y = np.hstack([y, curve(new.ravel()).reshape(new.shape)])
     rows = np.arange(len(x))[:, None]
     best = y.argmin(axis=1)[:, None]
     offset = x - x[rows, best]
     before = np.where(offset < 0, offset, -np.inf).argmax(axis=1)[:, None]
     after = np.where(offset > 0, offset, np.inf).argmin(axis=1)[:, None]
-    before, after = (
-        np.where(offset[rows, before] < 0, before, best),
-        np.where(offset[rows, after] > 0, after, best),
-    )
+    before = np.where(offset[rows, before] < 0, before, best)
+    after = np.where(offset[rows, after] > 0, after, best)
     keep = np.hstack([before, best, after])
     return x[rows, keep], y[rows, keep]
 
@@ -61,5 +64,6 @@ def crossings(curve: Curve, inside: Array, outside: Array) -> Array:
     for _ in range(BISECTIONS):
         middle = (inside + outside) / 2
         negative = curve(middle) < 0
-        inside, outside = np.where(negative, middle, inside), np.where(negative, outside, middle)
+        inside = np.where(negative, middle, inside)
+        outside = np.where(negative, outside, middle)
     return np.where(outside == 0, 0.0, (inside + outside) / 2)

@@ -16,7 +16,7 @@ from .._passivity.kinds import IMMITTANCE, Kind
 from .._units import Unit
 
 # A curve runs from this factor below the slowest pole to this factor above the fastest.
-CURVE_REACH = 100
+CURVE_RANGE = 100
 # Up to this order resonances are wide enough in a picture to need many points each.
 SMOOTH_ORDER = 60
 # Dips that differ by less than this share of the tolerance are equally low.
@@ -100,9 +100,9 @@ def _in_words(kind: Kind, worst: float, where: float, bands: Array, unit: Unit) 
 def _frequencies(parts: Parts, landmarks: Array, extra: Array | tuple[()] = ()) -> Array:
     """A grid for drawing that covers the poles and the landmarks, and has the extra points in its range."""
     slowest, fastest = span(parts.poles)
-    landmarks = landmarks[(landmarks > slowest / CURVE_REACH**2) & (landmarks < fastest * CURVE_REACH**2)]
-    low = min(slowest / CURVE_REACH, landmarks.min(initial=np.inf) / 3)
-    high = max(fastest * CURVE_REACH, landmarks.max(initial=0) * 3)
+    landmarks = landmarks[(landmarks > slowest / CURVE_RANGE**2) & (landmarks < fastest * CURVE_RANGE**2)]
+    low = min(slowest / CURVE_RANGE, landmarks.min(initial=np.inf) / 3)
+    high = max(fastest * CURVE_RANGE, landmarks.max(initial=0) * 3)
     width = 0.1 if len(parts.dynamics.A) <= SMOOTH_ORDER else 0.8
     omega = np.r_[
         panels(parts.dynamics.poles, low, high, width=width), np.geomspace(low, high, 400), landmarks, extra

@@ -9,15 +9,17 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from .._equations.arrays import Array, largest
 from .._equations.threads import one_thread
+from .._equations.tolerances import DEFAULT_TOL
 from .._forms.parts.parts import Parts
 from .._forms.state_space import Model
 from .._forms.structure import structure_of
-from .._passivity.check import DEFAULT_TOL
 from .._passivity.kinds import IMMITTANCE, Kind
 from .._units import Unit
 from .findings import Findings, checked_parts, findings
 
-BEFORE, AFTER, VIOLATION = "tab:orange", "tab:blue", "tab:red"
+BEFORE = "tab:orange"
+AFTER = "tab:blue"
+VIOLATION = "tab:red"
 # A violation below this share of the curve's range would be lost on a linear axis, and gets a log one.
 VISIBLE_SHARE = 0.05
 # A band whose ends are within this factor may be thinner than the curve's own line.
@@ -84,7 +86,8 @@ def _slack_axes(ax: Axes, curve: Array, bands: Array, kind: Kind, unit: Unit) ->
     """The boundary, the shaded bands, and a vertical scale on which the violation shows."""
     _frequency_axis(ax, curve[0], unit)
     ax.set_ylabel("least eigenvalue of G + G*" if kind is IMMITTANCE else "largest singular value of G")
-    boundary, depth = float(_shown(0.0, kind)), -curve[1].min()
+    boundary = float(_shown(0.0, kind))
+    depth = -curve[1].min()
     ax.axhline(boundary, color="black", linewidth=0.8)
     for number, (low, high) in enumerate(np.clip(bands, curve[0, 0], curve[0, -1]) / unit.radians):
         # An edge is drawn in points, so it keeps a band visible however narrow that is.
@@ -135,7 +138,8 @@ def _before_and_after(ax: Axes, old: Findings, new_omega: Array, new: Parts, kin
 
 def _change(ax: Axes, omega: Array, old: Parts, new: Parts, unit: Unit) -> None:
     with np.errstate(all="ignore"):  # a point may fall on a lossless pole
-        given, passive = old.response(omega), new.response(omega)
+        given = old.response(omega)
+        passive = new.response(omega)
         for G, color, label in ((given, BEFORE, "model"), (passive - given, AFTER, "change")):
             ax.plot(omega / unit.radians, np.linalg.norm(G, axis=(1, 2)), color=color, label=label)
     _frequency_axis(ax, omega, unit)

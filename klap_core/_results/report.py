@@ -7,9 +7,9 @@ import numpy as np
 
 from .._equations.arrays import Array
 from .._equations.threads import one_thread
+from .._equations.tolerances import DEFAULT_TOL
 from .._errors import ModelError
 from .._forms.state_space import Model
-from .._passivity.check import DEFAULT_TOL
 from .._passivity.kinds import kind_named
 from .._units import RADIANS, UNITS, Unit
 from .findings import checked_parts, findings
@@ -76,7 +76,8 @@ class PassivityReport:
 
 def by_structure(model: Model, kind: str, max_order: int, unit: Unit) -> PassivityReport:
     """The report on a model whose structure shows that it is passive."""
-    reason, curve = "The model is passive by its structure.", np.zeros((2, 0))
+    reason = "The model is passive by its structure."
+    curve = np.zeros((2, 0))
     report = PassivityReport(
         True, reason, np.zeros((0, 2)), np.nan, np.nan, kind, _curve=curve, _unit=unit.name
     )

@@ -87,8 +87,10 @@ class PassivationResult:
 
     def __repr__(self) -> str:
         n, m = self.B.shape
+        states = "1 state" if n == 1 else f"{n} states"
+        ports = "1 port" if m == 1 else f"{m} ports"
         return (
-            f"Passive model ({self.kind}): {n} state{'s' * (n != 1)}, {m} port{'s' * (m != 1)}\n"
+            f"Passive model ({self.kind}): {states}, {ports}\n"
             f"  error        {self.error:.6g} (relative {self.relative_error:.3g})\n"
             f"  lower bound  {self.lower_bound:.6g} (gap {self.gap:.1e}, {self.iterations} iterations)\n"
             f"  {self.message}"

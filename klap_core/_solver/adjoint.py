@@ -1,4 +1,4 @@
-"""The adjoint variables Z = [[𝒳, z], [zᵀ, y]] with A 𝒳 + 𝒳 Aᵀ + z Bᵀ + B zᵀ = 0.
+"""The adjoint variables Z = [[𝒳, z], [zᵀ, y]] with A 𝒳 + 𝒳 Aᵀ + z Bᵀ + B zᵀ = 0: method (19).
 
 They are the matrices that are orthogonal to the storage function's part of every KYP matrix. A
 semidefinite one therefore separates the passive models from others, which proves a lower bound.
@@ -59,12 +59,14 @@ class AdjointSpace:
 
     def gram(self, E: Array, G: Array) -> Array:
         """<Z₁, Z₂> for all pairs of the basis, from inner products of the vectors alone."""
-        own, k = self.owner, self.paired
+        own = self.owner
+        k = self.paired
         sums = []
         for other_E, other_G in ((E, G), (E.conj(), G.conj())):
             crossed = (G.T @ other_E)[:, own]
             crossed *= crossed.T.copy() if other_E is E else crossed.T.conj()
             crossed += (G.T @ other_G) * (E.T @ other_E)[own][:, own]
             sums.append(crossed)
-        plus, minus = sums[1] + sums[0], sums[1][:k, :k] - sums[0][:k, :k]
+        plus = sums[1] + sums[0]
+        minus = sums[1][:k, :k] - sums[0][:k, :k]
         return np.block([[plus.real, plus[:k].imag.T], [plus[:k].imag, minus.real]])

@@ -7,20 +7,23 @@ from itertools import islice
 import numpy as np
 
 from .._equations.arrays import Array, largest, norm, triangular_factor
-from .._passivity.check import DEFAULT_TOL
+from .._equations.tolerances import DEFAULT_TOL
 from . import newton, paper
 from .lagrangian import LIMIT_TOL, Lagrangian
 from .problem import Problem, Step
 
 # Up to this many unknowns a Newton step costs no more than a sweep, so Newton goes first. It does so up to
 # three times as many if there is a violating frequency for every few of them.
-SMALL, UNKNOWNS_PER_FREQUENCY = 100, 3
+SMALL = 100
+UNKNOWNS_PER_FREQUENCY = 3
 # Unless the model is within this share of passive: Newton pays steps for each decade, and multipliers do not.
 NEAR = 1e-5
 # Above this many a Newton step takes over a second, and more rounds of the multipliers are the better buy.
 LARGEST = 2500
 # Either method needs 5 to 30 steps on a problem that suits it.
-FIRST_ROUNDS, NEWTON_STEPS, LAST_ROUNDS = 30, 80, 70
+FIRST_ROUNDS = 30
+NEWTON_STEPS = 80
+LAST_ROUNDS = 70
 # Up to this many unknowns Newton is cheap enough to take over after half as many rounds.
 MEDIUM = 1000
 # A model that only has to be passive may be this share further away than the nearest.
@@ -31,8 +34,10 @@ def auto(problem: Problem, L0: Array | None) -> Iterator[Step]:
     """The search keeps the best model and the best bound, whichever optimiser they came from."""
     if L0 is not None:
         yield from _descend_from(problem, L0)
-    lagrangian, unknowns = Lagrangian(problem), newton.unknowns(problem)
-    rounds, distance = lagrangian.steps(), lagrangian.distance()
+    lagrangian = Lagrangian(problem)
+    unknowns = newton.unknowns(problem)
+    rounds = lagrangian.steps()
+    distance = lagrangian.distance()
     crowded = min(UNKNOWNS_PER_FREQUENCY * len(lagrangian.passivity.samples), 3 * SMALL)
     is_small = unknowns <= max(SMALL, crowded) and not np.isfinite(problem.gain_limit)
     if not is_small or distance < NEAR * problem.size:
@@ -58,12 +63,14 @@ def _newton(problem: Problem, distance: float) -> Iterator[Step]:
             )
         yield step
         if len(problem.grid.missed) > missed:
-            return  # it is as near as it can tell; the multipliers see the model in the verdict's own terms
+            return  # it is as near as it can tell; the multipliers see the model in the check's own terms
 
 
 def _descend_from(problem: Problem, L0: Array) -> Iterator[Step]:
     """The paper's L-BFGS from the caller's start, in coordinates that make the norm Euclidean."""
-    klap, n, floor = paper.unmoved(problem), len(L0), problem.metric.floor
+    klap = paper.unmoved(problem)
+    n = len(L0)
+    floor = problem.metric.floor
     F = klap.measure.F[:n] if floor is None else np.hstack([klap.measure.F[:n], floor.F[:n]])
     R = triangular_factor(F.T).T
     if n and problem.kind.slack(klap.system.D) >= -DEFAULT_TOL * norm(klap.system.D):  # else there is no M

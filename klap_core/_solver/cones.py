@@ -1,6 +1,7 @@
 """By how much matrices lie outside a convex set of responses, and the derivative of that excess.
 
 The excess of G is G less its nearest matrix in the set. It is the gradient of half the squared distance.
+Method (8) has the excess, and (11) its derivative.
 """
 
 from abc import ABC, abstractmethod
@@ -10,10 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._equations.arrays import Array, adjoint, hermitian
+from .._equations.tolerances import SIGN_TOL
 from .._passivity.kinds import IMMITTANCE, SCATTERING, Kind
-
-# Eigenvalues that are closer than this share of the largest have no accurate divided difference.
-TIE = 1e-13
 
 
 class Excess(ABC):
@@ -34,10 +33,12 @@ class Excess(ABC):
         counts = np.count_nonzero(f, axis=1)
         self.active = np.flatnonzero(counts)
         most = int(counts.max(initial=0))
-        self.V, self.f = vectors[self.active], f[self.active, :most]
-        values, f = values[self.active], f[self.active]
+        self.V = vectors[self.active]
+        self.f = f[self.active, :most]
+        values = values[self.active]
+        f = f[self.active]
         gaps = values[:, :, None] - values[:, None, :most]
-        is_tie = np.abs(gaps) <= TIE * np.abs(values).max(axis=1, initial=0.0)[:, None, None]
+        is_tie = np.abs(gaps) <= SIGN_TOL * np.abs(values).max(axis=1, initial=0.0)[:, None, None]
         differences = (f[:, :, None] - self.f[:, None]) / np.where(is_tie, 1, gaps)
         self.Gamma = np.where(is_tie, slopes[self.active, None, :most], differences)
         # The other columns follow by symmetry, which counts these rows twice.
@@ -45,7 +46,7 @@ class Excess(ABC):
 
     @abstractmethod
     def derivative(self, dtype: type) -> Callable[[Array], Array]:
-        """The change in `matrix` as a function of a small change in the active matrices, in this precision."""
+        """The change in `matrix` for a small change in the active matrices, at this precision."""
 
     def curvatures(self) -> Array:
         """[active, i, j]: the weight of |V* dH V|² at (i, j) in the second derivative, each pair once."""
@@ -141,11 +142,14 @@ class _Overshoot(Excess):
 
     def __init__(self, G: Array, radius: Array) -> None:
         values, vectors = np.linalg.eigh(adjoint(G) @ G)
-        values, vectors = values[:, ::-1], vectors[..., ::-1]
+        values = values[:, ::-1]
+        vectors = vectors[..., ::-1]
         sigma = np.maximum(np.sqrt(np.abs(values)), radius[:, None])
         f = 1 - radius[:, None] / sigma
         super().__init__(values, vectors, f, (f > 0) * radius[:, None] / (2 * sigma**3))
-        m, most, squares = G.shape[-1], self.f.shape[1], values[self.active]
+        m = G.shape[-1]
+        most = self.f.shape[1]
+        squares = values[self.active]
         self.W = G[self.active] @ self.V
         self.amounts = self.f * sigma[self.active, :most]
         self.matrix = (self.W[..., :most] * self.f[:, None]) @ adjoint(self.V[..., :most])

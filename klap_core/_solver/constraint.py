@@ -4,18 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._equations.arrays import EPS, Array
+from .._equations.arrays import Array
+from .._equations.tolerances import ERROR_BOUND, SOLVED_TOL
 from .._passivity.kinds import IMMITTANCE
 from .cones import Cone, Excess
 from .face import Face
 from .sampled import apply, apply_adjoint, gradients
 
-# Where θ moves the slack by less than this share of what it does to the response, that is only rounding.
-NO_HOLD = 1e-11
 # A frequency is dropped once its multiplier has been zero for this many rounds.
 IDLE_ROUNDS = 2
-# A sample of the response is taken to be off by this many rounding units.
-SAMPLE_ROUNDING = 16
 
 
 @dataclass(frozen=True)
@@ -32,6 +29,7 @@ class Penalty:
         return float(self.sigma @ np.sum(self.excess.amounts**2, axis=1)) / 2
 
     def gradient(self) -> Array:
+        """The sum in method (10)."""
         return apply_adjoint(self.kappa * self.sigma[:, None, None], self.excess.matrix)
 
     def response_to(self, step: Array) -> tuple[Array, Array]:
@@ -49,7 +47,9 @@ class Multipliers:
 class Constraint:
     def __init__(self, face: Face, cone: Cone, widest: float) -> None:
         """No clearance is asked to exceed `widest`."""
-        self.face, self.cone, self.widest = face, cone, widest
+        self.face = face
+        self.cone = cone
+        self.widest = widest
         self.samples = face.samples(np.zeros(0), cone.kind is IMMITTANCE)
         self.multipliers = Multipliers(self.samples.G0.copy(), np.zeros(0))
         self.highest_rate = np.inf
@@ -70,8 +70,9 @@ class Constraint:
             return
         normals = self.cone.normal(new.G0 + apply(new.kappa, theta))
         rates = np.linalg.norm(self.face.project(gradients(new.kappa, normals)), axis=(1, 2))
-        usable = rates > NO_HOLD * np.linalg.norm(new.kappa, axis=(1, 2))
-        new, old = new[usable], self.multipliers
+        usable = rates > SOLVED_TOL * np.linalg.norm(new.kappa, axis=(1, 2))
+        new = new[usable]
+        old = self.multipliers
         self.samples += new
         self.multipliers = Multipliers(
             np.r_[old.Y, np.zeros_like(new.G0)], np.r_[old.sizes, np.zeros(len(new))]
@@ -88,7 +89,7 @@ class Constraint:
         self._idle = self._idle[kept]
 
     def penalty(self, theta: Array, Y: Array, sigma: float, radius: float) -> Penalty:
-        """With the cone drawn in by the clearance that a ball of this radius around θ needs."""
+        """The sum in method (9), with the clearance (16) that a ball of this radius around θ needs."""
         rates = self.rates
         each = sigma / rates**2
         clearance = np.minimum(radius * rates, self.widest)
@@ -96,15 +97,17 @@ class Constraint:
         return Penalty(excess, each[excess.active], self.samples.kappa[excess.active], rates[excess.active])
 
     def updated(self, penalty: Penalty) -> Multipliers:
-        """Y = σ · excess."""
-        Y, sizes = np.zeros_like(self.multipliers.Y), np.zeros(len(self.samples))
+        """Y = σ · excess: method (13)."""
+        Y = np.zeros_like(self.multipliers.Y)
+        sizes = np.zeros(len(self.samples))
         Y[penalty.excess.active] = penalty.sigma[:, None, None] * penalty.excess.matrix
         sizes[penalty.excess.active] = penalty.sigma * penalty.excess.amounts.sum(axis=1)
         return Multipliers(Y, sizes)
 
     def half_space(self, multipliers: Multipliers) -> tuple[Array, float]:
-        """(a, b) with <a, θ> + b ≤ 0 for every θ that meets the constraint, rounding allowed for."""
-        G0, radius = self.samples.G0, self.cone.radius
-        rounding = SAMPLE_ROUNDING * EPS * (radius + np.linalg.norm(G0, axis=(1, 2)))
+        """(a, b) of method (15): <a, θ> + b ≤ 0 for every θ that meets the constraint, even with rounding."""
+        G0 = self.samples.G0
+        radius = self.cone.radius
+        rounding = ERROR_BOUND * (radius + np.linalg.norm(G0, axis=(1, 2)))
         offset = np.vdot(multipliers.Y, G0).real - multipliers.sizes @ (radius + rounding)
         return apply_adjoint(self.samples.kappa, multipliers.Y), float(offset)

@@ -6,12 +6,11 @@ import numpy as np
 
 from .._equations.arrays import Array, largest
 from .._equations.dynamics import System
+from .._equations.tolerances import SIGN_TOL
 from .._passivity import sweep
-from .._passivity.check import DEFAULT_TOL, PARABOLIC_STEPS, local_gain
+from .._passivity.check import PARABOLIC_STEPS, local_gain
 from .problem import Problem, Violations
 
-# Iterates aim this far inside the verdict's tolerance, to leave the rest of it for mapping back.
-AIM = DEFAULT_TOL / 10
 # A frequency need not sit exactly on a minimum, so two parabolic steps are enough while there are violations.
 ROUGH_STEPS = 2
 # Across a wide violation, every so many points of the grid are taken up.
@@ -33,13 +32,16 @@ def swept(problem: Problem, system: System, own: Array) -> Sweep:
     own = np.sort(own)
     omega = np.unique(np.r_[problem.grid.omega, own, (own[1:] + own[:-1]) / 2])
     response = system.at(1j * omega)
-    values, peak = problem.kind.slack(response), max(largest(response), largest(system.D))
+    values = problem.kind.slack(response)
+    peak = max(largest(response), largest(system.D))
     dips = _dips(problem, system, omega, values, peak)
-    is_negative = values < problem.fixed_slack - AIM * problem.kind.scale(peak)
+    is_negative = values < problem.fixed_slack - SIGN_TOL * problem.kind.scale(peak)
     across = np.flatnonzero(is_negative & ~np.isin(omega, own))[1::THINNING]
 
-    wanted, slack = np.r_[dips.omega, omega[across]], np.r_[dips.slack, values[across]]
-    at_own, after = np.r_[values[np.searchsorted(omega, own)], np.inf], np.searchsorted(own, wanted)
+    wanted = np.r_[dips.omega, omega[across]]
+    slack = np.r_[dips.slack, values[across]]
+    at_own = np.r_[values[np.searchsorted(omega, own)], np.inf]
+    after = np.searchsorted(own, wanted)
     is_new = np.minimum(at_own[after], at_own[after - 1]) > KNOWN_SHARE * slack
     violations = Violations(np.r_[dips.omega, omega[is_negative]], np.r_[dips.slack, values[is_negative]])
     return Sweep(omega, response, violations, wanted[is_new])
@@ -48,7 +50,7 @@ def swept(problem: Problem, system: System, own: Array) -> Sweep:
 def _dips(problem: Problem, system: System, omega: Array, values: Array, peak: float) -> Violations:
     for steps in (ROUGH_STEPS, PARABOLIC_STEPS):
         where, slack = sweep.minima(_slack_of(problem, system), omega, values, problem.fixed_slack, steps)
-        deep = slack < problem.fixed_slack - AIM * local_gain(system, problem.kind, where, peak)
+        deep = slack < problem.fixed_slack - SIGN_TOL * local_gain(system, problem.kind, where, peak)
         if deep.any():
             break
     return Violations(where[deep], slack[deep])
@@ -56,7 +58,8 @@ def _dips(problem: Problem, system: System, omega: Array, values: Array, peak: f
 
 def touching(problem: Problem, system: System) -> Array:
     """The frequencies at which a passive model comes closest to the boundary."""
-    slack, omega = _slack_of(problem, system), problem.grid.omega
+    slack = _slack_of(problem, system)
+    omega = problem.grid.omega
     return sweep.minima(slack, omega, slack(omega), np.inf, PARABOLIC_STEPS)[0]
 
 

@@ -1,20 +1,17 @@
-"""The equations that θ must meet where a held value lies on the boundary of the passive set."""
+"""The equations that θ must meet where a held value lies on the boundary of the passive set: method (17)."""
 
 from collections.abc import Iterator
 
 import numpy as np
 import scipy.linalg as la
 
-from .._equations.arrays import Array, largest, times
+from .._equations.arrays import Array, largest, nonzero, norm, times
 from .._equations.dynamics import fold
+from .._equations.tolerances import SIGN_TOL, SOLVED_TOL
 from .._passivity.kinds import IMMITTANCE
 from .problem import Problem
 from .sampled import Sampled, apply, gradients
 
-# An eigenvalue of Φ at a held D below this share of the gain is zero.
-SINGULAR_D = 1e-13
-# The same for a kept DC value, which is computed and so has more rounding in it.
-SINGULAR_DC = 1e-11
 # The equations are formed only if they have at most this many entries. The samples imply them anyway.
 MOST_ENTRIES = 20_000_000
 
@@ -36,20 +33,22 @@ class Face:
         if equations:
             rows, values = (np.concatenate(part) for part in zip(*equations, strict=True))
             U, sigma, Vt = la.svd(rows, full_matrices=False, lapack_driver="gesvd")
-            rank = int(np.sum(sigma > SINGULAR_DC))
+            rank = int(np.sum(sigma > SOLVED_TOL))
             self.normals = Vt[:rank]
             self.origin = ((U[:, :rank].T @ values / sigma[:rank]) @ self.normals).reshape(self.origin.shape)
 
     def _equations(self) -> Iterator[tuple[Array, Array]]:
-        problem, system, kind = self.problem, self.problem.system, self.problem.kind
+        problem = self.problem
+        system = self.problem.system
+        kind = self.problem.kind
         if not len(system.dynamics.A):
             return
         peak = kind.scale(largest(system.at(1j * problem.grid.omega)))
         ends = []
         if problem.holds_D:
-            ends.append((system.D, SINGULAR_D, 0))
+            ends.append((system.D, SIGN_TOL, 0))
         if problem.holds_dc:
-            ends.append((system.at(np.zeros(1))[0].real, SINGULAR_DC, 2))
+            ends.append((system.at(np.zeros(1))[0].real, SOLVED_TOL, 2))
         for value, tolerance, solves in ends:
             levels, vectors = np.linalg.eigh(kind.popov(value))
             V = vectors[:, levels < tolerance * peak]
@@ -61,7 +60,7 @@ class Face:
                 x = np.linalg.solve(problem.dynamics.A, x)
             kappa = (problem.K[:, : len(x)] @ x).T[None]
             moment = apply(x.T[None], fold(system.output, problem.copies)[:, : len(x)])[0]
-            size = np.linalg.norm(kappa) or 1.0
+            size = nonzero(norm(kappa))
             u, v = ((selector @ V).T for selector in kind.selectors(len(value)))
             Y = u[first, :, None] * v[second, None] - u[second, :, None] * v[first, None]
             if problem.metric.symmetric:

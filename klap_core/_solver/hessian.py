@@ -1,4 +1,4 @@
-"""The Newton step of the augmented Lagrangian, by conjugate gradients.
+"""The Newton step of the augmented Lagrangian, by conjugate gradients on the Hessian of method (12).
 
 The Hessian  I + Σ σ κ* (derivative of the excess) κ  is applied by small matrix products and never formed.
 """
@@ -16,15 +16,19 @@ from .sampled import apply, apply_adjoint, gradients
 Preconditioner = Callable[[Array], Array]
 
 # Newton's method needs its step to this share, and gets at most this many iterations for it.
-RESIDUAL_SHARE, MOST_ITERATIONS = 0.1, 40
+RESIDUAL_SHARE = 0.1
+MOST_ITERATIONS = 40
 # Single precision is twice as fast from this many unknowns on, and enough up to this σ.
-SINGLE_UNKNOWNS, SINGLE_SIGMA = 500, 1e5
+SINGLE_UNKNOWNS = 500
+SINGLE_SIGMA = 1e5
 # Most directions have less than the mean curvature, and do better under this share of it.
 MEAN_SHARE = 0.4
 # The exact preconditioner may cost as much as this many iterations.
 EXACT_COST = 10
-# An iteration's small products run this many times slower than a large one, and have these overheads in flops.
-SMALL_PRODUCTS, FLOPS_PER_FREQUENCY, FLOPS_PER_ITERATION = 4, 4e4, 4e6
+# An iteration's small products run this many times slower than a large one, with these overheads in flops.
+SMALL_PRODUCTS = 4
+FLOPS_PER_FREQUENCY = 4e4
+FLOPS_PER_ITERATION = 4e6
 
 
 class Hessian:
@@ -36,14 +40,16 @@ class Hessian:
 
     def step(self, gradient: Array, penalties: list[Penalty], sigma: float, enough: float) -> Array:
         """-H⁻¹ · gradient, to a residual of `enough` or of a share of the gradient."""
-        face, size = self.face, norm(gradient)
+        face = self.face
+        size = norm(gradient)
         penalties = [penalty for penalty in penalties if len(penalty.sigma)]
         single = gradient.size > SINGLE_UNKNOWNS and sigma < SINGLE_SIGMA
         products = [_product(penalty, np.float32 if single else np.float64) for penalty in penalties]
         exact = _by_entries(face, penalties) if self.is_hard else None
         precondition = exact or _by_mean_slope(face, penalties)
 
-        step, residual = np.zeros_like(gradient), -gradient / size
+        step = np.zeros_like(gradient)
+        residual = -gradient / size
         direction = precondition(residual)
         energy = np.vdot(residual, direction)
         for _ in range(MOST_ITERATIONS):
@@ -56,7 +62,8 @@ class Hessian:
             if norm(residual) < max(RESIDUAL_SHARE, enough / size) or face.problem.overdue:
                 return size * step
             preconditioned = precondition(residual)
-            previous, energy = energy, np.vdot(residual, preconditioned)
+            previous = energy
+            energy = np.vdot(residual, preconditioned)
             direction = preconditioned + energy / previous * direction
         self.is_hard = True
         return size * step

@@ -5,7 +5,7 @@ from itertools import islice
 
 import numpy as np
 
-from .._equations.arrays import Array, norm, square_root
+from .._equations.arrays import Array, nonzero, norm, square_root
 from .._equations.dynamics import System
 from .._equations.lyapunov import Lyapunov
 from .._norms.metric import Norm
@@ -21,23 +21,25 @@ class Klap:
     """Equation names follow Nicodemus, Voigt, Gugercin and Unger, arXiv:2501.05178."""
 
     def __init__(self, system: System, measure: Norm) -> None:
-        self.system, self.measure = system, measure
+        self.system = system
+        self.measure = measure
         self.B, self.M = system.dynamics.B, square_root(system.D + system.D.T)
         self.lyapunov = Lyapunov(system.dynamics)
         n = len(self.B)
         # The norm is tr(ΔC 𝒫 ΔCᵀ), less a linear term where it is a distance to data.
-        self.P, self.pull = measure.F[:n] @ measure.F[:n].T, measure.target @ measure.F[:n].T
+        self.P = measure.F[:n] @ measure.F[:n].T
+        self.pull = measure.target @ measure.F[:n].T
         self.constant = measure(0 * system.output) ** 2
 
     def C_hat(self, L: Array) -> Array:
-        """Ĉ(L) = Bᵀ 𝓛⁻¹(-L Lᵀ) + M Lᵀ, which is passive for every L."""
+        """Ĉ(L) = Bᵀ 𝓛⁻¹(-L Lᵀ) + M Lᵀ, which is passive for every L: method (3)."""
         return self.B.T @ self.lyapunov.solve(L, L, transposed=True) + self.M @ L.T
 
     def change(self, L: Array) -> Array:
         return np.hstack([self.C_hat(L) - self.system.C, np.zeros_like(self.M)])
 
     def objective(self, L: Array) -> tuple[float, Array, Array]:
-        """𝒥(L) = tr((C - Ĉ) 𝒫 (C - Ĉ)ᵀ), ∇𝒥 = 2 𝒳 L - 2 𝒫 (C - Ĉ)ᵀ M, and the change [Ĉ - C, 0]."""
+        """Method (4): 𝒥(L) = tr((C - Ĉ) 𝒫 (C - Ĉ)ᵀ), ∇𝒥 = 2 𝒳 L - 2 𝒫 (C - Ĉ)ᵀ M, and [Ĉ - C, 0]."""
         change = self.change(L)
         delta = change[:, : len(self.B)]
         slope = self.slope(delta)
@@ -61,7 +63,7 @@ class Klap:
             value, gradient, change = self.objective(to_working @ x.reshape(L.shape))
             return value, (to_working.T @ gradient).ravel()
 
-        for x, value in islice(lbfgs(flat, L.ravel(), FIRST_STEP * norm(L) or 1.0), MOST_ITERATIONS):
+        for x, value in islice(lbfgs(flat, L.ravel(), nonzero(FIRST_STEP * norm(L))), MOST_ITERATIONS):
             yield x.reshape(L.shape), change
             if last - value <= f_tol * value:
                 return

@@ -1,4 +1,4 @@
-"""The augmented Lagrangian method, with one matrix multiplier Y for each of a few frequencies.
+"""An augmented Lagrangian, with one matrix multiplier Y for each of a few frequencies: method (8) to (17).
 
 Each round minimises  ‖θ‖²/2 + Σ σ/2 · dist²(G + Y/σ, the passive matrices)  by semismooth Newton steps, sets
 Y to σ times the excess, and moves the frequencies to where the model is still not passive. A multiplier
@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._equations.arrays import EPS, Array, largest, norm
-from .._equations.spectrum import ROUNDING_UNITS
+from .._equations.tolerances import ERROR_BOUND
 from .._passivity.kinds import IMMITTANCE
 from .cones import Ball, PositiveReal
 from .constraint import Constraint, Multipliers, Penalty
@@ -24,17 +24,22 @@ from .problem import Problem, Step
 FIRST_SIGMA = 10
 # It grows by the first factor after a round of at most QUICK_STEPS, and else by the second. A larger σ makes
 # Newton's steps harder, so it falls by the third if they did not converge or nothing was left to cut.
-QUICK_GROWTH, SLOW_GROWTH, SHRINKING, QUICK_STEPS = 4, 2.5, 2, 3
+QUICK_GROWTH = 4
+SLOW_GROWTH = 2.5
+SHRINKING = 2
+QUICK_STEPS = 3
 # Beyond this σ the Hessian has lost the norm of θ to rounding.
 LARGEST_SIGMA = 1e11
 # A round has at most this many Newton steps, and a step this many trials of its length.
-NEWTON_STEPS, TRIALS = 6, 12
+NEWTON_STEPS = 6
+TRIALS = 12
 # A step must gain this share of what its slope promises: Armijo's usual constant.
 SUFFICIENT_DECREASE = 1e-4
 # A gradient of the share g of ‖θ‖ costs the bound g²/2. It may be this large while the gap is wide.
 LOOSEST_GRADIENT = 0.3
 # The clearance may cost this share of the gap that tol allows, and be this share of the gain.
-CLEARANCE_SHARE, WIDEST_CLEARANCE = 0.65, 0.02
+CLEARANCE_SHARE = 0.65
+WIDEST_CLEARANCE = 0.02
 # Moving the slack by more than this many gains for a move as long as θ is of no use, and does not count. The
 # rates come down to that by at most half in a round, since σ goes with their inverse square.
 USEFUL_RATE = 50
@@ -58,7 +63,8 @@ class Lagrangian:
     """Closes on the optimum from outside, aiming just inside it so as to arrive. It can be resumed."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.face = problem, Face(problem)
+        self.problem = problem
+        self.face = Face(problem)
         self.hessian = Hessian(self.face)
         self.theta = self.face.origin
         self.sigma = float(FIRST_SIGMA)
@@ -110,16 +116,26 @@ class Lagrangian:
         best = 0.0
         for _ in range(RECOVERY_ROUNDS):
             bound, count = self._round()
-            gained, best = bound > best * (1 + self.problem.tol / 20), max(best, bound)
+            gained = bound > best * (1 + self.problem.tol / 20)
+            best = max(best, bound)
             if not gained:
                 break
-            self.sigma *= QUICK_GROWTH**2 if count <= NEWTON_STEPS else 1
+            if count <= NEWTON_STEPS:
+                self.sigma *= QUICK_GROWTH**2
         return best
 
     def _round(self) -> tuple[float, int]:
-        """Minimise, and update the multipliers: their bound, and the steps taken or more than are allowed."""
-        point, linearised, count = self._evaluate(self.theta), None, 0
-        while norm(point.gradient) > ROUNDING_UNITS * EPS * norm(point.theta) and not self.problem.overdue:
+        """The new multipliers' bound, and the Newton steps taken: more than are allowed if they failed."""
+        point, last_step, count = self._minimise()
+        self.theta = point.theta
+        return self._update_multipliers(point, last_step), count
+
+    def _minimise(self) -> tuple[Point, tuple[list[Penalty], Array] | None, int]:
+        """Semismooth Newton steps on method (9): the end, the last step with its start, and their number."""
+        point = self._evaluate(self.theta)
+        last_step = None
+        count = 0
+        while norm(point.gradient) > ERROR_BOUND * norm(point.theta) and not self.problem.overdue:
             enough = self.accuracy * norm(point.theta)
             if count and norm(point.gradient) <= enough:
                 break
@@ -130,24 +146,26 @@ class Lagrangian:
                 point.gradient, point.penalties, self.sigma, enough / 2 if count > 1 else 0
             )
             if (better := self._line_search(point, step)) is None:
-                count = NEWTON_STEPS + 1
-                break
-            point, linearised = better, (point.penalties, step)
-        self.theta = point.theta
+                return point, last_step, NEWTON_STEPS + 1
+            last_step = point.penalties, step
+            point = better
+        return point, last_step, count
 
+    def _update_multipliers(self, point: Point, last_step: tuple[list[Penalty], Array] | None) -> float:
+        """By method (13), or by (14) if that proves more. Returns the bound."""
         candidates = [
             [c.updated(penalty) for c, penalty in zip(self.constraints, point.penalties, strict=True)]
         ]
-        if linearised is not None and norm(point.gradient) > np.sqrt(self.problem.tol) / 4 * norm(
-            point.theta
-        ):
-            candidates.append(self._linearised_multipliers(*linearised))
+        is_rough = norm(point.gradient) > np.sqrt(self.problem.tol) / 4 * norm(point.theta)
+        if last_step is not None and is_rough:
+            candidates.append(self._linearised_multipliers(*last_step))
         bounds = [self._bound(multipliers) for multipliers in candidates]
         for constraint, multipliers in zip(self.constraints, candidates[int(np.argmax(bounds))], strict=True):
             constraint.multipliers = multipliers
-        return max(bounds), count
+        return max(bounds)
 
     def _evaluate(self, theta: Array) -> Point:
+        """φ and ∇φ of method (9) and (10)."""
         penalties = [c.penalty(theta, c.multipliers.Y, self.sigma, self.radius) for c in self.constraints]
         value = norm(theta) ** 2 / 2 + sum(penalty.value for penalty in penalties)
         gradient = self.face.along(theta + sum(penalty.gradient() for penalty in penalties))
@@ -155,7 +173,8 @@ class Lagrangian:
 
     def _line_search(self, point: Point, step: Array) -> Point | None:
         """Newton's method on the length, from the far side: it ends past the kink that cut the step short."""
-        slope, length = np.vdot(point.gradient, step), 1.0
+        slope = np.vdot(point.gradient, step)
+        length = 1.0
         for _ in range(TRIALS if slope < 0 else 0):
             trial = self._evaluate(point.theta + length * step)
             if trial.value <= point.value * (1 + 8 * EPS) + SUFFICIENT_DECREASE * length * slope:
@@ -165,7 +184,7 @@ class Lagrangian:
         return None
 
     def _linearised_multipliers(self, penalties: list[Penalty], step: Array) -> list[Multipliers]:
-        """The multipliers that the last Newton step predicted, made valid by an update with a small σ.
+        """Method (14): what the last Newton step predicted, made valid by an update with a small σ.
 
         The plain update multiplies the step's nonlinear rest by σ, and this one does not.
         """
@@ -177,7 +196,7 @@ class Lagrangian:
         return found
 
     def _bound(self, multipliers: list[Multipliers]) -> float:
-        """The distance to the half-space of these multipliers, within the face."""
+        """The distance to the half-space of these multipliers, within the face: method (7), (15) and (17)."""
         halves = [c.half_space(each) for c, each in zip(self.constraints, multipliers, strict=True)]
         normal = np.sum([normal for normal, _ in halves], axis=0)
         offset = sum(offset for _, offset in halves) + np.vdot(normal, self.face.origin)
@@ -195,12 +214,13 @@ class Lagrangian:
             self.sigma = min(
                 self.sigma * (QUICK_GROWTH if count <= QUICK_STEPS else SLOW_GROWTH), LARGEST_SIGMA
             )
-        length, passivity = norm(self.theta), self.passivity
+        length = norm(self.theta)
+        passivity = self.passivity
         if not length:
             return
         useful = USEFUL_RATE * self.problem.kind.scale(largest(sweep.response)) / length
         passivity.highest_rate = max(useful, largest(passivity.rates) / 2)
-        # A clearance c adds 2 Σ c ‖Y‖ to ‖θ‖², or half that for G + G*.
+        # Method (16): a clearance c adds 2 Σ c ‖Y‖ to ‖θ‖², or half that for G + G*.
         allowed = self.problem.allowed_excess(change)
         price = (1 if self.problem.kind is IMMITTANCE else 2) * passivity.multipliers.sizes @ passivity.rates
         if price:
@@ -221,13 +241,13 @@ class Lagrangian:
         return True
 
     def _take_up_missed(self) -> None:
-        """Add the frequencies at which the verdict has found a violation since the last round."""
+        """Add the frequencies at which the check has found a violation since the last round."""
         missed = self.problem.grid.missed[self._missed :]
         self._missed += len(missed)
         if len(missed):
             self.passivity.add(missed, self.theta)
             if (self.problem.kind.slack(self.problem.at(self.theta).at(1j * missed)) > 0).any():
-                # The verdict sees a violation that we do not, so the clearance is lost in rounding.
+                # The check sees a violation that we do not, so the clearance is lost in rounding.
                 self.radius = self.least_radius = 2 * max(self.radius, self.least_radius)
 
 

@@ -17,7 +17,7 @@ MEMORY = 10
 def lbfgs(
     objective: Callable[[Array], tuple[float, Array]], x: Array, first_step: float
 ) -> Iterator[tuple[Array, float]]:
-    """Each iterate and its value, until the line search fails. `objective` gives the value and the gradient."""
+    """Each iterate and its value, until the line search fails. `objective` gives (value, gradient)."""
     cached = lru_cache(maxsize=1)(lambda key: objective(np.frombuffer(key)))
     pairs: deque[tuple[Array, Array]] = deque(maxlen=MEMORY)
     value, gradient = objective(x)
@@ -46,7 +46,8 @@ def lbfgs(
 
 def _inverse_hessian(pairs: deque[tuple[Array, Array]], gradient: Array) -> Array:
     """Nocedal's two-loop recursion, for pairs of a step s and the change y in the gradient."""
-    q, shares = gradient.copy(), []
+    q = gradient.copy()
+    shares = []
     for s, y in reversed(pairs):
         shares.append(s @ q / (s @ y))
         q -= shares[-1] * y

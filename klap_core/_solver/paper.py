@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._equations import riccati
-from .._equations.arrays import Array, norm, square_root
+from .._equations.arrays import Array, nonzero, norm, square_root
 from .._equations.dynamics import System
 from .._errors import PassivationError
 from .._passivity.balance import balanced
@@ -69,9 +69,10 @@ def may_be_false_minimum(klap: Klap, L: Array) -> bool:
 
 def restart(klap: Klap, L: Array) -> Array | None:
     """The factor after a small gradient step on Ĉ, or None if that step leaves the passive models."""
-    C_hat, system = klap.C_hat(L), klap.system
+    C_hat = klap.C_hat(L)
+    system = klap.system
     slope = klap.slope(C_hat - system.C)
-    alpha = RESTART_STEP * norm(C_hat - system.C) / (norm(slope) or 1)
+    alpha = RESTART_STEP * norm(C_hat - system.C) / nonzero(norm(slope))
     stepped = System(system.dynamics, np.hstack([C_hat - alpha * slope, system.D]))
     return factor(stepped) if Check(stepped, IMMITTANCE).dips.passive else None
 
@@ -98,12 +99,16 @@ def descend(
 
 def paper(problem: Problem, L0: Array | None, frame: Coordinates) -> Iterator[Step]:
     """Algorithm 2. Where its restart cannot leave a given L0's minimum, Algorithm 1 is tried once."""
-    klap, stage, best = unmoved(problem), "start", np.inf
+    klap = unmoved(problem)
+    stage = "start"
+    best = np.inf
     L = initial_factor(klap.system, problem.grid.omega) if L0 is None else L0
     for _ in range(MOST_RESTARTS):
         L = yield from descend(problem, klap, L, stage, frame)
         value = klap.objective(L)[0]
-        gained, best, stage = value < (1 - problem.tol) * best, min(value, best), "restart"
+        gained = value < (1 - problem.tol) * best
+        best = min(value, best)
+        stage = "restart"
         if gained and may_be_false_minimum(klap, L) and (restarted := restart(klap, L)) is not None:
             L = restarted
         elif L0 is not None:

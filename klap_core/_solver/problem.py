@@ -17,7 +17,7 @@ ROUGH_TOL = 0.05
 
 @dataclass
 class Grid:
-    """Frequencies that resolve the poles, and those at which a verdict has since found a violation."""
+    """Frequencies that resolve the poles, and those at which a check has since found a violation."""
 
     omega: Array
     missed: Array = field(default_factory=lambda: np.zeros(0))

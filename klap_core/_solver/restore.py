@@ -7,7 +7,7 @@ import numpy as np
 
 from .._equations.arrays import Array, hermitian, largest
 from .._equations.dynamics import System, replicated
-from .._passivity.check import DEFAULT_TOL
+from .._equations.tolerances import DEFAULT_TOL
 from .._passivity.kinds import IMMITTANCE
 from .._passivity.margin import reference, reference_without_dc
 from .problem import Problem, Violations
@@ -18,8 +18,11 @@ OVERSHOOT = 1.1
 
 def interior_point(problem: Problem) -> System | None:
     """A model that keeps what must be kept and is as far inside as that allows; None if we know of none."""
-    system, kind, omega = problem.system, problem.kind, problem.grid.omega
-    m, dynamics = len(system.D), problem.dynamics
+    system = problem.system
+    kind = problem.kind
+    omega = problem.grid.omega
+    m = len(system.D)
+    dynamics = problem.dynamics
     peak = kind.scale(max(largest(system.at(1j * omega)), largest(system.D)))
     if problem.holds_dc and problem.held_at is not None:
         return None
@@ -50,9 +53,9 @@ def _contraction(H: System, omega: Array) -> float:
 
 
 def share_needed(problem: Problem, inside: System, violations: Violations) -> float:
-    """The share of the way to `inside` that ends these violations."""
+    """The share of the way to `inside` that ends these violations: method (18)."""
     omega = np.minimum(violations.omega, problem.grid.omega[-1])
     depth = problem.fixed_slack - violations.slack
-    room = np.maximum(problem.kind.slack(inside.at(1j * omega)) - problem.fixed_slack, 0)
-    shares = np.divide(depth, depth + room, out=np.zeros_like(depth), where=depth > 0)
+    spare = np.maximum(problem.kind.slack(inside.at(1j * omega)) - problem.fixed_slack, 0)
+    shares = np.divide(depth, depth + spare, out=np.zeros_like(depth), where=depth > 0)
     return min(OVERSHOOT * largest(shares), 1.0)

@@ -1,4 +1,4 @@
-"""The response at some frequencies as an affine function of θ."""
+"""The response at some frequencies as an affine function of θ: method (6)."""
 
 from dataclasses import dataclass
 

@@ -18,7 +18,7 @@ def network(rng, ports, kind, omega, reciprocal=True):
 
 
 def some_poles(rng, pairs):
-    """A real pole and then pairs, in no order, so that a longer list from the same seed has the shorter in it."""
+    """A real pole and then pairs, in no order, so that a longer list from one seed holds the shorter."""
     draws = rng.random((pairs, 2))
     return np.r_[-2.0, (0.1 + 1.5 * draws[:, 0]) * (1j - 0.05 - 0.4 * draws[:, 1])]
 

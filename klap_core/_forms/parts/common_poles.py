@@ -3,10 +3,10 @@
 import numpy as np
 import scipy.sparse
 
-from ..._equations.arrays import EPS, Array
+from ..._equations.arrays import Array
 from ..._equations.dynamics import Dynamics
-from ..._equations.spectrum import ROUNDING_UNITS
 from ..._equations.subspaces import Subspace, is_modal, schur_poles
+from ..._equations.tolerances import ERROR_BOUND
 
 # The change of basis that gives each input its own states may cost this factor in accuracy.
 WORST_CONDITION = 1e3
@@ -14,7 +14,8 @@ WORST_CONDITION = 1e3
 
 def by_input(stable: Subspace, B: Array) -> tuple[Subspace, Dynamics]:
     """The stable part, in coordinates with A = I ⊗ a and B = I ⊗ b if there are any, and its dynamics."""
-    S, (n, m) = stable.block, B.shape
+    S = stable.block
+    (n, m) = B.shape
     unchanged = stable, Dynamics(S, B)
     if m == 1 or not n or n % m or not is_modal(S):
         return unchanged
@@ -24,7 +25,7 @@ def by_input(stable: Subspace, B: Array) -> tuple[Subspace, Dynamics]:
         return unchanged
     first = upper[np.lexsort((poles[upper].real, poles[upper].imag))].reshape(-1, m)
     common = poles[first[:, :1]]
-    if (np.abs(poles[first] - common) > ROUNDING_UNITS * EPS * np.abs(common.real)).any():
+    if (np.abs(poles[first] - common) > ERROR_BOUND * np.abs(common.real)).any():
         return unchanged
 
     # A pair's two states are the real part of z' = λ z + b u and its imaginary part, up to the block's sign.
@@ -65,7 +66,8 @@ def _real_map(
 ) -> scipy.sparse.csr_array:
     """The real matrix of one complex block for each pole, between states (Re z, sign · Im z)."""
     i, j = np.broadcast_arrays(rows[:, :, None], columns[:, None, :])
-    up, across = row_signs[:, :, None], column_signs[:, None, :]
+    up = row_signs[:, :, None]
+    across = column_signs[:, None, :]
     pieces = [
         (blocks.real, i, j),
         ((-blocks.imag * across)[is_pair], i[is_pair], j[is_pair] + 1),

@@ -6,8 +6,9 @@ import numpy as np
 
 from ..._equations.arrays import EPS, Array, largest
 from ..._equations.frequencies import span
+from ..._equations.tolerances import ROUNDING_LIMIT, SAFE_CONDITION
 from ..._errors import ModelError
-from ..._passivity.check import DOUBTFUL, Check, Dips
+from ..._passivity.check import Check, Dips
 from ..state_space import Model
 from .parts import Parts
 
@@ -16,9 +17,9 @@ PROBE_DAMPING = 0.05
 # There is a probe for every two decades of poles, and at least this many.
 FEWEST_PROBES = 3
 # Past this mismatch one step of refinement no longer restores the digits that the verdict needs.
-WORST_MISMATCH = 1e-4
-# Direct solves are spent on at most this many of the lowest dips.
-MOST_DIPS = 24
+WORST_MISMATCH = 1 / SAFE_CONDITION
+# Direct solves are spent on at most this many dips, or resonances.
+MOST_DIRECT_SOLVES = 24
 # They stay within this factor of the poles where rounding in E or in a pole at DC would take over beyond it.
 BEYOND_POLES = 10
 
@@ -61,7 +62,8 @@ def require_accurate(parts: Parts) -> Parts:
 def ill_conditioned(symptom: str) -> ModelError:
     return ModelError(
         f"The realisation is too ill-conditioned: {symptom}, so no verdict could be trusted. Balance or "
-        "reduce it. For a transfer function of high order or with a short sample time, work in state-space form "
+        "reduce it. For a transfer function of high order or with a short sample time, "
+        "work in state-space form "
         "from the start."
     )
 
@@ -69,7 +71,7 @@ def ill_conditioned(symptom: str) -> ModelError:
 def critical_points(parts: Parts, dips: Dips) -> Array:
     """The warped frequencies of the lowest dips, moved to where the model's own matrices can be trusted."""
     slowest, fastest = span(parts.poles)
-    omega = dips.omega[np.argsort(dips.slack)[:MOST_DIPS]]
+    omega = dips.omega[np.argsort(dips.slack)[:MOST_DIRECT_SOLVES]]
     if any(not term.at_infinity and not term.oscillates for term in parts.lossless):
         omega = np.maximum(omega, slowest / BEYOND_POLES)
     omega = np.where(np.isinf(omega), BEYOND_POLES * fastest, omega)
@@ -101,8 +103,9 @@ def violation(parts: Parts, check: Check, warped: Array, G: Array, rounding: Arr
     with np.errstate(all="ignore"):  # a point may fall on a lossless pole
         excused = rounding + 2 * parts.neglected(points)
     usable = np.isfinite(G).all(axis=(1, 2)) & np.isfinite(excused)
-    G, excused = G[usable], excused[usable]
+    G = G[usable]
+    excused = excused[usable]
     gain = np.maximum(check.gain, np.abs(G).max(axis=(1, 2), initial=0.0))
-    allowed = 2 * check.allowed(warped[usable]) + np.minimum(2 * excused, DOUBTFUL * gain)
+    allowed = 2 * check.allowed(warped[usable]) + np.minimum(2 * excused, ROUNDING_LIMIT * gain)
     slack = check.kind.slack(G)
     return largest(slack[slack < -allowed])

@@ -13,14 +13,10 @@ import numpy as np
 
 from ..._equations.arrays import EPS, Array, adjoint, hermitian, nearest_semidefinite, norm
 from ..._equations.pencil import Pencil
-from ..._equations.spectrum import ROUNDING_UNITS
 from ..._equations.subspaces import Subspace
+from ..._equations.tolerances import ERROR_BOUND, ROUNDING_UNITS, TRANSFORMED_TOL
 from ..state_space import Model
-from .placement import SAME_POLE
 
-# A computed residue passes if it is semidefinite to this share of each port's own entry. Its realisation
-# has usually been through a reduction or a change of basis, which costs K digits that G keeps.
-RESIDUE_TOL = 1e-9
 # A Jordan chain that the ports see shows in this many moments; later ones would only underflow or overflow.
 LONGEST_CHAIN = 8
 
@@ -84,7 +80,8 @@ class Term(ABC):
         stored = self.as_stored(points)
         if not self.present:
             return stored
-        K, s = nearest_semidefinite(self.K), points[:, None, None]
+        K = nearest_semidefinite(self.K)
+        s = points[:, None, None]
         if self.at_infinity:
             return stored - s * K
         if self.model.discrete:
@@ -112,13 +109,17 @@ class Term(ABC):
 class Slope(Term):
     """The term s·K of a model that states it. No decomposition comes between, so no pole affects its test."""
 
-    at_infinity, simple, radius, pole = True, True, 0.0, complex(np.inf)
+    at_infinity = True
+    simple = True
+    radius = 0.0
+    pole = complex(np.inf)
 
     def __init__(self, model: Model) -> None:
         assert model.slope is not None
-        self.model, self.K = model, model.slope
+        self.model = model
+        self.K = model.slope
         self.K_error = self.constant = np.zeros_like(model.D)
-        self.relative_tol = ROUNDING_UNITS * EPS * len(self.K)
+        self.relative_tol = ERROR_BOUND * len(self.K)
 
     def at(self, points: Array) -> Array:
         return self.with_residue(self.K, points)
@@ -134,7 +135,7 @@ class Slope(Term):
 
 @dataclass(frozen=True)
 class Visibility:
-    """At some s or z, the least change that shows in the response. What shows is never put down to rounding."""
+    """At some s or z, the least change that shows in the response, and so is never put down to rounding."""
 
     points: Array
     least: Array
@@ -153,10 +154,14 @@ class Errors:
 class Mode(Term):
     """A cluster of poles, from the decomposition. At infinity, `index` bounds the length of their chains."""
 
-    relative_tol = RESIDUE_TOL
+    relative_tol = TRANSFORMED_TOL
 
     def __init__(self, model: Model, space: Subspace, errors: Errors, radius: float, index: int = 0) -> None:
-        self.model, self.space, self.errors, self.radius, self.index = model, space, errors, radius, index
+        self.model = model
+        self.space = space
+        self.errors = errors
+        self.radius = radius
+        self.index = index
         self.at_infinity = index > 0
         self.pole = complex(np.inf if index else np.diag(space.block).mean())
         self.B, self.C = space.left @ model.B, model.C @ space.right
@@ -174,15 +179,18 @@ class Mode(Term):
 
     def _moment_error(self, power: int) -> Array:
         """A bound on the error in C Nᵖ B: from the bases, and from the pencil as this cluster sees it."""
-        pencil, space = self.errors.pencil, self.space
-        seen, reached = [self.C], [self.B]
+        pencil = self.errors.pencil
+        space = self.space
+        seen = [self.C]
+        reached = [self.B]
         for _ in range(power):
             seen.append(seen[-1] @ self._N)
             reached.append(self._N @ reached[-1])
         error = np.abs(self.model.C) @ self.errors.right @ np.abs(reached[-1])
         error += np.abs(seen[-1]) @ (self.errors.left @ np.abs(self.model.B))
         for k in range(power + 1):
-            y, x = np.abs(seen[k] @ space.left), np.abs(space.right @ reached[power - k])
+            y = np.abs(seen[k] @ space.left)
+            x = np.abs(space.right @ reached[power - k])
             error += ROUNDING_UNITS * y @ (pencil.A_error @ x if self.at_infinity else pencil.error_of_E(x))
             if k < power:
                 x = np.abs(space.right @ reached[power - k - 1])
@@ -191,8 +199,8 @@ class Mode(Term):
                     moved = pencil.A_error @ x + abs(self.pole) * moved
                 error += ROUNDING_UNITS * y @ moved
         points = self.errors.visibility.points
-        reach = np.abs(points) ** -power if self.at_infinity else np.abs(points - self.pole) ** (power + 1)
-        visible = np.min(self.errors.visibility.least * reach)
+        decay = np.abs(points) ** -power if self.at_infinity else np.abs(points - self.pole) ** (power + 1)
+        visible = np.min(self.errors.visibility.least * decay)
         return np.clip(error, EPS * visible, visible)
 
     def _feedthrough(self) -> Array:
@@ -208,7 +216,7 @@ class Mode(Term):
     def _is_simple(self) -> bool:
         """Whether the pole is at most simple in G, whatever Jordan blocks are hidden from the ports."""
         size = norm(self._N)
-        spread = 0.0 if self.at_infinity else 2 * SAME_POLE * abs(self.pole) * len(self.B)
+        spread = 0.0 if self.at_infinity else 2 * TRANSFORMED_TOL * abs(self.pole) * len(self.B)
         if size <= spread:
             return True
         first = 1 + self.at_infinity
@@ -226,7 +234,9 @@ class Mode(Term):
         return self.with_residue(self.K, points) - self.constant * (not self.at_infinity)
 
     def as_stored(self, points: Array) -> Array:
-        s, block, I = points[:, None, None], self.space.block, np.eye(len(self.B))
+        s = points[:, None, None]
+        block = self.space.block
+        I = np.eye(len(self.B))
         shifted = s * block - I if self.at_infinity else s * I - block
         G = np.full((len(points), *self.K.shape), np.nan, complex)
         for k, M in enumerate(shifted):
@@ -255,10 +265,12 @@ class Mode(Term):
 
     def repaired(self, model: Model) -> Model:
         """Through C, and through B only if C cannot do it."""
-        zero = RESIDUE_TOL * norm(self.K) + norm(self.K_error)
-        target, I = nearest_semidefinite(self.K), np.eye(len(self.K))
+        zero = TRANSFORMED_TOL * norm(self.K) + norm(self.K_error)
+        target = nearest_semidefinite(self.K)
+        I = np.eye(len(self.K))
         target = target * (norm(target) > zero)
-        left, right = target @ _pseudo_inverse(self.K, zero), I
+        left = target @ _pseudo_inverse(self.K, zero)
+        right = I
         if norm(left @ self.K - target) > zero:
             right = target @ _pseudo_inverse(target, zero)
             left = target @ _pseudo_inverse(right @ self.K @ right, zero)

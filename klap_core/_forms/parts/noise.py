@@ -23,10 +23,12 @@ NOISE_GAP = 1e3
 
 
 def as_computed(pencil: Pencil, B: Array, C: Array, units: float) -> Pencil | None:
-    """The pencil with errors of this many rounding units of the whole on each block of E that looks computed."""
+    """The pencil with this many rounding units of normwise error on each block of E that looks computed."""
     if pencil.E is None or pencil.E_error is None:
         return None
-    A_error, E_error, found = pencil.A_error.copy(), pencil.E_error.copy(), False
+    A_error = pencil.A_error.copy()
+    E_error = pencil.E_error.copy()
+    found = False
     for states in groups(pencil.E != 0):
         A, E = (M[np.ix_(states, states)] for M in (pencil.A, pencil.E))
         if len(states) > 1 and _looks_computed(A, E, np.hstack([B[states], C.T[states]])):

@@ -12,9 +12,9 @@ from ..._equations.frequencies import FAR, span
 from ..._equations.pencil import Pencil, Weierstrass
 from ..._equations.scaling import equilibrate
 from ..._equations.sensitivity import basis_errors
-from ..._equations.spectrum import ROUNDING_UNITS
 from ..._equations.subspaces import Subspace, rotation, schur_poles
-from ..._passivity.check import DEFAULT_TOL, Check
+from ..._equations.tolerances import DEFAULT_TOL, ERROR_BOUND
+from ..._passivity.check import Check
 from ..._passivity.kinds import Kind
 from ..state_space import Model
 from .basis import Basis
@@ -79,7 +79,8 @@ class Parts:
     @cached_property
     def input_error(self) -> Array:
         """For each stable state, how much of its row of B can be the error of removing E."""
-        U, poles = rotation(self.stable.block), schur_poles(self.stable.block)
+        U = rotation(self.stable.block)
+        poles = schur_poles(self.stable.block)
         space = Subspace(np.diag(poles), self.stable.right @ U, U.conj().T @ self.stable.left)
         # What near poles exchange between them stays in the response, and is no error.
         near = np.abs(poles[:, None] - schur_poles(self.form.finite.block)) <= NEAR * np.abs(poles[:, None])
@@ -88,7 +89,7 @@ class Parts:
         # That bound can be far too high, but the error is no more than the rounding of a whole row.
         rows = equilibrate(self.model.A, self.model.E)[0]
         whole = np.linalg.norm(self.stable.left / rows, axis=1) * np.linalg.norm(rows[:, None] * self.model.B)
-        return np.minimum(bound, ROUNDING_UNITS * EPS * whole)
+        return np.minimum(bound, ERROR_BOUND * whole)
 
     def changed(self, change: Array) -> "Parts":
         """The parts of the model, in the caller's coordinates, whose `output` differs by this much."""
@@ -162,15 +163,21 @@ class Parts:
 
         One step of iterative refinement removes the error of the decomposition to first order.
         """
-        model, s = self.model, 1j * np.minimum(warped, FAR * span(self.dynamics.poles)[1])
+        model = self.model
+        s = 1j * np.minimum(warped, FAR * span(self.dynamics.poles)[1])
         points = model.unwarped(s)
         factor = (1 - s) / np.sqrt(2) if model.discrete else np.ones(len(s))
-        A, right, left = compact(model.A), compact(self.stable.right), compact(self.stable.left.T)
+        A = compact(model.A)
+        right = compact(self.stable.right)
+        left = compact(self.stable.left.T)
         E = None if model.E is None else compact(model.E)
-        n, m = len(self.dynamics.A), len(model.D)
-        G, rounding = np.zeros((len(s), m, m), complex), np.zeros(len(s))
+        n = len(self.dynamics.A)
+        m = len(model.D)
+        G = np.zeros((len(s), m, m), complex)
+        rounding = np.zeros(len(s))
         for part in batches(len(s), 4 * model.B.size):
-            z, scale = points[part], factor[part, None]
+            z = points[part]
+            scale = factor[part, None]
             x = times(right, self.dynamics.states(s[part]) * scale)
             y = times(left, self.dynamics.costates(s[part], self.output[:, :n]) * scale)
             G[part], rounding[part] = direct.corrected(A, E, model.B, model.C, z, x, y)

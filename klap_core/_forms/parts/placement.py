@@ -8,21 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._equations.arrays import EPS, Array, largest
+from ..._equations.arrays import Array, largest
 from ..._equations.sensitivity import PoleBounds
-from ..._equations.spectrum import ROUNDING_UNITS
 from ..._equations.subspaces import groups
+from ..._equations.tolerances import DEFAULT_TOL, ERROR_BOUND, HALF_DIGITS, ROUNDING_LIMIT, TRANSFORMED_TOL
 from ..._errors import ModelError
-from ..._passivity.check import DOUBTFUL
 
-# A pole with less relative damping than this is on the boundary, as a dip of this depth touches it.
-LEAST_DAMPING = 1e-12
-# Poles on the boundary that are closer than this, relatively, are one pole with one residue.
-SAME_POLE = 1e-9
 # The mean of a ring of poles is off its centre by far less than this share of its radius.
 OFF_CENTRE = 1e-3
-# A decomposition is refined unless every pole's distance from the boundary is already this accurate.
-ACCURATE = 1e-8
 
 
 @dataclass(frozen=True)
@@ -31,7 +24,7 @@ class Placement:
 
     stable: Array
     unstable: Array
-    reach: Array  # how far from the boundary it may be, and yet count as on it
+    error_bound: Array  # how far from the boundary it may be, and yet count as on it
     radius: Array  # poles off the stable part whose discs of this radius touch are one cluster
     damped: Array  # stable as stored, with a peak that frequencies in double precision can resolve
 
@@ -42,16 +35,18 @@ def growth(poles: Array, discrete: bool) -> Array:
 
 
 def needs_refinement(bounds: PoleBounds, discrete: bool) -> bool:
-    return bool((bounds.error > ACCURATE * np.abs(growth(bounds.poles, discrete))).any())
+    return bool((bounds.error > HALF_DIGITS * np.abs(growth(bounds.poles, discrete))).any())
 
 
 def place(bounds: PoleBounds, discrete: bool, rates: Array | tuple[()] = ()) -> Placement:
     """`rates` are frequencies that, like the poles, tell the model's scale."""
     poles = bounds.poles
-    distance, size = growth(poles, discrete), np.abs(poles)
-    radius = np.maximum(bounds.rounding + bounds.error, LEAST_DAMPING * size)
-    stable, unstable = distance < -radius, distance > radius
-    damped = distance < -np.maximum(bounds.error, ROUNDING_UNITS * EPS * size)
+    distance = growth(poles, discrete)
+    size = np.abs(poles)
+    radius = np.maximum(bounds.rounding + bounds.error, DEFAULT_TOL * size)
+    stable = distance < -radius
+    unstable = distance > radius
+    damped = distance < -np.maximum(bounds.error, ERROR_BOUND * size)
     if not stable.all():
         clear = np.r_[size[size > radius], np.abs(rates)]
         for members in groups(np.abs(poles[:, None] - poles) <= radius[:, None] + radius):
@@ -59,8 +54,9 @@ def place(bounds: PoleBounds, discrete: bool, rates: Array | tuple[()] = ()) -> 
                 # The origin has no size of its own, so there a move is measured against the next pole.
                 scale = max(abs(poles[members].mean()), clear.min() if len(clear) else np.inf)
                 side = _side(bounds, members, 1.0 if discrete else scale, discrete)
-                stable[members], unstable[members] = side < 0, side > 0
-    return Placement(stable, unstable, radius, np.maximum(radius, SAME_POLE * size), damped)
+                stable[members] = side < 0
+                unstable[members] = side > 0
+    return Placement(stable, unstable, radius, np.maximum(radius, TRANSFORMED_TOL * size), damped)
 
 
 def _side(bounds: PoleBounds, members: Array, scale: float, discrete: bool) -> Array:
@@ -70,10 +66,11 @@ def _side(bounds: PoleBounds, members: Array, scale: float, discrete: bool) -> A
     """
     poles = bounds.poles[members]
     mean = poles.mean()
-    distance, each = float(growth(mean, discrete)), growth(poles, discrete)
+    distance = float(growth(mean, discrete))
+    each = growth(poles, discrete)
     by_rounding = max(bounds.backward[members].max(), OFF_CENTRE * largest(poles - mean))
-    reach = max(min(by_rounding, DOUBTFUL * scale), LEAST_DAMPING * abs(mean))
-    if abs(distance) <= reach and largest(poles - mean) <= DOUBTFUL ** (1 / len(poles)) * scale:
+    error_bound = max(min(by_rounding, ROUNDING_LIMIT * scale), DEFAULT_TOL * abs(mean))
+    if abs(distance) <= error_bound and largest(poles - mean) <= ROUNDING_LIMIT ** (1 / len(poles)) * scale:
         return np.zeros(len(poles))
     is_ring = abs(distance) > by_rounding and (np.abs(each) > bounds.backward[members]).all()
     if is_ring or (np.abs(each) > bounds.error[members]).all():

@@ -7,14 +7,12 @@ conjugate pole. Their real and imaginary parts are the real coordinates.
 import numpy as np
 import scipy.linalg as la
 
-from ..._equations.arrays import EPS, Array, norm
+from ..._equations.arrays import EPS, Array, nonzero, norm
 from ..._equations.scaling import balancing
-from ..._equations.spectrum import ROUNDING_UNITS, pole_radii
+from ..._equations.spectrum import pole_radii
 from ..._equations.subspaces import Subspace, clusters
+from ..._equations.tolerances import ERROR_BOUND, HALF_DIGITS
 from ..._errors import ModelError
-
-# An imaginary part below this share is taken for rounding: half the digits, as a diagonal form may lose.
-REAL_TOL = 1e-8
 
 TRULY_COMPLEX = (
     "The system is complex: {}. Passivity is enforced for real systems only. If it was fitted or reduced "
@@ -30,12 +28,14 @@ def real_coordinates(A: Array, B: Array, C: Array) -> Subspace:
     scale = balancing(np.abs(A))
     balanced = A * scale / scale[:, None]
     poles, W, V = la.eig(balanced, left=True)
-    radius = np.maximum(pole_radii(balanced, EPS * np.abs(balanced), poles, W, V), REAL_TOL * np.abs(poles))
-    rounding = ROUNDING_UNITS * EPS * norm(balanced)
+    radius = np.maximum(
+        pole_radii(balanced, EPS * np.abs(balanced), poles, W, V), HALF_DIGITS * np.abs(poles)
+    )
+    rounding = ERROR_BOUND * norm(balanced)
     spaces = [space.inside(np.diag(scale), np.diag(1 / scale)) for space in clusters(balanced, poles, radius)]
     centres = np.array([np.diag(space.block).mean() for space in spaces])
     partners = np.abs(centres[:, None] - centres.conj()).argmin(axis=1)
-    B, C = B / (norm(B) or 1), C / (norm(C) or 1)
+    B, C = B / nonzero(norm(B)), C / nonzero(norm(C))
 
     pieces = []
     for k, partner in enumerate(partners):
@@ -44,14 +44,14 @@ def real_coordinates(A: Array, B: Array, C: Array) -> Subspace:
             raise unpaired
         if k <= partner:
             piece = _real_piece(spaces[k], spaces[partner], B, C, rounding)
-            if norm(piece.block.imag) > REAL_TOL * norm(piece.block) + rounding:
+            if norm(piece.block.imag) > HALF_DIGITS * norm(piece.block) + rounding:
                 raise unpaired
             pieces.append(piece)
     sides = [(piece.left @ B, C @ piece.right) for piece in pieces]
     strongest = max(norm(b) * norm(c) for b, c in sides)
     for piece, (b, c) in zip(pieces, sides, strict=True):
         imaginary = norm(b.imag) * norm(c) + norm(b) * norm(c.imag)
-        if not imaginary <= REAL_TOL * max(norm(b) * norm(c), np.sqrt(REAL_TOL) * strongest):
+        if not imaginary <= HALF_DIGITS * max(norm(b) * norm(c), np.sqrt(HALF_DIGITS) * strongest):
             pole = np.linalg.eigvals(piece.block.real)[0]
             raise ModelError(
                 TRULY_COMPLEX.format(f"its residues at {pole:.6g} and its mirror are not conjugate")
@@ -67,7 +67,7 @@ def _real_piece(space: Subspace, partner: Subspace, B: Array, C: Array, rounding
     J, I = _conjugation(space, partner, B, C, rounding), np.eye(len(space.block))
     if space is partner:
         # Conjugating twice must give the state back. J does so by itself only on a minimal model.
-        if np.linalg.cond(J.conj() @ J) < 1 / REAL_TOL:
+        if np.linalg.cond(J.conj() @ J) < 1 / HALF_DIGITS:
             J = J @ np.linalg.inv(la.sqrtm(J.conj() @ J).astype(complex))
         # Re(x), Im(x) or any mix of them is real; some mixes lose rank.
         mixes = [np.exp(1j * phase) * I + np.exp(-1j * phase) * J for phase in (0.0, 0.7, 1.5, 2.3)]
@@ -87,10 +87,10 @@ def _conjugation(space: Subspace, partner: Subspace, B: Array, C: Array, roundin
     """J with J A₂ = conj(A₁) J, J B₂ = conj(B₁) and conj(C₁) J = C₂, in the least-squares sense."""
     I = np.eye(len(space.block))
     shifted = np.kron(I, partner.block.T) - np.kron(space.block.conj(), I)
-    shifted[np.abs(shifted) <= REAL_TOL * norm(space.block) + rounding] = 0
+    shifted[np.abs(shifted) <= HALF_DIGITS * norm(space.block) + rounding] = 0
     equations = np.vstack(
         [
-            shifted / (norm(space.block) or 1),
+            shifted / nonzero(norm(space.block)),
             np.kron(I, (partner.left @ B).T),
             np.kron((C @ space.right).conj(), I),
         ]
@@ -99,4 +99,4 @@ def _conjugation(space: Subspace, partner: Subspace, B: Array, C: Array, roundin
     J = np.linalg.lstsq(equations, values)[0]
     # What the equations leave open, on states that are neither reached nor seen, is filled from I.
     open_part = I.ravel() - np.linalg.lstsq(equations, equations @ I.ravel())[0]
-    return (J + open_part * (np.abs(open_part) > REAL_TOL)).reshape(I.shape)
+    return (J + open_part * (np.abs(open_part) > HALF_DIGITS)).reshape(I.shape)

@@ -6,18 +6,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._equations.arrays import EPS, Array, nearest_semidefinite, norm
-from ..._equations.spectrum import ROUNDING_UNITS
+from ..._equations.tolerances import ERROR_BOUND, ROUNDING_UNITS, TRANSFORMED_TOL
 from ..._errors import ModelError
 from ..._passivity.kinds import IMMITTANCE, Kind
 from ..._units import Unit
 from .direct_check import require_accurate
 from .lossless import Mode, Term
 from .parts import Parts
-from .placement import SAME_POLE
 from .split import split
 
 # A message lists at most this many poles, and this many frequencies.
-LISTED, LISTED_FREQUENCIES = 10, 3
+LISTED = 10
+LISTED_FREQUENCIES = 3
 
 
 @dataclass(frozen=True)
@@ -100,7 +100,8 @@ def _fault_at_infinity(term: Term, kind: Kind) -> Fault | None:
 
 def mirrored(parts: Parts) -> tuple[Parts, Repair]:
     """The model with each unstable pole at its mirror image and with the same residue."""
-    model, images = parts.model, []
+    model = parts.model
+    images = []
     A = model.A
     for mode in parts.unstable:
         block = mode.space.block
@@ -152,7 +153,7 @@ def _cleaned(new: Array, old: Array) -> Array:
     """Exactly zero where the change took all of an entry: left-over rounding would count as a residue."""
     return (
         new
-        * (np.abs(new) > ROUNDING_UNITS * EPS * np.abs(new - old))
+        * (np.abs(new) > ERROR_BOUND * np.abs(new - old))
         * (norm(new) > ROUNDING_UNITS**2 * EPS * norm(new - old))
     )
 
@@ -160,7 +161,9 @@ def _cleaned(new: Array, old: Array) -> Array:
 def _listed(parts: Parts) -> str:
     poles = [mode.pole for mode in parts.unstable for _ in mode.B]
     poles.sort(key=lambda pole: (-round(abs(pole) if parts.model.discrete else pole.real, 12), -pole.imag))
-    texts = [f"{p:.6g}" if abs(p.imag) > SAME_POLE * abs(p) else f"{p.real:.6g}" for p in poles[:LISTED]]
+    texts = [
+        f"{p:.6g}" if abs(p.imag) > TRANSFORMED_TOL * abs(p) else f"{p.real:.6g}" for p in poles[:LISTED]
+    ]
     return (
         f"{'z' if parts.model.discrete else 's'} = "
         + ", ".join(texts)

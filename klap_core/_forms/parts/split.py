@@ -13,8 +13,8 @@ from ..._equations.refinement import refine
 from ..._equations.sensitivity import PoleBounds, basis_errors, pole_bounds
 from ..._equations.spectrum import decompose
 from ..._equations.subspaces import Subspace, clusters, joined, separate
+from ..._equations.tolerances import HALF_DIGITS, ROUNDING_LIMIT
 from ..._errors import ModelError
-from ..._passivity.check import DOUBTFUL
 from ..state_space import Model
 from .basis import Basis
 from .common_poles import by_input
@@ -23,7 +23,7 @@ from .lossless import Errors, Mode, Slope, Term, Visibility
 from .noise import NOISE_LEVELS, as_computed, is_far_beyond, with_noise_at_the_origin
 from .parts import Parts
 from .placement import Placement, growth, needs_refinement, place, unplaced
-from .real import REAL_TOL, TRULY_COMPLEX, real_coordinates
+from .real import TRULY_COMPLEX, real_coordinates
 
 # Refinement cannot correct a response that is off by more than this share, so no larger figure is useful.
 MOST_INACCURACY = 1e-3
@@ -91,7 +91,8 @@ def _decomposed(model: Model, pencil: Pencil, form: Weierstrass) -> tuple[Weiers
 def _parts(
     model: Model, pencil: Pencil, form: Weierstrass, bounds: PoleBounds, placement: Placement
 ) -> Parts:
-    stable, is_stable = form.finite, placement.stable
+    stable = form.finite
+    is_stable = placement.stable
     lossless: list[Term] = [] if model.slope is None else [Slope(model)]
     unstable: list[Mode] = []
     if form.index or not is_stable.all():
@@ -153,7 +154,7 @@ def _ripples(parts: Parts, poles: Array, placement: Placement) -> Array:
     gains = np.abs(parts.stable_response(np.array([mode.frequency for mode in modes]))).max(axis=(1, 2))
     for mode, gain in zip(modes, gains, strict=True):
         members = np.abs(poles - mode.pole) <= 2 * mode.radius
-        if largest(mode.K) <= RIPPLE * gain * placement.reach[members].max(initial=0.0):
+        if largest(mode.K) <= RIPPLE * gain * placement.error_bound[members].max(initial=0.0):
             if placement.damped[members].all():
                 found |= members
             elif not mode.semidefinite:
@@ -167,13 +168,13 @@ def _visibility(model: Model, poles: Array, placement: Placement) -> Visibility:
         model, np.r_[model.warped(poles[placement.stable | (ends > placement.radius)]), model.rates]
     )
     G, rounding = model.respond(points)
-    return Visibility(points, np.nan_to_num(DOUBTFUL * np.abs(G).max(axis=(1, 2)) + rounding))
+    return Visibility(points, np.nan_to_num(ROUNDING_LIMIT * np.abs(G).max(axis=(1, 2)) + rounding))
 
 
 def _require_real_polynomial(parts: Parts) -> None:
     ends = [mode for mode in parts.lossless if mode.at_infinity]
     D = parts.model.D + sum(mode.constant for mode in ends)
     gain = max(largest(parts.system.at(np.array(span(parts.dynamics.poles)))), parts.split_gain)
-    complex_slope = any(norm(mode.K.imag) > REAL_TOL * norm(mode.K) + norm(mode.K_error) for mode in ends)
-    if largest(D.imag) > REAL_TOL * gain or complex_slope:
+    complex_slope = any(norm(mode.K.imag) > HALF_DIGITS * norm(mode.K) + norm(mode.K_error) for mode in ends)
+    if largest(D.imag) > HALF_DIGITS * gain or complex_slope:
         raise ModelError(TRULY_COMPLEX.format("its value at infinite frequency is not real"))
