@@ -60,6 +60,8 @@ def _scope(solution: Solution, options: Options) -> list[str]:
             "The weight is all but blind to some changes in the H2 norm, and was floored: "
             f"the bound holds for models {gain}whose terms do not cancel far more than this one's."
         )
+    if solution.history and solution.verified.parts.model.reciprocal:
+        scope.append("The fit is reciprocal, and the bound is for models that are so too.")
     if solution.history and options["margin"]:
         scope.append("The bound is for models that have this margin.")
     if (

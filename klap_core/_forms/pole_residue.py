@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._equations.arrays import Array, batches, largest, norm
+from .._equations.arrays import Array, batches, largest, nonzero, norm
 from .._equations.memory import require_memory
-from .._equations.tolerances import HALF_DIGITS
+from .._equations.tolerances import ERROR_BOUND, HALF_DIGITS
 from .._errors import ModelError
 from .parts.common_poles import real_form
 from .parts.real import TRULY_COMPLEX
@@ -67,7 +67,7 @@ class PoleResidue(Form):
             as_array("residues", residues).astype(complex), flat.size, max(M.size for M in terms)
         )
         fields = (
-            flat.ravel(),
+            _without_noise(flat.ravel()),
             stack,
             *(
                 _square(*pair, stack.shape[1])
@@ -124,12 +124,14 @@ class PoleResidue(Form):
 
     @property
     def reciprocal(self) -> bool:
-        """Whether G = Gᵀ, to 1e-8."""
-        size = np.maximum(np.abs(self.poles.real), HALF_DIGITS * largest(self.poles))
-        gains = np.r_[self.residues / np.where(size > 0, size, 1)[:, None, None], [self.constant]]
-        return len(self.constant) > 1 and all(
-            norm(M - M.swapaxes(-1, -2)) <= HALF_DIGITS * norm(M) for M in (gains, self.proportional)
-        )
+        """Whether G = Gᵀ, to 1e-8 term by term, so that a large term hides nothing in the others."""
+        sizes = np.linalg.norm(self.residues, axis=(1, 2))
+        # A small term need only be symmetric beside the gain that is left past the fastest pole.
+        gain = norm(self.constant) + sizes.sum() / nonzero(largest(self.poles))
+        scales = np.r_[np.maximum(sizes, gain * np.abs(self.poles.real)), gain, norm(self.proportional)]
+        terms = np.r_[self.residues, [self.constant, self.proportional]]
+        asymmetry = np.linalg.norm(terms - terms.swapaxes(1, 2), axis=(1, 2))
+        return len(self.constant) > 1 and bool((asymmetry <= HALF_DIGITS * scales).all())
 
     def at(self, omega: ArrayLike) -> Array:
         """G at these angular frequencies, as (frequency, output, input)."""
@@ -189,6 +191,18 @@ class PoleResidue(Form):
         for M in (poles, residues):
             M[~self._is_own] = M[~self._is_own].conj()
         return PoleResidue(poles, residues, D, proportional)
+
+
+def _without_noise(poles: Array) -> Array:
+    """A complex eigensolver leaves real poles an imaginary part. Only a list of whole pairs shows that."""
+    is_noise = (poles.imag != 0) & (np.abs(poles.imag) <= ERROR_BOUND * np.abs(poles))
+    others = poles[~is_noise].imag
+    if is_noise.any() and not 0 < np.sum(others > 0) == np.sum(others < 0):
+        raise ModelError(
+            f"The pole {poles[is_noise][0]} may be real, or stand for a pair with twice its residue. "
+            "Give a real pole an imaginary part of exactly zero."
+        )
+    return np.where(is_noise, poles.real, poles)
 
 
 def _by_pole(residues: Array, count: int, entries: int) -> Array:
