@@ -102,7 +102,7 @@ class CheckOptions(TypedDict, total=False):
         Option(
             None,
             "float, optional",
-            "A dip of at most this share of the peak gain, by default 1e-12, counts as touching the "
+            "A dip of at most this share of the gain near it, by default 1e-12, counts as touching the "
             "boundary. That is passive, and so is a dip that rounding the matrices' entries can cause, up to "
             "1e-7. For scattering the share is of 1.",
             _share,

@@ -25,6 +25,8 @@ from .progress import Progress
 OVERSHOOTS = (1, 2, 8, 64, 4096, np.inf)
 # A floor that takes more than this share of the gap that tol allows is replaced by a lighter one.
 HEAVIEST_FLOOR = 2 * FLOOR_SHARE
+# One that takes less than this share of what it may only makes the problem stiff, and is replaced too.
+LIGHTEST_FLOOR = 0.01
 # A lower bound of this many times the model's own norm means that the constraints contradict each other.
 INFEASIBLE = 1e5
 
@@ -54,7 +56,7 @@ class Search:
         self.best: Array | None = None  # the cheapest change that is thought to be passive
 
     def follow(self, problem: Problem, steps: Iterator[Step]) -> bool:
-        """Take steps. True once the search is over, and False once only the floor holds the gap open."""
+        """Take steps. True once the search is over, and False once the floor proves to be the wrong size."""
         self.problem = problem
         self.bound = self._first_bound = 0.0
         self._last = Step("start", problem.metric.start, False, 0.0)
@@ -70,9 +72,23 @@ class Search:
             self._record(step)
             if self.verified or self.interrupted:
                 break
-            if self.best is not None and self._is_held_by_floor(self.best):
+            if self.is_floor_too_light or (self.best is not None and self._is_held_by_floor(self.best)):
                 return False
         return True
+
+    @property
+    def expected_error(self) -> float:
+        """What the bound so far says of the error; it counts the floor's terms, so it is no proof."""
+        metric = self.problem.metric
+        allowance = 0.0 if metric.floor is None else metric.floor.allowance
+        error = float(np.sqrt(max(metric.least + self.bound**2 - allowance, 0.0)))
+        return error if self.best is None else min(error, metric.norm(self.best))
+
+    @property
+    def is_floor_too_light(self) -> bool:
+        floor = self.problem.metric.floor
+        affordable = FLOOR_SHARE * 2 * self.options["tol"] * self.expected_error**2
+        return floor is not None and 0 < floor.allowance < LIGHTEST_FLOOR * affordable
 
     def _is_near_optimum(self, change: Array) -> bool:
         """Whether the change solves the problem with its floor, which may be heavier than tol allows."""

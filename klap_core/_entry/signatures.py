@@ -13,7 +13,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 def takes(options: type, without: tuple[str, ...] = (), **defaults: Any) -> Callable[[F], F]:
     """A decorator that spells out `Options` or `CheckOptions` in a function's signature and docstring.
 
-    `without` names the options that the function sets itself, and `defaults` those whose default it changes.
+    It changes only what `help` shows. `without` hides options and `defaults` shows other defaults; the
+    function itself has to refuse the former and apply the latter.
     """
 
     def decorate(function: F) -> F:

@@ -32,8 +32,10 @@ RUNAWAY = 9
 # easy, so that a good passive model is at hand early. The next is for an error at most this much smaller.
 FIRST_ERROR = 3e-5
 LIGHTER = 100
-# This many floors reach errors that are only rounding.
-MOST_FLOORS = 6
+# A tighter tol than this is only pursued from a model that meets this one.
+FIRST_TOL = 1e-3
+# This many floors reach errors that are only rounding, or as large as the model.
+MOST_FLOORS = 10
 
 
 @dataclass(frozen=True)
@@ -98,7 +100,7 @@ def _needs_no_change(prepared: Prepared, options: Options) -> bool:
 
 
 def _problems(prepared: Prepared, options: Options, search: Search) -> Iterator[Problem]:
-    """The problem; under a blind weight with ever lighter floors, each sized by the error so far."""
+    """The problem; under a blind weight with a series of floors, each sized by the error so far."""
     parts = prepared.parts
     basis = prepared.basis
     measure = prepared.norm
@@ -110,11 +112,16 @@ def _problems(prepared: Prepared, options: Options, search: Search) -> Iterator[
     omega = parts.model.frequency(prepared.check.omega)
     size = np.hypot(measure.length(parts.output), norm(measure.target))
     error = max(measure.residual, FIRST_ERROR * size)
+    tol = max(options["tol"], FIRST_TOL)
     for _ in range(MOST_FLOORS):
-        floor = gain_floor(measure, parts, basis, omega, limit, FLOOR_SHARE * 2 * options["tol"] * error**2)
+        floor = gain_floor(measure, parts, basis, omega, limit, FLOOR_SHARE * 2 * tol * error**2)
         problem = _with_floor(prepared, options, floor)
         yield replace(problem, gain_limit=limit) if prepared.check.kind is IMMITTANCE else problem
+        if search.is_floor_too_light:
+            error = search.expected_error
+            continue
         assert search.best is not None
+        tol = options["tol"]
         # The error falls with the floor, by an amount that only the next problem will tell.
         error = max(measure.residual, measure(search.best) / 3, error / LIGHTER)
 

@@ -27,7 +27,8 @@ def validated(A: Any, B: Any, C: Any, D: Any, E: Any, dt: Any, max_order: int) -
             )
         return A.model(max_order)
     if B is None or C is None:
-        raise TypeError("The model needs B and C as well as A.")
+        hint = " Pass its *realisation()." if hasattr(A, "realisation") else ""
+        raise TypeError(f"The model needs B and C as well as A.{hint}")
     sparse = all(
         scipy.sparse.issparse(M) and M.ndim == 2 and M.shape[0] > 1 for M in (A, A if E is None else E)
     )

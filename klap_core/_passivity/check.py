@@ -14,10 +14,10 @@ from . import hamiltonian, sweep
 from .balance import Balanced, balanced
 from .kinds import Kind
 
-# But a peak far away, such as a pole next to the origin, must not excuse a violation here. So the gain
+# A peak far away, such as a pole next to the origin, must not excuse a violation here. So the gain
 # that counts is at most this many times |G| at the real point s = ω, which averages the resonances near ω.
 LOCAL_RANGE = SAFE_CONDITION
-# A slack that leaves zero as ω² is within that share up to this factor below the slowest pole.
+# A slack that leaves zero as ω² is within SIGN_TOL of the gain up to this factor below the slowest pole.
 FADED = 1e6
 # Parabolic steps converge superlinearly; this many reach rounding level from a resolving grid.
 PARABOLIC_STEPS = 8

@@ -26,6 +26,9 @@ NEWTON_STEPS = 80
 LAST_ROUNDS = 70
 # Up to this many unknowns Newton is cheap enough to take over after half as many rounds.
 MEDIUM = 1000
+# Under a blind weight the multipliers outside its range are far larger than ‖θ‖ suggests, and Newton must
+# start beyond them: by this factor.
+BLIND_START = 100
 # A model that only has to be passive may be this share further away than the nearest.
 LOOSE_TOL = 0.25
 
@@ -48,12 +51,15 @@ def auto(problem: Problem, L0: Array | None) -> Iterator[Step]:
             best = step.change if step.feasible else best
             yield step
         if best is not None and not lagrangian.passivity.multipliers.sizes.any():
+            # Only the bound is new, so the model is not offered again.
             yield Step("multipliers", best, False, lagrangian.recover(best))
     yield from islice(rounds, LAST_ROUNDS)
 
 
 def _newton(problem: Problem, distance: float) -> Iterator[Step]:
     missed = len(problem.grid.missed)
+    if problem.metric.floor is not None and problem.metric.floor.allowance:
+        distance *= BLIND_START
     for step in islice(newton.newton(problem, distance), NEWTON_STEPS):
         if step.feasible and np.isfinite(problem.gain_limit):
             G = problem.changed(step.change).at(1j * problem.grid.omega)

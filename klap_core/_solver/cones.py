@@ -59,7 +59,7 @@ class Excess(ABC):
         return W[k, :, i, None] * V[k, None, :, j], W[k, :, j, None] * V[k, None, :, i]
 
 
-class Cone(ABC):
+class ConvexSet(ABC):
     """A convex set of matrices, with a slack that is positive inside it."""
 
     kind: Kind
@@ -78,7 +78,7 @@ class Cone(ABC):
 
 
 @dataclass(frozen=True)
-class PositiveReal(Cone):
+class PositiveReal(ConvexSet):
     """G + G* ⪰ 0."""
 
     kind = IMMITTANCE
@@ -96,7 +96,7 @@ class PositiveReal(Cone):
 
 
 @dataclass(frozen=True)
-class Ball(Cone):
+class Ball(ConvexSet):
     """‖G‖ ≤ radius."""
 
     radius: float = 1.0

@@ -7,7 +7,7 @@ import numpy as np
 from .._equations.arrays import Array
 from .._equations.tolerances import ERROR_BOUND, SOLVED_TOL
 from .._passivity.kinds import IMMITTANCE
-from .cones import Cone, Excess
+from .cones import ConvexSet, Excess
 from .face import Face
 from .sampled import apply, apply_adjoint, gradients
 
@@ -45,7 +45,7 @@ class Multipliers:
 
 
 class Constraint:
-    def __init__(self, face: Face, cone: Cone, widest: float) -> None:
+    def __init__(self, face: Face, cone: ConvexSet, widest: float) -> None:
         """No clearance is asked to exceed `widest`."""
         self.face = face
         self.cone = cone
@@ -88,11 +88,11 @@ class Constraint:
         self._rates = self._rates[kept]
         self._idle = self._idle[kept]
 
-    def penalty(self, theta: Array, Y: Array, sigma: float, radius: float) -> Penalty:
+    def penalty(self, theta: Array, Y: Array, sigma: float, clearance_radius: float) -> Penalty:
         """The sum in method (9), with the clearance (16) that a ball of this radius around θ needs."""
         rates = self.rates
         each = sigma / rates**2
-        clearance = np.minimum(radius * rates, self.widest)
+        clearance = np.minimum(clearance_radius * rates, self.widest)
         excess = self.cone.excess(self.response(theta) + Y / each[:, None, None], clearance)
         return Penalty(excess, each[excess.active], self.samples.kappa[excess.active], rates[excess.active])
 

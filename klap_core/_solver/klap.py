@@ -52,7 +52,7 @@ class Klap:
         return 2 * (delta @ self.P - self.pull)
 
     def descend(self, L: Array, to_working: Array, f_tol: float) -> Iterator[tuple[Array, Array]]:
-        """L-BFGS from L until 𝒥 falls by less than f_tol: each iterate, and its change.
+        """L-BFGS from L until 𝒥 falls by less than f_tol·𝒥: each iterate, and its change.
 
         `to_working` · L is in working coordinates.
         """

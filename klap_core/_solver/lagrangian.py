@@ -30,9 +30,12 @@ SHRINKING = 2
 QUICK_STEPS = 3
 # Beyond this σ the Hessian has lost the norm of θ to rounding.
 LARGEST_SIGMA = 1e11
-# A round has at most this many Newton steps, and a step this many trials of its length.
+# A round has at first this many Newton steps, and a step this many trials of its length.
 NEWTON_STEPS = 6
 TRIALS = 12
+# Once this many rounds have run out of steps, a lower σ is no cure. The steps are doubled, up to this many.
+FAILED_ROUNDS = 3
+MOST_NEWTON_STEPS = 24
 # A step must gain this share of what its slope promises: Armijo's usual constant.
 SUFFICIENT_DECREASE = 1e-4
 # A gradient of the share g of ‖θ‖ costs the bound g²/2. It may be this large while the gap is wide.
@@ -68,10 +71,12 @@ class Lagrangian:
         self.hessian = Hessian(self.face)
         self.theta = self.face.origin
         self.sigma = float(FIRST_SIGMA)
-        self.radius = 0.0
+        self.clearance_radius = 0.0
         self.clearance_share = CLEARANCE_SHARE
         self.least_radius = 0.0
         self.accuracy = LOOSEST_GRADIENT
+        self.most_steps = NEWTON_STEPS
+        self.failures = 0
         self._missed = 0
         sweep = swept(problem, problem.at(self.theta), np.zeros(0))
         self.gain = problem.kind.scale(max(largest(sweep.response), largest(problem.system.D)))
@@ -112,7 +117,7 @@ class Lagrangian:
         """Find the multipliers at the frequencies where a good passive model touches; return their bound."""
         self.theta = self.face.origin + self.face.along(self.problem.metric.theta(change))
         self.passivity.add(touching(self.problem, self.problem.changed(change)), self.theta)
-        self.radius, self.accuracy = 0.0, np.sqrt(self.problem.tol) / 4
+        self.clearance_radius, self.accuracy = 0.0, np.sqrt(self.problem.tol) / 4
         best = 0.0
         for _ in range(RECOVERY_ROUNDS):
             bound, count = self._round()
@@ -140,13 +145,13 @@ class Lagrangian:
             if count and norm(point.gradient) <= enough:
                 break
             count += 1
-            if count > NEWTON_STEPS:
+            if count > self.most_steps:
                 break
             step = self.hessian.step(
                 point.gradient, point.penalties, self.sigma, enough / 2 if count > 1 else 0
             )
             if (better := self._line_search(point, step)) is None:
-                return point, last_step, NEWTON_STEPS + 1
+                return point, last_step, self.most_steps + 1
             last_step = point.penalties, step
             point = better
         return point, last_step, count
@@ -166,7 +171,9 @@ class Lagrangian:
 
     def _evaluate(self, theta: Array) -> Point:
         """φ and ∇φ of method (9) and (10)."""
-        penalties = [c.penalty(theta, c.multipliers.Y, self.sigma, self.radius) for c in self.constraints]
+        penalties = [
+            c.penalty(theta, c.multipliers.Y, self.sigma, self.clearance_radius) for c in self.constraints
+        ]
         value = norm(theta) ** 2 / 2 + sum(penalty.value for penalty in penalties)
         gradient = self.face.along(theta + sum(penalty.gradient() for penalty in penalties))
         return Point(theta, value, gradient, penalties)
@@ -192,7 +199,9 @@ class Lagrangian:
         for constraint, penalty in zip(self.constraints, penalties, strict=True):
             Y = constraint.updated(penalty).Y
             Y[penalty.excess.active] += penalty.response_to(step)[1]
-            found.append(constraint.updated(constraint.penalty(self.theta, Y, FIRST_SIGMA, self.radius)))
+            found.append(
+                constraint.updated(constraint.penalty(self.theta, Y, FIRST_SIGMA, self.clearance_radius))
+            )
         return found
 
     def _bound(self, multipliers: list[Multipliers]) -> float:
@@ -208,7 +217,11 @@ class Lagrangian:
         violated = bool(len(sweep.violations.omega))
         if not violated and count <= QUICK_STEPS:
             self.clearance_share /= 2  # the search would have ended, had the clearance not cost too much
-        if count > NEWTON_STEPS or not violated:
+        if count > self.most_steps:
+            self.failures += 1
+        if count > self.most_steps and self.failures >= FAILED_ROUNDS and self.most_steps < MOST_NEWTON_STEPS:
+            self.most_steps *= 2
+        elif count > self.most_steps or not violated:
             self.sigma = max(self.sigma / SHRINKING, FIRST_SIGMA)
         else:
             self.sigma = min(
@@ -224,7 +237,7 @@ class Lagrangian:
         allowed = self.problem.allowed_excess(change)
         price = (1 if self.problem.kind is IMMITTANCE else 2) * passivity.multipliers.sizes @ passivity.rates
         if price:
-            self.radius = max(self.clearance_share * allowed / price, self.least_radius)
+            self.clearance_radius = max(self.clearance_share * allowed / price, self.least_radius)
         needed = min(np.sqrt(allowed) / length / 2, LOOSEST_GRADIENT)
         self.accuracy = float(np.clip(np.sqrt(abs(1 - bound / length)), needed, LOOSEST_GRADIENT))
 
@@ -248,7 +261,7 @@ class Lagrangian:
             self.passivity.add(missed, self.theta)
             if (self.problem.kind.slack(self.problem.at(self.theta).at(1j * missed)) > 0).any():
                 # The check sees a violation that we do not, so the clearance is lost in rounding.
-                self.radius = self.least_radius = 2 * max(self.radius, self.least_radius)
+                self.clearance_radius = self.least_radius = 2 * max(self.clearance_radius, self.least_radius)
 
 
 def bound_near(problem: Problem, change: Array) -> float:

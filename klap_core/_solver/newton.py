@@ -1,6 +1,6 @@
 """Newton's method on the paper's parameterisation, with a square factor: method (19) to (25).
 
-The paper's KYP matrix W = [L; M][L; M]ᵀ has a factor with m columns, and so has false minima. With as many
+The paper's KYP matrix W = [L; M][L; M]ᵀ has a factor with m columns, and so has local minima. With as many
 columns as rows the problem is convex. Primal-dual Newton steps follow its central path, W Z = μ I, on which
 W shows that the iterate is passive and the adjoint Z proves a lower bound.
 """
@@ -21,7 +21,7 @@ from .problem import Problem, Step
 STEP_SHARE = 0.97
 # Steps shorter than this mean that rounding has ended the progress.
 SHORTEST_STEP = 1e-3
-# Ridges for the Newton matrix, relative to its diagonal; the first that lets it factorise is used.
+# Diagonal regularisations of the Newton matrix, relative; the first that lets it factorise is used.
 RIDGES = (1e-15, 1e-13, 1e-11, 1e-9)
 
 

@@ -61,7 +61,7 @@ def initial_factor(system: System, omega: Array) -> Array:
     )
 
 
-def may_be_false_minimum(klap: Klap, L: Array) -> bool:
+def may_be_local_minimum(klap: Klap, L: Array) -> bool:
     """Whether Y = A - B (D + Dᵀ)⁻¹ M Lᵀ has an eigenvalue to the right of the imaginary axis."""
     poles = np.linalg.eigvals(klap.system.dynamics.A - klap.B @ np.linalg.pinv(klap.M) @ L.T)
     return bool((poles.real > AXIS_TOL * np.abs(poles)).any())
@@ -109,7 +109,7 @@ def paper(problem: Problem, L0: Array | None, frame: Coordinates) -> Iterator[St
         gained = value < (1 - problem.tol) * best
         best = min(value, best)
         stage = "restart"
-        if gained and may_be_false_minimum(klap, L) and (restarted := restart(klap, L)) is not None:
+        if gained and may_be_local_minimum(klap, L) and (restarted := restart(klap, L)) is not None:
             L = restarted
         elif L0 is not None:
             L, L0 = initial_factor(klap.system, problem.grid.omega), None

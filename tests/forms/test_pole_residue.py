@@ -250,3 +250,33 @@ def test_a_fit_is_a_whole_model():
         passivate(fit, 1, 1)
     with pytest.raises(ModelError, match="not one of this fit"):
         fit.updated(passivate(*random_model(0)))
+
+
+@pytest.mark.parametrize("pole", [0, -1e-7])
+@pytest.mark.parametrize("skew_in", ["constant", "residue"])
+def test_a_large_symmetric_term_hides_no_gyrator(pole, skew_in):
+    one, skew = np.eye(2), 0.3 * np.array([[0, 1], [-1, 0]])
+    residue, constant = -0.6 * one + skew * (skew_in == "residue"), 0.5 * one + skew * (skew_in == "constant")
+    fit = PoleResidue([pole, -1], [100 * one, residue], constant)
+    omega = np.linspace(0.5, 12, 60)
+    options = {"weight": Samples(omega, fit.at(omega)), "preserve_feedthrough": True}
+    result = passivate(fit, **options)
+    assert not fit.reciprocal
+    assert_array_equal(result.D, constant)
+    assert result.error == pytest.approx(passivate(*fit.realisation(), **options).error, rel=2e-3)
+
+
+def test_a_real_pole_with_noise_in_its_imaginary_part():
+    assert PoleResidue([-1 + 1e-17j, -1 + 1j, -1 - 1j], [1, 0, 0]).at(0).item() == 1
+    with pytest.raises(ModelError, match="may be real, or stand for a pair"):
+        PoleResidue([-1 + 1e-17j], [1])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_large_error_under_a_blind_weight(seed):
+    """The first floor is sized for a small error, and is far too light here."""
+    rng = np.random.default_rng(seed)
+    fit = PoleResidue([-0.2 + 1j, -0.5 + 3j, -2], rng.standard_normal((3, 3, 3)))
+    result = passivate(fit, weight=Samples([0.01, 1.5]), preserve_feedthrough=True)
+    assert result.converged
+    assert slack(fit.updated(result).at(WIDE), "immittance").min() > -1e-10

@@ -36,8 +36,8 @@ def test_false_minimum():
     *_, (L, _) = klap.descend(np.array([[-2.0], [0]]), to_working, 1e-14)
     assert_allclose(L, [[-1], [0]], atol=1e-5)
     assert_allclose(klap.C_hat(to_working @ L) @ parts.reader, [[0, 1]], atol=1e-5)
-    assert paper.may_be_false_minimum(klap, to_working @ L)
-    assert not paper.may_be_false_minimum(klap, to_working @ np.array([[0.89], [-0.94]]))
+    assert paper.may_be_local_minimum(klap, to_working @ L)
+    assert not paper.may_be_local_minimum(klap, to_working @ np.array([[0.89], [-0.94]]))
 
 
 def test_a_false_minimum_is_not_called_converged():
