@@ -137,3 +137,28 @@ def test_lightly_damped_modes_in_skew_coordinates():
     result = passivate(*skew)
     assert result.error == pytest.approx(passivate(*plain).error, rel=1e-2)
     assert response(matrices(result), 1e4j * np.array([1, 1.2, 3])).real.min() > 0
+
+
+@pytest.mark.parametrize("pole", [1e-9, 1e-12, 1e-15])
+def test_a_slow_pole_excuses_no_negative_resistance(pole):
+    assert not check_passivity(np.diag([-pole, -1]), [1, 1], [1, 1], -1e-3)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_lossless_circuit_in_any_order_of_its_states(seed):
+    rng = np.random.default_rng(seed)
+    A = np.eye(7, k=1) - np.eye(7, k=-1)
+    E, B = np.diag(10 ** rng.uniform(-12, -8, 7)), np.eye(7, 1)
+    rows, columns = rng.permutation(7), rng.permutation(7)
+    assert check_passivity(A[rows][:, columns], B[rows], B.T[:, columns], 0, E[rows][:, columns])
+    assert not check_passivity(A[rows][:, columns], B[rows], -B.T[:, columns], 0, E[rows][:, columns])
+
+
+def test_arrays_get_a_port_hamiltonian_form():
+    result = passivate(*toy())
+    form = result.to_ph()
+    s = 1j * np.geomspace(0.01, 100, 20)
+    model = form.J - form.R, form.G - form.P, (form.G + form.P).T, form.S - form.N
+    assert_allclose(response(model, s, form.E), response(matrices(result), s), atol=1e-8)
+    assert la.eigvalsh(np.block([[form.R, form.P], [form.P.T, form.S]]))[0] > -1e-11
+    assert check_passivity(form)
