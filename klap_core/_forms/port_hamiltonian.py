@@ -38,10 +38,10 @@ class PortHamiltonian(Form):
         sparse = all(M is None or sp.issparse(M) for M in (self.J, self.R, self.E, self.Q))
         as_matrix = as_sparse if sparse else as_array
         G, P, S, N = (
-            as_array(name, 0 if M is None else M)
+            as_array(name, 0 if M is None else M, is_term=True)
             for name, M in zip("GPSN", (self.G, self.P, self.S, self.N), strict=True)
         )
-        A = as_matrix("J", self.J) - as_matrix("R", self.R)
+        A = as_matrix("J", self.J, is_term=True) - as_matrix("R", self.R, is_term=True)
         B, C = G - P, adjoint(np.atleast_2d((G + P).T).T)
         if self.Q is None:
             return validated(A, B, C, S - N, self.E, 0, max_order)

@@ -55,8 +55,11 @@ def validated(A: Any, B: Any, C: Any, D: Any, E: Any, dt: Any, max_order: int) -
     return Model(A, B, C, D, E, _sample_time(dt))
 
 
-def as_array(name: str, value: Any) -> Array:
-    """A finite double-precision copy, complex only if an imaginary part is nonzero."""
+def as_array(name: str, value: Any, is_term: bool = False) -> Array:
+    """A finite double-precision copy, complex only if an imaginary part is nonzero.
+
+    A term of a sum may be as small as it likes, since only the sum has to be in range.
+    """
     try:
         M = np.asarray(as_dense(value))
     except ValueError:
@@ -70,14 +73,14 @@ def as_array(name: str, value: Any) -> Array:
     if not np.isfinite(M).all():
         where = tuple(int(i) for i in np.argwhere(~np.isfinite(np.atleast_1d(M)))[0])
         raise _not_finite(name, where)
-    if M.any() and not 1 / EXTREME < np.abs(M).max() < EXTREME:
+    if M.any() and not (0 if is_term else 1 / EXTREME) < np.abs(M).max() < EXTREME:
         raise ModelError(
             f"{name} has entries of size {np.abs(M).max():.0e}. Express the model in other units."
         )
     return M
 
 
-def as_sparse(name: str, value: Any) -> Any:
+def as_sparse(name: str, value: Any, is_term: bool = False) -> Any:
     """The same for a sparse matrix, which stays sparse."""
     M = scipy.sparse.csr_array(value, copy=True)
     M.sum_duplicates()
@@ -85,7 +88,7 @@ def as_sparse(name: str, value: Any) -> Any:
         entries = M.tocoo()
         bad = np.flatnonzero(~np.isfinite(entries.data))[0]
         raise _not_finite(name, (int(entries.row[bad]), int(entries.col[bad])))
-    M.data = as_array(name, M.data)
+    M.data = as_array(name, M.data, is_term)
     M.eliminate_zeros()
     return M
 

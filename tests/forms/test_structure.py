@@ -12,7 +12,7 @@ from pymor.models.examples import msd_example
 from pymor.models.iosys import LTIModel, PHLTIModel, SecondOrderModel
 
 import klap_pymor
-from klap_core import ModelError, check_passivity, passivate
+from klap_core import ModelError, PortHamiltonian, check_passivity, passivate
 from klap_core._cli.main import main
 
 
@@ -117,3 +117,7 @@ def test_the_command_checks_a_large_sparse_file(tmp_path, capsys):
     scipy.io.savemat(tmp_path / "line.mat", {"A": -chain(9000), "B": np.eye(9000, 1)})
     assert main(["check", str(tmp_path / "line.mat")]) == 0
     assert "structure" in capsys.readouterr().out
+
+
+def test_a_port_hamiltonian_term_may_be_tiny():
+    assert check_passivity(PortHamiltonian(J=[[0]], R=[[1]], G=[[1]], P=[[1e-117]], S=[[1]]))
