@@ -109,7 +109,9 @@ def _from_storage(parts: Parts, X: Array) -> Iterator[tuple[PortHamiltonian, boo
     """
     model = parts.model
     check = parts.check(IMMITTANCE)
-    if not parts.lossless and not model.is_complex and is_definite(X - np.diag(np.diag(X)) / WORST_CONDITION):
+    # A state that the ports all but miss stores next to no energy, and its equation would vanish.
+    is_usable = is_definite(X - np.diag(np.diag(X) / WORST_CONDITION + EPS**2 * largest(X)))
+    if not parts.lossless and not model.is_complex and is_usable:
         A, B = (M if model.E is None else np.linalg.solve(model.E, M) for M in (model.A, model.B))
         form = _assembled(X, X @ A, X @ B, model.C, model.D)
         yield _dissipative(form, np.sum(np.abs(X * A.T), axis=1), check.gain), True
