@@ -8,7 +8,8 @@ from support.models import random_model, toy
 
 from klap_core import Band, ModelError, PassivationWarning, check_passivity, passivate
 
-A, B, C, D = toy(0)
+# Whole numbers, which every storage format holds exactly.
+A, B, C, D = map(np.round, toy(0))
 
 
 @pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
@@ -38,7 +39,7 @@ def test_short_forms(model):
 
 def test_a_scalar_D_acts_on_every_port():
     model = random_model(0)
-    assert_array_equal(passivate(*model[:3], 0.3).C, passivate(*model).C)
+    assert_array_equal(passivate(*model[:3], 0.3).C, passivate(*model[:3], 0.3 * np.eye(2)).C)
 
 
 def test_no_states():

@@ -95,7 +95,7 @@ def test_the_verdict_does_not_rest_on_the_sweep(d, silent_port):
     check = split(validated(A, B, C, D, None, 0, 9)).check(
         kind_named("immittance"), omega=np.array([0, 1e-3, 1e4])
     )
-    assert check.values.min() >= 0
+    assert check.values.min() >= check.level  # the grid alone would call it passive
     assert_allclose(check.dips.omega[check.dips.violating], 7, rtol=1e-5)
 
 

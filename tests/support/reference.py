@@ -1,6 +1,7 @@
 """Independent references: direct solves, SciPy's Lyapunov solver and the KYP LMI."""
 
 import warnings
+from contextlib import suppress
 
 import cvxpy as cp
 import numpy as np
@@ -110,8 +111,8 @@ def lmi_optimum(
     problem = cp.Problem(cp.Minimize(cp.norm(change @ F - target, "fro")), [*constraints, (W + W.T) / 2 >> 0])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        try:
+        with suppress(cp.SolverError):
             problem.solve(solver=cp.CLARABEL, tol_feas=tol)
-        except cp.SolverError:  # Clarabel gives up on some infeasible problems, which SCS recognises
+        if problem.status not in ("optimal", "infeasible"):  # Clarabel gave up, or just missed its tolerance
             problem.solve(solver=cp.SCS, eps=1e-9, max_iters=20_000)
     return problem.value if problem.status in ("optimal", "infeasible") else None
