@@ -113,7 +113,7 @@ def test_the_papers_method_in_other_units(rate, gain):
 def test_the_papers_method_takes_a_weight_and_holds_D():
     result = passivate(*acc(), method="paper", weight=Band(0, 2))
     assert result.error == pytest.approx(0.840812, rel=1e-3)
-    assert result.D == acc()[3]
+    assert acc()[3] == result.D
     assert "holds D" in result.message
 
 
