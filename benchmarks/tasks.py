@@ -115,7 +115,7 @@ def from_folder(folder: Path) -> Iterator[Task]:
 
 def _stored_model(path: Path, kind: str) -> Task:
     stored = read_model(path, None, DEFAULT_MAX_ORDER, None)
-    model = validated(*stored.matrices, stored.dt, DEFAULT_MAX_ORDER)
+    model = validated(*stored.matrices, stored.dt, DEFAULT_MAX_ORDER).dense(DEFAULT_MAX_ORDER)
     if model.E is not None or model.discrete or model.is_complex:
         raise ModelError("the rivals need a real continuous-time model without E.")
     return Task(path.stem, "h2", (model.A, model.B, model.C, model.D), kind)
