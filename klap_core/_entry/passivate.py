@@ -22,10 +22,10 @@ from .._results.result import PassivationResult
 from .confirm import confirm
 from .messages import BY_STRUCTURE, account
 from .options import Options, completed
-from .prepare import prepare
+from .prepare import prepare, starting_factor
 from .progress import progress_bar
 from .signatures import takes
-from .solve import solve, starting_factor
+from .solve import solve
 
 
 @takes(Options)
@@ -77,7 +77,7 @@ def passivate(
     options = completed(Options, options)
     deadline = time.monotonic() + (np.inf if options["time_limit"] is None else options["time_limit"])
     given = validated(A, B, C, D, E, dt, options["max_order"])
-    starting_factor(given, options)
+    L0 = starting_factor(given, options)
     require_memory(0, len(given.D), samples_of(options["weight"]))
 
     with one_thread(), progress_bar(options["progress"]) as progress:
@@ -86,7 +86,7 @@ def passivate(
             return _unchanged(given, model, hermitian(structure.E), dt, options)
         model = model.dense(options["max_order"])
         prepared = prepare(model, options)
-        solution = solve(prepared, options, deadline, progress)
+        solution = solve(prepared, L0, options, deadline, progress)
         confirm(model, prepared, solution, options)
         progress.show("storage function")
         X, defect = storage(solution.verified.check)

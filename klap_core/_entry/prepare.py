@@ -1,11 +1,13 @@
 """Repairs that the norm cannot measure, and what must be kept: everything that comes before the solver."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from .._equations.arrays import Array, largest, norm
-from .._equations.tolerances import ERROR_BOUND, ROUNDING_LIMIT
+from .._equations.dynamics import fold, transposed
+from .._equations.tolerances import ERROR_BOUND, ROUNDING_LIMIT, SIGN_TOL
 from .._errors import ModelError
 from .._forms.parts.basis import Basis
 from .._forms.parts.direct_check import require_accurate
@@ -13,6 +15,7 @@ from .._forms.parts.parts import Parts
 from .._forms.parts.repairs import Repair, mirrored, repaired
 from .._forms.parts.split import split
 from .._forms.state_space import Model
+from .._forms.validation import as_array
 from .._norms.metric import Norm
 from .._norms.weight import basis_for, norm_of
 from .._passivity.check import Check
@@ -34,6 +37,38 @@ class Prepared:
     dc: tuple[Array, Array] | None  # (x, y): the folded change Δ must have Δ x = y
     feedthrough_change: float
     repairs: list[Repair]
+
+    @cached_property
+    def is_symmetric(self) -> bool:
+        """Whether the result is to be reciprocal: because a fit is, or because the optimum is in any case."""
+        copies = self.basis.copies
+        if copies == 1:
+            return False
+        arrays = fold(self.parts.output, copies) @ self.norm.F, self.norm.target
+        exact = self.check.reciprocal and all(
+            norm(M - transposed(M, copies)) <= SIGN_TOL * norm(arrays[0]) for M in arrays
+        )
+        return self.parts.model.reciprocal or exact
+
+
+def starting_factor(model: Model, options: Options) -> Array | None:
+    """L0 as an n × m array, once it is clear that the paper's parameterisation applies where it is used."""
+    if options["method"] == "auto" and options["L0"] is None:
+        return None
+    asked = {
+        "the scattering kind": options["kind"] != IMMITTANCE.name,
+        "discrete time": model.discrete,
+        "preserve_dc": options["preserve_dc"],
+    }
+    for name in (name for name, given in asked.items() if given):
+        what = 'method="paper"' if options["method"] == "paper" else "L0"
+        raise ModelError(f"The paper's algorithm does not cover {name}. Leave out {what}.")
+    if options["L0"] is None:
+        return None
+    L0 = as_array("L0", options["L0"])
+    if L0.shape != model.B.shape and not (L0.ndim < 2 and L0.size == model.B.size and 1 in model.B.shape):
+        raise ModelError(f"L0 must have the shape of B, {model.B.shape}, but has shape {L0.shape}.")
+    return L0.reshape(model.B.shape)
 
 
 def prepare(model: Model, options: Options) -> Prepared:

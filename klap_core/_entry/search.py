@@ -15,7 +15,7 @@ from .._passivity.check import Check
 from .._passivity.margin import Tightening
 from .._results.result import HistoryRecord
 from .._solver.auto import towards_passivity
-from .._solver.problem import Problem, Step, Violations
+from .._solver.problem import Problem, Step, Violations, tolerated_excess
 from .._solver.restore import interior_point, share_needed
 from .options import Options
 from .progress import Progress
@@ -87,8 +87,10 @@ class Search:
     @property
     def is_floor_too_light(self) -> bool:
         floor = self.problem.metric.floor
-        affordable = FLOOR_SHARE * 2 * self.options["tol"] * self.expected_error**2
-        return floor is not None and 0 < floor.allowance < LIGHTEST_FLOOR * affordable
+        if floor is None or not floor.allowance:
+            return False
+        affordable = FLOOR_SHARE * tolerated_excess(self.expected_error, self.options["tol"])
+        return floor.allowance < LIGHTEST_FLOOR * affordable
 
     def _is_near_optimum(self, change: Array) -> bool:
         """Whether the change solves the problem with its floor, which may be heavier than tol allows."""
@@ -97,9 +99,10 @@ class Search:
 
     def _is_held_by_floor(self, change: Array) -> bool:
         floor = self.problem.metric.floor
-        error = self.problem.metric.norm(change)
-        is_heavy = floor is not None and floor.allowance > HEAVIEST_FLOOR * 2 * self.options["tol"] * error**2
-        return is_heavy and self._is_near_optimum(change)
+        if floor is None:
+            return False
+        tolerated = tolerated_excess(self.problem.metric.norm(change), self.options["tol"])
+        return floor.allowance > HEAVIEST_FLOOR * tolerated and self._is_near_optimum(change)
 
     def measure(self, change: Array) -> tuple[float, float, float]:
         """(error, lower bound, gap)."""

@@ -6,12 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._equations.arrays import Array, largest, norm
-from .._equations.dynamics import fold, transposed
-from .._equations.tolerances import SIGN_TOL, TRANSFORMED_TOL
+from .._equations.dynamics import fold
+from .._equations.tolerances import TRANSFORMED_TOL
 from .._errors import ModelError
 from .._forms.parts.parts import Parts
-from .._forms.state_space import Model
-from .._forms.validation import as_array
 from .._norms.floors import FLOOR_SHARE, gain_floor, is_blind, rounding_floor
 from .._norms.metric import Floor, metric_of, symmetric
 from .._norms.weight import data_of
@@ -19,7 +17,7 @@ from .._passivity.kinds import IMMITTANCE
 from .._results.result import HistoryRecord
 from .._solver.auto import auto
 from .._solver.paper import Coordinates, paper
-from .._solver.problem import Grid, Problem, Step
+from .._solver.problem import Grid, Problem, Step, tolerated_excess
 from .options import Options
 from .prepare import Prepared
 from .progress import Progress
@@ -50,7 +48,9 @@ class Solution:
     history: tuple[HistoryRecord, ...] = ()
 
 
-def solve(prepared: Prepared, options: Options, deadline: float, progress: Progress) -> Solution:
+def solve(
+    prepared: Prepared, L0: Array | None, options: Options, deadline: float, progress: Progress
+) -> Solution:
     parts = prepared.parts
     progress.show("checking")
     if _needs_no_change(prepared, options):
@@ -58,7 +58,7 @@ def solve(prepared: Prepared, options: Options, deadline: float, progress: Progr
     search = Search(parts, prepared.tighten, options, progress)
     for problem in _problems(prepared, options, search):
         problem = replace(problem, deadline=deadline)
-        if search.follow(problem, _steps(parts, problem, options)):
+        if search.follow(problem, _steps(parts, problem, L0, options)):
             break
     verified = search.verified or search.nearest_passive()
     return Solution(
@@ -69,26 +69,6 @@ def solve(prepared: Prepared, options: Options, deadline: float, progress: Progr
         search.interrupted,
         tuple(search.history),
     )
-
-
-def starting_factor(model: Model, options: Options) -> Array | None:
-    """L0 as an n × m array, once it is clear that the paper's parameterisation applies where it is used."""
-    if options["method"] == "auto" and options["L0"] is None:
-        return None
-    asked = {
-        "the scattering kind": options["kind"] != IMMITTANCE.name,
-        "discrete time": model.discrete,
-        "preserve_dc": options["preserve_dc"],
-    }
-    for name in (name for name, given in asked.items() if given):
-        what = 'method="paper"' if options["method"] == "paper" else "L0"
-        raise ModelError(f"The paper's algorithm does not cover {name}. Leave out {what}.")
-    if options["L0"] is None:
-        return None
-    L0 = as_array("L0", options["L0"])
-    if L0.shape != model.B.shape and not (L0.ndim < 2 and L0.size == model.B.size and 1 in model.B.shape):
-        raise ModelError(f"L0 must have the shape of B, {model.B.shape}, but has shape {L0.shape}.")
-    return L0.reshape(model.B.shape)
 
 
 def _needs_no_change(prepared: Prepared, options: Options) -> bool:
@@ -114,7 +94,7 @@ def _problems(prepared: Prepared, options: Options, search: Search) -> Iterator[
     error = max(measure.residual, FIRST_ERROR * size)
     tol = max(options["tol"], FIRST_TOL)
     for _ in range(MOST_FLOORS):
-        floor = gain_floor(measure, parts, basis, omega, limit, FLOOR_SHARE * 2 * tol * error**2)
+        floor = gain_floor(measure, parts, basis, omega, limit, FLOOR_SHARE * tolerated_excess(error, tol))
         problem = _with_floor(prepared, options, floor)
         yield replace(problem, gain_limit=limit) if prepared.check.kind is IMMITTANCE else problem
         if search.is_floor_too_light:
@@ -137,7 +117,7 @@ def _with_floor(prepared: Prepared, options: Options, floor: Floor | None) -> Pr
             raise ModelError(
                 "The repairs changed the DC value, and no change of C restores it. Leave out preserve_dc."
             )
-    if _is_symmetric(prepared):
+    if prepared.is_symmetric:
         metric = symmetric(metric, parts.output)
     held_at = None if not prepared.norm.held.any() else 1.0 if parts.model.discrete else np.inf
     return Problem(
@@ -153,21 +133,8 @@ def _with_floor(prepared: Prepared, options: Options, floor: Floor | None) -> Pr
     )
 
 
-def _is_symmetric(prepared: Prepared) -> bool:
-    """Whether the result is to be reciprocal: because a fit is, or because the optimum is in any case."""
-    copies = prepared.basis.copies
-    if copies == 1:
-        return False
-    arrays = fold(prepared.parts.output, copies) @ prepared.norm.F, prepared.norm.target
-    exact = prepared.check.reciprocal and all(
-        norm(M - transposed(M, copies)) <= SIGN_TOL * norm(arrays[0]) for M in arrays
-    )
-    return prepared.parts.model.reciprocal or exact
-
-
-def _steps(parts: Parts, problem: Problem, options: Options) -> Iterator[Step]:
+def _steps(parts: Parts, problem: Problem, L0: Array | None, options: Options) -> Iterator[Step]:
     right = parts.stable.right
-    L0 = starting_factor(parts.model, options)
     L0 = None if L0 is None else (right.conj().T @ L0).real
     if options["method"] == "auto":
         return auto(problem, L0)

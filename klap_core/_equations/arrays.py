@@ -95,6 +95,14 @@ def triangular_factor(M: Array) -> Array:
     return np.asarray(np.linalg.qr(M, mode="r"))
 
 
+def least_squares(M: Array, right_side: Array) -> Array:
+    """The real X for which the complex M X is nearest to the right side, whatever the scale of M's columns."""
+    M = np.vstack([M.real, M.imag])
+    scale = np.linalg.norm(M, axis=0)
+    scale[scale == 0] = 1
+    return np.linalg.lstsq(M / scale, np.vstack([right_side.real, right_side.imag]))[0] / scale[:, None]
+
+
 def is_definite(M: Array) -> bool:
     """Whether the Hermitian matrix M has a Cholesky factor."""
     try:

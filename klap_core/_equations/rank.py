@@ -92,7 +92,8 @@ def _null_bases(M: Array, rows: Array, columns: Array) -> tuple[Array, Array]:
 def _pivots(M: Array, error: Array, preference: Array | None) -> tuple[Array, Array]:
     """Rows and columns of a block that is regular beyond doubt; at least one entry."""
     if preference is None:
-        rows, columns = equilibrate(M)
+        # In units that even out the errors, the largest entries are also the surest.
+        rows, columns = equilibrate(error * (M != 0))
     else:
         columns = preference
         size = np.abs(M * columns).max(axis=1)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -15,19 +16,21 @@ from .._equations.arrays import (
     hermitian,
     is_definite,
     largest,
+    least_squares,
     nearest_semidefinite,
     nonzero,
 )
-from .._equations.frequencies import span
+from .._equations.dynamics import System
 from .._equations.rank import Uncertain, eliminate
-from .._equations.sparse import STAMP_TOL, is_regular, is_semidefinite
+from .._equations.sparse import is_regular
+from .._equations.spectrum import WIDE_GAP
 from .._equations.threads import one_thread
-from .._equations.tolerances import DEFAULT_TOL
 from .._errors import ModelError, PassivationError
-from .._passivity.check import LOCAL_RANGE
+from .._passivity.check import Check
 from .._passivity.kinds import IMMITTANCE
 from .._passivity.realisation import Realisation, realisations
-from .parts.direct_check import BEYOND_POLES, MOST_DIRECT_SOLVES, PROBE_DAMPING, probes, require_accurate
+from .energy_check import RESPONSE_TOL, check_points, dissipation, is_sound, response_mismatch, rough_points
+from .parts.direct_check import require_accurate
 from .parts.lossless import Term
 from .parts.parts import Parts
 from .parts.split import split
@@ -37,9 +40,6 @@ from .structure import Structure, structure_of
 
 # Multiplying the state equation by X costs the transfer function up to X's condition in accuracy.
 WORST_CONDITION = 1e6
-# The form must have the model's response to the first share at each frequency, or to the second of its peak.
-RESPONSE_TOL = 1e-6
-PEAK_TOL = 1e-10
 # The search for a better form ends at this share of those.
 GOOD_SHARE = 1e-3
 
@@ -50,7 +50,7 @@ def port_hamiltonian(model: Model, X: Array) -> PortHamiltonian:
         structure = structure_of(model, IMMITTANCE)
         if structure is not None:
             form = _from_structure(model, structure)
-            if _is_sound(form) and _mismatch(form, model, _rough_points(model)) <= 1:
+            if is_sound(form) and response_mismatch(form, model, rough_points(model)) <= 1:
                 return form
         if sp.issparse(model.A):
             raise ModelError(
@@ -58,11 +58,11 @@ def port_hamiltonian(model: Model, X: Array) -> PortHamiltonian:
                 "large to be put in another. Reduce it first."
             )
         parts = require_accurate(split(model))
-        points = _points(parts)
+        points = check_points(parts)
         best = None
         least = np.inf
-        for form, keeps_state in _from_storage(parts, X):
-            mismatch = _mismatch(form, model, points, parts) if _is_sound(form) else np.inf
+        for form, keeps_state in _from_storage(parts, X, points):
+            mismatch = response_mismatch(form, model, points, parts) if is_sound(form) else np.inf
             if mismatch < least:
                 best = form
                 least = mismatch
@@ -97,18 +97,18 @@ def _from_structure(model: Model, structure: Structure) -> PortHamiltonian:
     if not sp.issparse(model.A):
         E, A = as_dense(E), as_dense(A)
     form = _assembled(E, A, B, C, model.D)
-    if _is_sound(form) or sp.issparse(A):
+    if is_sound(form) or sp.issparse(A):
         return form
     size = np.abs(A).max(axis=1, initial=0.0)
     return _dissipative(form, size, largest(model.D) or largest(C) ** 2 / nonzero(largest(A)))
 
 
-def _from_storage(parts: Parts, X: Array) -> Iterator[tuple[PortHamiltonian, bool]]:
+def _from_storage(parts: Parts, X: Array, points: Array) -> Iterator[tuple[PortHamiltonian, bool]]:
     """The state equation times a storage function, in one set of coordinates after another; and whether
     they are the caller's.
     """
     model = parts.model
-    check = parts.check(IMMITTANCE)
+    check = _stable_part(parts, points)
     # A state that the ports all but miss stores next to no energy, and its equation would vanish.
     is_usable = is_definite(X - np.diag(np.diag(X) / WORST_CONDITION + EPS**2 * largest(X)))
     if not parts.lossless and not model.is_complex and is_usable:
@@ -121,8 +121,11 @@ def _from_storage(parts: Parts, X: Array) -> Iterator[tuple[PortHamiltonian, boo
         for term in parts.lossless
         if term.present and (not term.oscillates or term.pole.imag > 0)
     ]
-    for realisation in realisations(check):
-        form = _from_realisation(realisation, parts.system.D, check.gain)
+    # Last comes no stable state at all, for a stable part that cancels to rounding.
+    m = len(model.D)
+    static = Realisation(np.zeros((0, 0)), np.zeros((0, m)), np.zeros((m, 0)), None)
+    for realisation in chain(realisations(check), [static]):
+        form = _from_realisation(realisation, check.system.D, check.gain)
         J, G, E = ([term[k] for term in terms] for k in range(3))
         rest = sum(map(len, J))
         whole = PortHamiltonian(
@@ -135,6 +138,29 @@ def _from_storage(parts: Parts, X: Array) -> Iterator[tuple[PortHamiltonian, boo
             la.block_diag(form.E, *E),
         )
         yield whole, False
+
+
+def _stable_part(parts: Parts, points: Array) -> Check:
+    """The stable part; with what the lossless terms put down to rounding taken up, if it stays passive.
+
+    Rounding in a singular E gives a term in s, and an error in the fastest residues that cancels it below
+    those poles. Leaving out the term alone would show there.
+    """
+    check = parts.check(IMMITTANCE)
+    if not parts.lossless or not len(parts.dynamics.A):
+        return check
+    G, rounding = parts.model.respond(points)
+    allowed = RESPONSE_TOL * np.abs(G).max(axis=(1, 2)) + rounding
+    if not (allowed.all() and (parts.neglected(points) > allowed).any()):
+        return check
+    speeds = np.abs(parts.dynamics.poles)
+    is_free = np.r_[speeds * WIDE_GAP > speeds.max(), np.ones(len(parts.model.D), bool)]
+    signals = (parts.dynamics.signals(points)[is_free] / allowed[:, None]).reshape(is_free.sum(), -1).T
+    missing = ((G - parts.at(points)) / allowed[:, None, None]).swapaxes(1, 2).reshape(len(signals), -1)
+    change = np.zeros_like(parts.output)
+    change[:, is_free] = least_squares(signals, missing).T
+    moved = Check(System(parts.dynamics, parts.output + change), IMMITTANCE, least_gain=parts.split_gain)
+    return moved if moved.dips.passive else check
 
 
 def _from_realisation(realisation: Realisation, D: Array, gain: float) -> PortHamiltonian:
@@ -160,71 +186,17 @@ def _lossless(term: Term) -> tuple[Array, Array, Array]:
     return 0 * I, F, I
 
 
-def _dissipation(form: PortHamiltonian) -> Any:
-    blocks = [[form.R, form.P], [form.P.T, form.S]]
-    return sp.block_array(blocks, format="csr") if sp.issparse(form.R) else np.block(blocks)
-
-
 def _dissipative(form: PortHamiltonian, sizes: Array, gain: float) -> PortHamiltonian:
     """The form with the nearest semidefinite dissipation, where each state's errors go with its size."""
     scale = np.sqrt(
         np.r_[np.maximum(sizes, nonzero(EPS**2 * largest(sizes))), np.full(len(form.S), nonzero(gain))]
     )
     scale = np.outer(scale, scale)
-    return _with_dissipation(form, nearest_semidefinite(_dissipation(form) / scale) * scale)
+    return _with_dissipation(form, nearest_semidefinite(dissipation(form) / scale) * scale)
 
 
 def _with_dissipation(form: PortHamiltonian, W: Array) -> PortHamiltonian:
     """S is replaced only if it must be, since a feedthrough of zero should stay zero."""
     n = len(form.R)
     form = replace(form, R=W[:n, :n], P=W[:n, n:])
-    return form if _is_sound(form) else replace(form, S=W[n:, n:])
-
-
-def _is_sound(form: PortHamiltonian) -> bool:
-    """Whether the energy and the dissipation are semidefinite."""
-    if not form.E.shape[0]:
-        return is_semidefinite(form.S, STAMP_TOL)
-    W = _dissipation(form)
-    on_ports = np.r_[np.zeros(form.E.shape[0]), np.full(len(form.S), DEFAULT_TOL * abs(W).max())]
-    return all(is_semidefinite(M, STAMP_TOL) for M in (form.E, W + sp.diags_array(on_ports)))
-
-
-def _points(parts: Parts) -> Array:
-    """Points over the range of the poles and a little beyond it, and on the sharpest resonances."""
-    poles = parts.dynamics.poles[parts.dynamics.poles.imag > 0]
-    sharpest = poles[np.argsort(-poles.real / poles.imag)[:MOST_DIRECT_SOLVES]]
-    across = probes(parts.model, parts.poles)
-    ends = across[[0, -1]] * [1 / BEYOND_POLES, BEYOND_POLES]
-    return np.r_[across, np.sqrt(across[1:] * across[:-1]), ends, -sharpest.conj()]
-
-
-def _rough_points(model: Model) -> Array:
-    """Without the poles, the ratios of the rows of A and E tell their range."""
-    A = abs(model.A).sum(axis=1)
-    E = 1.0 if model.E is None else abs(model.E).sum(axis=1)
-    rates = A / np.where(E > 0, E, np.inf)
-    rates = rates[rates > 0] if rates.any() else np.ones(1)
-    return np.geomspace(rates.min() / BEYOND_POLES, rates.max(), 3) * (PROBE_DAMPING + 1j)
-
-
-def _mismatch(form: PortHamiltonian, model: Model, points: Array, parts: Parts | None = None) -> float:
-    """The difference of the two responses by direct solves, over what is allowed."""
-    expected, rounding = model.respond(points)
-    found = form.model(len(form.G)).respond(points)[0]
-    size = np.abs(expected).max(axis=(1, 2))
-    allowed = RESPONSE_TOL * size + rounding
-    difference = np.abs(found - expected).max(axis=(1, 2))
-    peak = size.max()
-    if parts is not None:
-        # The peak that counts is the stable part's, and not that of a pole far below the others.
-        stable = np.abs(parts.at(points, stable_only=True)).max(axis=(1, 2))
-        fastest = stable[np.abs(np.abs(points) - span(parts.poles)[1]).argmin()]
-        D = parts.system.D
-        peak = np.minimum(stable.max(), LOCAL_RANGE * np.maximum(np.r_[stable, largest(D)], fastest))
-        if D.any():
-            peak[-1] = min(peak[-1], largest(D) * RESPONSE_TOL / PEAK_TOL)
-        allowed = np.r_[allowed + 2 * parts.neglected(points), rounding.min()]
-        difference = np.r_[difference, largest(form.S - form.N - D)]
-    share = difference / np.maximum(allowed + PEAK_TOL * peak, EPS**8)
-    return float(share.max()) if np.isfinite(share).all() else np.inf
+    return form if is_sound(form) else replace(form, S=W[n:, n:])

@@ -37,7 +37,6 @@ def realisations(check: Check) -> Iterator[Realisation]:
     """From one solution for X after another, since which is the most accurate depends on the model."""
     model = check.balanced
     if not len(model.A):
-        yield Realisation(model.A, model.B, model.C, None)
         return
     # With the fast states first, a triangular change of coordinates keeps their size out of the slow ones.
     graded = np.argsort(-np.abs(schur_poles(model.A)), kind="stable")

@@ -46,13 +46,7 @@ def auto(problem: Problem, L0: Array | None) -> Iterator[Step]:
     if not is_small or distance < NEAR * problem.size:
         yield from islice(rounds, FIRST_ROUNDS if unknowns > MEDIUM else FIRST_ROUNDS // 2)
     if unknowns <= LARGEST and distance and not lagrangian.is_limited:
-        best = None
-        for step in _newton(problem, max(distance, norm(lagrangian.theta))):
-            best = step.change if step.feasible else best
-            yield step
-        if best is not None and not lagrangian.passivity.multipliers.sizes.any():
-            # Only the bound is new, so the model is not offered again.
-            yield Step("multipliers", best, False, lagrangian.recover(best))
+        yield from _newton(problem, max(distance, norm(lagrangian.theta)))
     yield from islice(rounds, LAST_ROUNDS)
 
 

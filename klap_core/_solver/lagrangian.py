@@ -23,7 +23,7 @@ from .problem import Problem, Step
 # σ is in units in which θ moves each slack at the rate 1, so that one round alone cuts a violation σ-fold.
 FIRST_SIGMA = 10
 # It grows by the first factor after a round of at most QUICK_STEPS, and else by the second. A larger σ makes
-# Newton's steps harder, so it falls by the third if they did not converge or nothing was left to cut.
+# Newton's steps harder, so it falls by the third if they did not converge, or were slow with no violation.
 QUICK_GROWTH = 4
 SLOW_GROWTH = 2.5
 SHRINKING = 2
@@ -221,7 +221,7 @@ class Lagrangian:
             self.failures += 1
         if count > self.most_steps and self.failures >= FAILED_ROUNDS and self.most_steps < MOST_NEWTON_STEPS:
             self.most_steps *= 2
-        elif count > self.most_steps or not violated:
+        elif count > self.most_steps or (not violated and count > QUICK_STEPS):
             self.sigma = max(self.sigma / SHRINKING, FIRST_SIGMA)
         else:
             self.sigma = min(

@@ -15,6 +15,11 @@ from .._passivity.kinds import Kind
 ROUGH_TOL = 0.05
 
 
+def tolerated_excess(error: float, tol: float) -> float:
+    """By how much a squared error may exceed the least, to first order, for a gap of tol."""
+    return 2 * tol * error**2
+
+
 @dataclass
 class Grid:
     """Frequencies that resolve the poles, and those at which a check has since found a violation."""
@@ -76,7 +81,7 @@ class Problem:
         """By how much ‖θ‖² may exceed its optimum: what tol allows, or more while the floor is too heavy."""
         metric = self.metric
         loose = 0.0 if metric.floor is None else min(metric.floor.allowance, ROUGH_TOL * metric.cost(change))
-        return max(2 * self.tol * metric.norm(change) ** 2, loose)
+        return max(tolerated_excess(metric.norm(change), self.tol), loose)
 
     @property
     def origin(self) -> Array:

@@ -24,6 +24,7 @@ def test_control_gets_the_name_only_if_it_is_free(monkeypatch):
 
 def test_state_space_keeps_its_labels():
     sys = control.ss(*toy(), name="P", inputs="volts", outputs="amps", states=["q", "phi"])
+    given = sys.C.copy()
     passive, result = control.passivate(sys, full_output=True)
     assert type(passive) is control.StateSpace
     assert (passive.name, passive.dt) == ("P$passivated", 0)
@@ -34,7 +35,7 @@ def test_state_space_keeps_its_labels():
     )
     assert result.error == pytest.approx(0.35708956, rel=1e-3)
     assert worst_slack((passive.A, passive.B, passive.C, passive.D)) > 0
-    assert_array_equal(sys.C, [[1, 0]])
+    assert_array_equal(sys.C, given)
     assert "$" not in control.passivate(control.ss(*toy())).name
 
 

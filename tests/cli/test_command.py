@@ -222,7 +222,13 @@ def test_two_models(klap, format):
 def test_a_file_cut_short(klap, format, share):
     SAVERS[format]("in.mat", CLEAN)
     whole = Path("in.mat").read_bytes()
-    Path("in.mat").write_bytes(whole[: int(share * len(whole))])
+    # A cut between two variables would leave a valid file, so it must miss the end of each.
+    ends = set()
+    for count in range(1, len(CLEAN)):
+        SAVERS[format]("fewer.mat", dict(list(CLEAN.items())[:count]))
+        ends.add(Path("fewer.mat").stat().st_size)
+    cut = int(share * len(whole))
+    Path("in.mat").write_bytes(whole[: cut - (cut in ends)])
     refused(klap("check in.mat"), "cut short")
 
 

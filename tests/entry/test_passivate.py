@@ -122,7 +122,7 @@ def test_barely_damped_poles_eight_decades_apart():
     rng = np.random.default_rng(0)
     A = la.block_diag(*[[[-1e-7 * w, w], [-w, -1e-7 * w]] for w in np.logspace(0, 8, 6)])
     B = rng.normal(size=(12, 2))
-    result = passivate(A, B, B.T + 0.3 * rng.normal(size=(2, 12)), maxiter=20)
+    result = passivate(A, B, B.T + 0.3 * rng.normal(size=(2, 12)))
     assert result.converged
     assert worst_slack(matrices(result)) > -1e-9
 

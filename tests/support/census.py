@@ -35,13 +35,9 @@ def _properties(case):
     result = reductor.result
     new = result.A, result.B, result.C, result.D, result.E
     G = precise.response(new, points)
-    peak = max(np.abs(G).max(), np.abs(model[3]).max())
+    peak = max(np.abs(G).max(), np.abs(model[3]).max(), _resonant_peak(new))
     # Far beyond the poles, the rounding of a floating capacitor's stamps shows in the response.
-    rng = np.random.default_rng(0)
-    moved = [
-        precise.response([M * (1 + 1e-15 * rng.normal(size=M.shape)) for M in new], points) for _ in range(2)
-    ]
-    rounding = 10 * np.abs(moved - G).max(axis=(0, 2, 3))
+    rounding = precise.rounding(new, points, units=4)
     yield "passive", (slack(G) >= -1e-9 * peak - rounding).all()
     yield "converged", result.converged
     if case.twin is None:
@@ -50,6 +46,12 @@ def _properties(case):
     else:
         yield from _as_its_twin(case, verdict, result, G)
     yield from _port_hamiltonian(reductor.to_ph(), G, points, 1e-9 * peak + rounding)
+
+
+def _resonant_peak(model):
+    poles = la.eigvals(model[0], model[4])
+    poles = poles[np.isfinite(poles) & (poles.imag > 0) & (poles.real < -1e-9 * poles.imag)]
+    return np.abs(precise.response(model, 1j * poles.imag)).max(initial=0.0)
 
 
 def _as_its_twin(case, verdict, result, G):

@@ -28,6 +28,17 @@ def response(model, points):
     return np.array([C @ solve(E * mp.mpc(s) - A, B) + D for s in points], complex)
 
 
+def rounding(model, points, units):
+    """The most, to first order, that this many rounding units in each entry of A and E do to the response."""
+    A, B, C, _, E = map(_exact, model)
+    bounds = []
+    for s in points:
+        M = E * mp.mpc(s) - A
+        x, y = (np.abs(np.array(solve(*system), complex)) for system in ((M, B), (M.T, C.T)))
+        bounds.append((y.T @ (np.abs(model[0]) + abs(s) * np.abs(model[4])) @ x).max())
+    return units * np.finfo(float).eps * np.array(bounds)
+
+
 def modal(model):
     """The real diagonal form (A, B, C, D) of a model with a regular E and distinct poles."""
     A, B, C, D, E = model

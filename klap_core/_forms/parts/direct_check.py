@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._equations.arrays import EPS, Array, largest
 from ..._equations.frequencies import span
-from ..._equations.tolerances import ROUNDING_LIMIT, SAFE_CONDITION
+from ..._equations.tolerances import DEFAULT_TOL, ROUNDING_LIMIT, SAFE_CONDITION
 from ..._errors import ModelError
 from ..._passivity.check import Check, Dips
 from ..state_space import Model
@@ -46,7 +46,8 @@ def mismatch(parts: Parts) -> float:
     size = np.abs(direct).max(axis=(1, 2)) + min(largest(parts.at(points, stable_only=True)), largest(direct))
     # What the lossless terms put down to rounding must be no more than that.
     neglected = parts.neglected(points)
-    forgiven = np.minimum(neglected, rounding)
+    # So must what is left where a constant that was split off cancels with D.
+    forgiven = np.minimum(neglected + DEFAULT_TOL * parts.split_gain, rounding)
     excess = np.maximum(np.abs(direct - summed).max(axis=(1, 2)), neglected) - forgiven
     return float(np.max(np.maximum(excess, 0) / size)) if size.all() else np.inf
 
