@@ -7,11 +7,9 @@ exact to rounding even for states that are barely controllable, or not at all.
 import numpy as np
 import scipy.linalg as la
 
-from .arrays import EPS, Array, largest
+from .arrays import Array, largest
 from .dynamics import Dynamics
-
-# A direction of a pair that the input reaches by less than this share is only the SVD's rounding.
-UNREACHED = 100 * EPS
+from .tolerances import ERROR_BOUND
 
 
 def input_normal(dynamics: Dynamics) -> tuple[Array, Array, Array]:
@@ -48,7 +46,7 @@ def _normalise_block(A: Array, B: Array) -> tuple[Array, Array, Array]:
     factor = np.hstack([B, (A - trace * np.eye(2)) @ B / np.sqrt(determinant)])  # of -2 tr(A) P
     U, sigma, Vt = np.linalg.svd(factor, full_matrices=False)
     A, Bn = U.T @ A @ U, Vt[:, :m] * np.sqrt(-2 * trace)
-    if sigma[1] < UNREACHED * sigma[0]:  # a double real pole, of which the input reaches one direction
+    if sigma[1] < ERROR_BOUND * sigma[0]:  # a double real pole, of which the input reaches one direction
         Bn[1] = Bn[0] * np.sqrt(A[1, 1] / A[0, 0])
     An = -Bn @ Bn.T / 2
     An[0, 1] = A[0, 1] * sigma[1] / sigma[0]

@@ -11,10 +11,10 @@ import scipy.linalg as la
 
 from .arrays import EPS, Array, largest
 from .scaling import equilibrate
-from .tolerances import SAFE_CONDITION
+from .tolerances import ROUNDING_UNITS, SAFE_CONDITION
 
 # An entry counts if it is this many times its error, which covers the rounding of a few earlier products.
-SIGNIFICANT = 32
+SIGNIFICANT = ROUNDING_UNITS / 2
 # One round takes the pivots down to this share of its largest; the next sees the rest on its own scale.
 PIVOT_RANGE = 1 / SAFE_CONDITION
 

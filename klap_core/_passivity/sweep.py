@@ -5,11 +5,12 @@ from collections.abc import Callable
 import numpy as np
 
 from .._equations.arrays import Array
+from .._equations.tolerances import DEFAULT_TOL
 
 Curve = Callable[[Array], Array]
 
-# This many halvings of a grid interval locate a band's edge to about twelve digits.
-BISECTIONS = 40
+# This many halvings of a grid interval locate a band's edge to the tolerance of the check.
+BISECTIONS = int(np.ceil(-np.log2(DEFAULT_TOL)))
 # Points of a bracket that are closer than this share of its width count as one.
 SAME_POINT = 1e-6
 

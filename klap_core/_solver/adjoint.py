@@ -10,9 +10,7 @@ from .._equations.arrays import Array, times
 
 # In input-normal coordinates A + B Bᵀ/2 is skew. Feedback just short of that leaves stable poles with nearly
 # orthogonal eigenvectors, even where A is defective, and does not change the space of Z.
-FEEDBACKS = (0.4, 0.46, 0.33)
-# The eigenvectors are good enough if no pole is more sensitive than this.
-SENSITIVITY = 30
+FEEDBACK = 0.4
 
 
 class AdjointSpace:
@@ -23,18 +21,15 @@ class AdjointSpace:
 
     def __init__(self, A: Array, B: Array, ports: int) -> None:
         n, p = B.shape
-        for gain in FEEDBACKS:
-            poles, V = np.linalg.eig(A + gain * B @ B.T)
-            inverse = np.linalg.inv(V)
-            if np.linalg.norm(inverse, axis=1).max(initial=0) < SENSITIVITY:
-                break
+        poles, V = np.linalg.eig(A + FEEDBACK * B @ B.T)
+        inverse = np.linalg.inv(V)
         half = np.concatenate([np.flatnonzero(poles.imag > 0), np.flatnonzero(poles.imag == 0)])
         g = times(V, (inverse @ B)[:, None, :] / -(poles[:, None] + poles[half])[:, :, None])
         g = g.reshape(n, len(half) * p)
         first, second = np.triu_indices(ports)
         unit = np.eye(n + p, ports, -n)
-        self.E = np.hstack([np.vstack([V[:, half], gain * B.T @ V[:, half]]), unit]).astype(complex)
-        G = np.vstack([g, gain * B.T @ g + np.tile(np.eye(p), len(half))])
+        self.E = np.hstack([np.vstack([V[:, half], FEEDBACK * B.T @ V[:, half]]), unit]).astype(complex)
+        G = np.vstack([g, FEEDBACK * B.T @ g + np.tile(np.eye(p), len(half))])
         self.G = np.hstack([G, unit[:, second]]).astype(complex)
         self.owner = np.concatenate([np.repeat(np.arange(len(half)), p), len(half) + first])
         self.starts = np.flatnonzero(np.diff(self.owner, prepend=-1))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._equations.arrays import EPS, Array
+from .._equations.direct import ROUNDING_FACTOR
 from .._equations.tolerances import SOLVED_TOL
 from .._passivity.kinds import IMMITTANCE
 from .cones import ConvexSet, Excess
@@ -13,8 +14,6 @@ from .sampled import apply, apply_adjoint, gradients
 
 # A frequency is dropped once its multiplier has been zero for this many rounds.
 IDLE_ROUNDS = 2
-# A sample of the response is taken to be off by this many rounding units.
-SAMPLE_ROUNDING = 16
 
 
 @dataclass(frozen=True)
@@ -110,6 +109,6 @@ class Constraint:
         """(a, b) of method (15): <a, θ> + b ≤ 0 for every θ that meets the constraint, even with rounding."""
         G0 = self.samples.G0
         radius = self.cone.radius
-        rounding = SAMPLE_ROUNDING * EPS * (radius + np.linalg.norm(G0, axis=(1, 2)))
+        rounding = 2 * ROUNDING_FACTOR * EPS * (radius + np.linalg.norm(G0, axis=(1, 2)))
         offset = np.vdot(multipliers.Y, G0).real - multipliers.sizes @ (radius + rounding)
         return apply_adjoint(self.samples.kappa, multipliers.Y), float(offset)

@@ -28,8 +28,6 @@ QUICK_GROWTH = 4
 SLOW_GROWTH = 2.5
 SHRINKING = 2
 QUICK_STEPS = 3
-# Beyond this σ the Hessian has lost the norm of θ to rounding.
-LARGEST_SIGMA = 1e11
 # A round has at first this many Newton steps, and a step this many trials of its length.
 NEWTON_STEPS = 6
 TRIALS = 12
@@ -224,9 +222,7 @@ class Lagrangian:
         elif count > self.most_steps or (not violated and count > QUICK_STEPS):
             self.sigma = max(self.sigma / SHRINKING, FIRST_SIGMA)
         else:
-            self.sigma = min(
-                self.sigma * (QUICK_GROWTH if count <= QUICK_STEPS else SLOW_GROWTH), LARGEST_SIGMA
-            )
+            self.sigma *= QUICK_GROWTH if count <= QUICK_STEPS else SLOW_GROWTH
         length = norm(self.theta)
         passivity = self.passivity
         if not length:

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg as la
 
 from .._equations.arrays import EPS, Array, hermitian, is_definite, largest, nonzero, norm, times
-from .._equations.tolerances import SIGN_TOL
+from .._equations.tolerances import ERROR_BOUND, SIGN_TOL
 from .adjoint import AdjointSpace
 from .kyp import KypMatrix
 from .problem import Problem, Step
@@ -21,8 +21,6 @@ from .problem import Problem, Step
 STEP_SHARE = 0.97
 # Steps shorter than this mean that rounding has ended the progress.
 SHORTEST_STEP = 1e-3
-# Diagonal regularisations of the Newton matrix, relative; the first that lets it factorise is used.
-RIDGES = (1e-15, 1e-13, 1e-11, 1e-9)
 
 
 def unknowns(problem: Problem) -> int:
@@ -172,9 +170,6 @@ def _factorised(M: Array) -> _Cholesky | None:
     scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
     M *= scale
     M *= scale[:, None]
-    for ridge in RIDGES:
-        np.fill_diagonal(M, 1 + ridge)
-        factor, failed = la.lapack.dpotrf(M.T, clean=False)
-        if not failed:
-            return _Cholesky(factor, scale)
-    return None
+    np.fill_diagonal(M, 1 + ERROR_BOUND)
+    factor, failed = la.lapack.dpotrf(M.T, clean=False)
+    return None if failed else _Cholesky(factor, scale)

@@ -17,7 +17,7 @@ from .lagrangian import bound_near
 from .problem import Problem, Step
 
 # Algorithm 1's ε, as shares of the violation. The next is tried if the sweep missed a deeper violation.
-START_EXCESSES = (1e-6, 1e-3, 1e-1, 1.0, 10.0)
+START_EXCESSES = (1e-6, 1e-2, 10.0)
 # Algorithm 2's ε: a real part of Y below this share of its eigenvalue counts as on the axis.
 AXIS_TOL = 1e-3
 # The restart's step, as a share of the way from Ĉ to C. The paper's α = 1e-8 has units, and this has none.
