@@ -26,15 +26,19 @@ def _rational(sys: Any) -> Rational:
     return Rational(sys.num, sys.den, sys.isdtime(strict=True))
 
 
-def like(sys: Any, result: PassivationResult) -> Any:
-    """The result as a system of the same type, with the same labels and time base."""
-    model = result.A, result.B, result.C, result.D
+def labels_of(sys: Any, suffix: str) -> dict[str, Any]:
     generic = sys.name.startswith("sys[") and sys.name.endswith("]")
-    labels = {
-        "name": None if generic else f"{sys.name}$passivated",
+    return {
+        "name": None if generic else f"{sys.name}${suffix}",
         "inputs": sys.input_labels,
         "outputs": sys.output_labels,
     }
+
+
+def like(sys: Any, result: PassivationResult) -> Any:
+    """The result as a system of the same type, with the same labels and time base."""
+    model = result.A, result.B, result.C, result.D
+    labels = labels_of(sys, "passivated")
     if isinstance(sys, control.StateSpace):
         return control.StateSpace(
             *model, sys.dt, states=sys.state_labels, remove_useless_states=False, **labels

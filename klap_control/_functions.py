@@ -1,4 +1,4 @@
-"""`passivate` and `check_passivity` for python-control's systems."""
+"""The core's functions for python-control's systems."""
 
 from typing import Any, Literal, overload
 
@@ -6,10 +6,10 @@ import control
 from typing_extensions import Unpack
 
 import klap_core
-from klap_core import PassivationError, PassivationResult, PassivityReport
-from klap_core.adapters import CheckOptions, Options, takes
+from klap_core import PassivationError, PassivationResult, PassivityReport, ReductionResult
+from klap_core.adapters import CheckOptions, Options, ReduceOptions, takes
 
-from ._convert import like, matrices
+from ._convert import labels_of, like, matrices
 
 
 @overload
@@ -51,6 +51,50 @@ def passivate(sys: Any, *, full_output: bool = False, **options: Unpack[Options]
             "Pass a margin, or work with a StateSpace from the start."
         )
     return (passive, result) if full_output else passive
+
+
+@overload
+def reduce_passive(
+    sys: Any, order: Any, *, full_output: Literal[False] = False, **options: Unpack[ReduceOptions]
+) -> Any: ...
+@overload
+def reduce_passive(
+    sys: Any, order: Any, *, full_output: Literal[True], **options: Unpack[ReduceOptions]
+) -> tuple[Any, ReductionResult]: ...
+@takes(ReduceOptions)
+def reduce_passive(
+    sys: Any, order: Any, *, full_output: bool = False, **options: Unpack[ReduceOptions]
+) -> Any:
+    """Return a passive system of this order with a locally least error against `sys`.
+
+    Parameters
+    ----------
+    sys : StateSpace or TransferFunction
+        A stable square system in continuous or discrete time. It need not be passive.
+    order : int, StateSpace or TransferFunction
+        The number of states, or a reduced system to start from besides the usual ones.
+    full_output : bool
+        Also return the `ReductionResult`, with the error and the storage function.
+
+    Returns
+    -------
+    StateSpace
+        With the time base and the input and output labels of `sys`, and ``$reduced`` added to its name.
+        With `full_output`, the pair ``(sys, result)``.
+
+    Examples
+    --------
+    >>> reduce_passive(control.tf([1, 6, 8], [1, 9, 23, 15]), 2).nstates
+    2
+    """
+    wanted: dict[str, Any] = {"order": order}
+    if isinstance(order, control.InputOutputSystem):
+        control.common_timebase(sys, order)
+        wanted = {"start": matrices(order)}
+    result = klap_core.reduce_passive(*matrices(sys), dt=sys.dt, **wanted, **options)
+    model = result.A, result.B, result.C, result.D
+    reduced = control.StateSpace(*model, sys.dt, remove_useless_states=False, **labels_of(sys, "reduced"))
+    return (reduced, result) if full_output else reduced
 
 
 @takes(CheckOptions)

@@ -1,11 +1,12 @@
 """The nearest passive model, with proof: KLAP on plain arrays.
 
-`passivate` finds it and `check_passivity` tells whether one is needed. The packages klap_pymor,
-klap_control and klap_skrf offer both for pyMOR, python-control and scikit-rf.
+`passivate` finds it, `check_passivity` tells whether one is needed, and `reduce_passive` finds one of a lower
+order. The packages klap_pymor, klap_control and klap_skrf offer them for pyMOR, python-control and scikit-rf.
 """
 
 from ._entry.check import check_passivity
 from ._entry.passivate import passivate
+from ._entry.reduce import reduce_passive
 from ._errors import ModelError, PassivationError, PassivationWarning
 from ._forms.pole_residue import PoleResidue
 from ._forms.port_hamiltonian import PortHamiltonian
@@ -15,6 +16,7 @@ from ._norms.filter import Filter
 from ._norms.gramian import Gramian
 from ._norms.samples import Samples
 from ._norms.time_window import TimeWindow
+from ._results.reduction import ReductionResult
 from ._results.report import PassivityReport
 from ._results.result import HistoryRecord, PassivationResult
 
@@ -33,8 +35,10 @@ __all__ = [
     "PoleResidue",
     "PortHamiltonian",
     "Rational",
+    "ReductionResult",
     "Samples",
     "TimeWindow",
     "check_passivity",
     "passivate",
+    "reduce_passive",
 ]

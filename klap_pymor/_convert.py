@@ -1,5 +1,6 @@
 """Between pyMOR's models and arrays."""
 
+from collections.abc import Callable
 from typing import Any
 
 from pymor.models.iosys import LTIModel, PHLTIModel, SecondOrderModel
@@ -54,16 +55,30 @@ def matrices(model: LTIModel, mu: Mu, max_order: int | None) -> tuple[Any, ...]:
     return A, B, C, D, E
 
 
+def is_stored(model: LTIModel) -> bool:
+    """Whether all operators are built from matrices that pyMOR can hand out."""
+    operators = model.A, model.B, model.C, model.D, model.E
+    return all(_is_built_from(operator, lambda matrix: True) for operator in operators)
+
+
+def time_stepping(model: LTIModel) -> dict[str, Any]:
+    return {name: getattr(model, name) for name in ("T", "time_stepper", "num_values")}
+
+
 def _is_sparse(operator: Any) -> bool:
     """Whether the operator is built from sparse matrices alone, so that its own matrix is sparse."""
+    return _is_built_from(operator, lambda matrix: bool(matrix.sparse))
+
+
+def _is_built_from(operator: Any, accepts: Callable[[NumpyMatrixOperator], bool]) -> bool:
     if isinstance(operator, NumpyMatrixOperator):
-        return bool(operator.sparse)
+        return accepts(operator)
     if isinstance(operator, BlockOperatorBase):
-        return all(map(_is_sparse, operator.blocks.ravel()))
+        return all(_is_built_from(block, accepts) for block in operator.blocks.ravel())
     if isinstance(operator, LincombOperator | ConcatenationOperator):
-        return all(map(_is_sparse, operator.operators))
+        return all(_is_built_from(term, accepts) for term in operator.operators)
     if isinstance(operator, AdjointOperator):
-        return _is_sparse(operator.operator)
+        return _is_built_from(operator.operator, accepts)
     return isinstance(operator, IdentityOperator | ZeroOperator | NumpyMatrixBasedOperator)
 
 

@@ -19,6 +19,7 @@ LAYERS = [
     "_forms",
     "_norms",
     "_solver",
+    "_reduction",
     "_results",
     "_entry",
     "_files",

@@ -9,7 +9,7 @@ from .._errors import PassivationError
 from .._forms.parts.direct_check import WORST_MISMATCH, critical_points, probes, violation
 from .._forms.parts.repairs import faults
 from .._forms.state_space import Model
-from .._norms.quadrature import nodes
+from .._norms.quadrature import Resolution, over_band
 from .._units import UNITS
 from .options import Options
 from .prepare import Prepared
@@ -55,9 +55,8 @@ def confirm(given: Model, prepared: Prepared, solution: Solution, options: Optio
 
 def _confirm_h2(change: System, solution: Solution, prepared: Prepared) -> None:
     """The other norms are sums over the response that was just confirmed. This one came from a Gramian."""
-    model = prepared.parts.model
-    omega, factors = nodes(prepared.basis, np.zeros(0), 0, np.inf, GAUSS_POINTS)
-    error = norm(factors[:, None, None] * change.at(model.warped(model.point(omega))))
+    rule = over_band(Resolution.of(prepared.basis, GAUSS_POINTS))
+    error = norm(rule.weighted(change.at(rule.s)))
     if abs(error - solution.error) > ERROR_MISMATCH * error:
         raise _failure(f"its error is {error:.4g} by quadrature, and {solution.error:.4g} by its Gramian")
 

@@ -72,3 +72,9 @@ def _scope(solution: Solution, options: Options) -> list[str]:
     ):
         scope.append("The paper's method holds D, and the bound is for models with this D.")
     return scope
+
+
+def relative(error: float, size: float) -> float:
+    if size:
+        return error / size
+    return np.inf if error else 0.0

@@ -63,7 +63,7 @@ def _weight(name: str, value: Any) -> None:
         raise TypeError(f"{name} must be None or one of klap_core's {names}, not {type(value).__name__}.")
 
 
-# The options that both functions have.
+# The options that several functions have.
 _Kind = Annotated[
     Literal["immittance", "scattering"],
     Option(
@@ -89,6 +89,48 @@ _Unit = Annotated[
         '{"rad/s", "Hz"}',
         "The unit of the frequencies in messages and plots. Arguments and fields are always in rad/s.",
         flag=str,
+    ),
+]
+_PreserveFeedthrough = Annotated[
+    bool | None,
+    Option(False, "bool", "Hold D even where the norm gives its change a finite cost.", _switch, bool),
+]
+_MaxIter = Annotated[
+    int | None,
+    Option(
+        None,
+        "int, optional",
+        "Stop after this many steps, with a passive model that may not be the best.",
+        _count,
+        int,
+    ),
+]
+_TimeLimit = Annotated[
+    float | None,
+    Option(
+        None,
+        "float, optional",
+        "Stop the search after this many seconds, with a passive model that may not be the best. "
+        "Verifying the model comes on top.",
+        _seconds,
+        float,
+    ),
+]
+_Callback = Annotated[
+    Callable[[HistoryRecord], object] | None,
+    Option(
+        None,
+        "callable, optional",
+        "Called with each `HistoryRecord`. A true return value stops the search, as `maxiter` does.",
+        _function,
+    ),
+]
+_Progress = Annotated[
+    bool | None,
+    Option(
+        None,
+        "bool, optional",
+        "Show a progress bar. By default only on long runs, at a terminal or in a notebook.",
     ),
 ]
 
@@ -127,10 +169,7 @@ class Options(TypedDict, total=False):
         ),
     ]
     preserve_dc: Annotated[bool | None, Option(False, "bool", "Keep the DC value.", _switch, bool)]
-    preserve_feedthrough: Annotated[
-        bool | None,
-        Option(False, "bool", "Hold D even where the norm gives its change a finite cost.", _switch, bool),
-    ]
+    preserve_feedthrough: _PreserveFeedthrough
     margin: Annotated[
         float | None,
         Option(
@@ -175,45 +214,45 @@ class Options(TypedDict, total=False):
             float,
         ),
     ]
-    maxiter: Annotated[
-        int | None,
+    maxiter: _MaxIter
+    time_limit: _TimeLimit
+    max_order: _MaxOrder
+    callback: _Callback
+    progress: _Progress
+    unit: _Unit
+
+
+class ReduceOptions(TypedDict, total=False):
+    """The keyword options of `reduce_passive`, for ``**options: Unpack[ReduceOptions]``."""
+
+    kind: _Kind
+    weight: Annotated[
+        Weight | None,
         Option(
             None,
-            "int, optional",
-            "Stop after this many steps, with a passive model that may not be the nearest.",
-            _count,
-            int,
+            "Band, Filter or Samples, optional",
+            "The norm in which the error is measured, in place of plain H2.",
+            _weight,
         ),
     ]
-    time_limit: Annotated[
-        float | None,
+    preserve_feedthrough: _PreserveFeedthrough
+    tol: Annotated[
+        float,
         Option(
-            None,
-            "float, optional",
-            "Stop the search after this many seconds, with a passive model that may not be the nearest. "
-            "Verifying the model comes on top.",
-            _seconds,
+            1e-3,
+            "float",
+            "Stop once eight steps lower the error by less than this share.",
+            _positive_share,
             float,
         ),
     ]
-    max_order: _MaxOrder
-    callback: Annotated[
-        Callable[[HistoryRecord], object] | None,
-        Option(
-            None,
-            "callable, optional",
-            "Called with each `HistoryRecord`. A true return value stops the search, as `maxiter` does.",
-            _function,
-        ),
+    maxiter: _MaxIter
+    time_limit: _TimeLimit
+    max_order: Annotated[
+        int, Option(DEFAULT_MAX_ORDER, "int", "Refuse a dense model with more states than this.", flag=int)
     ]
-    progress: Annotated[
-        bool | None,
-        Option(
-            None,
-            "bool, optional",
-            "Show a progress bar. By default only on long runs, at a terminal or in a notebook.",
-        ),
-    ]
+    callback: _Callback
+    progress: _Progress
     unit: _Unit
 
 

@@ -1,9 +1,7 @@
 """`passivate`: validate, prepare, solve, confirm, and give the result."""
 
-import time
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 from typing_extensions import Unpack
 
@@ -20,10 +18,10 @@ from .._passivity.kinds import kind_named
 from .._passivity.storage import storage
 from .._results.result import PassivationResult
 from .confirm import confirm
-from .messages import BY_STRUCTURE, account
+from .messages import BY_STRUCTURE, account, relative
 from .options import Options, completed
 from .prepare import prepare, starting_factor
-from .progress import progress_bar
+from .progress import deadline_of, progress_bar
 from .signatures import takes
 from .solve import solve
 
@@ -75,15 +73,22 @@ def passivate(
     (0.357, True)
     """
     options = completed(Options, options)
-    deadline = time.monotonic() + (np.inf if options["time_limit"] is None else options["time_limit"])
-    given = validated(A, B, C, D, E, dt, options["max_order"])
+    result, warnings = passivated(validated(A, B, C, D, E, dt, options["max_order"]), dt, options)
+    for warning in warnings:
+        warn(warning)
+    return result
+
+
+def passivated(given: Model, dt: float, options: Options) -> tuple[PassivationResult, list[str]]:
+    """The result, and the warnings that go with it."""
+    deadline = deadline_of(options)
     L0 = starting_factor(given, options)
     require_memory(0, len(given.D), samples_of(options["weight"]))
 
     with one_thread(), progress_bar(options["progress"]) as progress:
         model = symmetrised(given)
         if not options["margin"] and (structure := structure_of(model, kind_named(options["kind"]))):
-            return _unchanged(given, model, hermitian(structure.E), dt, options)
+            return _unchanged(given, model, hermitian(structure.E), dt, options), []
         model = model.dense(options["max_order"])
         prepared = prepare(model, options)
         solution = solve(prepared, L0, options, deadline, progress)
@@ -93,16 +98,14 @@ def passivate(
         X = solution.verified.parts.storage(X)
 
     message, warnings = account(solution, prepared.repairs, defect, options)
-    for warning in warnings:
-        warn(warning)
     passive = solution.verified.parts.model
-    return PassivationResult(
+    result = PassivationResult(
         *expanded(passive),
         dt=dt,
         kind=options["kind"],
         X=expanded_storage(passive, X),
         error=solution.error,
-        relative_error=_relative(solution.error, prepared.norm.length(prepared.parts.output)),
+        relative_error=relative(solution.error, prepared.norm.length(prepared.parts.output)),
         lower_bound=solution.lower_bound,
         gap=solution.gap,
         converged=solution.gap <= options["tol"],
@@ -113,6 +116,7 @@ def passivate(
         _given=expanded(given.dense(options["max_order"]))[:4],
         _unit=options["unit"],
     )
+    return result, warnings
 
 
 def _unchanged(given: Model, passive: Model, X: Any, dt: float, options: Options) -> PassivationResult:
@@ -140,9 +144,3 @@ def _unchanged(given: Model, passive: Model, X: Any, dt: float, options: Options
         _unit=options["unit"],
         _factors=factors,
     )
-
-
-def _relative(error: float, size: float) -> float:
-    if size:
-        return error / size
-    return np.inf if error else 0.0

@@ -12,7 +12,7 @@ from .._errors import ModelError
 from .._forms.parts.basis import Basis
 from .._forms.parts.direct_check import require_accurate
 from .._forms.parts.parts import Parts
-from .._forms.parts.repairs import Repair, mirrored, repaired
+from .._forms.parts.repairs import Repair, feedthrough_note, mirrored, repaired
 from .._forms.parts.split import split
 from .._forms.state_space import Model
 from .._forms.validation import as_array
@@ -96,12 +96,7 @@ def prepare(model: Model, options: Options) -> Prepared:
     if repair.any():
         parts = _with_feedthrough(parts, repair, kind)
         check = parts.check(kind, omega=check.omega)
-        fault = "not passive by the margin" if margin else "not passive"
-        note = (
-            f"D is {fault}, and this norm cannot move it. "
-            f"It was replaced by the nearest D that is, a change of {norm(repair):.3g} "
-            "that is not part of the error."
-        )
+        note = feedthrough_note("not passive by the margin" if margin else "not passive", norm(repair))
         repairs.append(Repair(note, lambda points: repair))
     tighten = tightening(check, margin, holds_D=bool(measure.held.any()) and not model.discrete)
     dc = _dc_constraint(given, parts, basis, check, tighten) if options["preserve_dc"] else None

@@ -18,11 +18,11 @@ from .._solver.auto import towards_passivity
 from .._solver.problem import Problem, Step, Violations, tolerated_excess
 from .._solver.restore import interior_point, share_needed
 from .options import Options
-from .progress import Progress
+from .progress import Progress, interruption
 
 # A model that still fails the check goes these multiples of its violation further inside, in turn. The
 # later ones are for a check that differs from the optimiser's view by rounding.
-OVERSHOOTS = (1, 2, 8, 64, 4096, np.inf)
+OVERSHOOTS = (1, 2, 64, np.inf)
 # A floor that takes more than this share of the gap that tol allows is replaced by a lighter one.
 HEAVIEST_FLOOR = 2 * FLOOR_SHARE
 # One that takes less than this share of what it may only makes the problem stiff, and is replaced too.
@@ -130,17 +130,11 @@ class Search:
             self.best = change
 
     def _record(self, step: Step) -> None:
-        options = self.options
         error, lower, _ = self.measure(step.change)
         record = HistoryRecord(len(self.history) + 1, step.stage, error, lower, step.feasible)
         self.history.append(record)
         self.progress.show(f"{step.stage}, error {error:.5g}, bound {lower:.5g}", steps=1)
-        if (callback := options["callback"]) and callback(record):
-            self.interrupted = "the callback asked to stop"
-        elif len(self.history) == options["maxiter"]:
-            self.interrupted = f"maxiter={options['maxiter']} was reached"
-        elif self.problem.overdue:
-            self.interrupted = f"time_limit={options['time_limit']:g} was reached"
+        self.interrupted = interruption(record, self.options, self.problem.deadline)
 
     def _verified_best(self) -> Verified | None:
         """The best change, or one a little further inside if that also closes the gap."""

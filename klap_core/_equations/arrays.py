@@ -96,7 +96,7 @@ def triangular_factor(M: Array) -> Array:
 
 
 def least_squares(M: Array, right_side: Array) -> Array:
-    """The real X for which the complex M X is nearest to the right side, whatever the scale of M's columns."""
+    """The real X for which the complex M X is nearest to the right side, however M's columns are scaled."""
     M = np.vstack([M.real, M.imag])
     scale = np.linalg.norm(M, axis=0)
     scale[scale == 0] = 1

@@ -31,3 +31,9 @@ def to_discrete(A: Array, B: Array, C: Array, D: Array) -> tuple[Array, Array, A
         np.sqrt(2) * C @ inverse,
         D + C @ inverse @ B,
     )
+
+
+def from_discrete(A: Array, B: Array, C: Array, D: Array) -> tuple[Array, Array, Array, Array]:
+    """The inverse of `to_discrete`."""
+    A, B, C, D = to_discrete(-A, B, -C, D)
+    return -A, B, -C, D

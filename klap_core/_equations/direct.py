@@ -77,7 +77,7 @@ class _Shifted:
         self.sparse = all(M is None or scipy.sparse.issparse(M) for M in (self.A, self.E))
         n = A.shape[0]
         if self.sparse:
-            self._A, self._E = self.A, scipy.sparse.eye_array(n) if E is None else self.E
+            self._A, self._E = self.A, identity_like(self.A) if E is None else self.E
         else:
             self._A = as_dense(A)
             self._E = np.eye(n) if E is None else as_dense(E)
@@ -93,6 +93,10 @@ class _Shifted:
             )
 
         return solve
+
+
+def identity_like(M: Any) -> Any:
+    return scipy.sparse.eye_array(M.shape[0], format="csr") if scipy.sparse.issparse(M) else np.eye(len(M))
 
 
 def solver(M: Any) -> Callable[[Array, bool], Array]:

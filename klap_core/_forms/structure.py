@@ -16,6 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._equations.arrays import Array
+from .._equations.direct import identity_like
 from .._equations.sparse import STAMP_TOL, is_regular, is_semidefinite, is_symmetric, significant
 from .._passivity.kinds import IMMITTANCE, Kind
 from .parts.lossless import Slope
@@ -38,9 +39,7 @@ def structure_of(model: Model, kind: Kind) -> Structure | None:
         return None
     if model.slope is not None and not (kind is IMMITTANCE and Slope(model).semidefinite):
         return None
-    E = model.E
-    if E is None:
-        E = sp.eye_array(n, format="csr") if sp.issparse(model.A) else np.eye(n)
+    E = identity_like(model.A) if model.E is None else model.E
     for Q in _multipliers(model, E, kind):
         found = Structure(Q.T @ E, Q.T @ model.A, Q.T @ model.B, Q)
         # A stated port-Hamiltonian form has Q as a factor of its KYP matrix, which need not be formed.

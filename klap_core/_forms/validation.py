@@ -21,7 +21,7 @@ def validated(A: Any, B: Any, C: Any, D: Any, E: Any, dt: Any, max_order: int) -
     Only a sparse model may exceed `max_order`, and it stays sparse.
     """
     if isinstance(A, Form):
-        if any(M is not None for M in (B, C, D, E)) or _sample_time(dt):
+        if any(M is not None for M in (B, C, D, E)) or sample_time(dt):
             raise TypeError(
                 f"A {type(A).__name__} is a whole continuous-time model: leave out B, C, D, E and dt."
             )
@@ -52,7 +52,7 @@ def validated(A: Any, B: Any, C: Any, D: Any, E: Any, dt: Any, max_order: int) -
         raise ModelError(f"E must have the shape of A, {A.shape}, but has shape {E.shape}.")
     if any(np.iscomplexobj(M) for M in (A, B, C, D, E)):
         A, B, C, D = (M.astype(complex) for M in (A, B, C, D))
-    return Model(A, B, C, D, E, _sample_time(dt))
+    return Model(A, B, C, D, E, sample_time(dt))
 
 
 def as_array(name: str, value: Any, is_term: bool = False) -> Array:
@@ -144,7 +144,7 @@ def _feedthrough(D: Array | None, m: int) -> Array:
     return D
 
 
-def _sample_time(dt: Any) -> float:
+def sample_time(dt: Any) -> float:
     """0 for continuous time. An unknown period, True, counts as 1."""
     if dt is None:
         return 0.0

@@ -2,12 +2,7 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
-from .._forms.parts.basis import Basis
-from .._forms.parts.parts import Parts
-from .metric import Norm
-from .quadrature import at_frequencies, nodes
+from .quadrature import Resolution, Rule, over_band
 from .weight import Weight, require_interval
 
 
@@ -29,7 +24,5 @@ class Band(Weight):
     def __post_init__(self) -> None:
         require_interval("Band", self.low, self.high)
 
-    def _norm(self, parts: Parts, basis: Basis) -> Norm:
-        omega, factors = nodes(basis, np.zeros(0), self.low, self.high)
-        held = np.eye(basis.own.B.shape[1]) * (np.isinf(self.high) and not basis.dt)
-        return at_frequencies(basis, omega, factors[:, None, None], held)
+    def _rule(self, resolution: Resolution) -> Rule:
+        return over_band(resolution, self.low, self.high)

@@ -8,10 +8,7 @@ from numpy.typing import ArrayLike
 
 from .._equations.arrays import Array, batches
 from .._errors import ModelError
-from .._forms.parts.basis import Basis
-from .._forms.parts.parts import Parts
-from .metric import Norm
-from .quadrature import at_frequencies, nodes
+from .quadrature import Resolution, Rule, over_band
 from .weight import Weight, freeze, real_array
 
 
@@ -52,18 +49,19 @@ class Filter(Weight):
     def _mixes_inputs(self) -> bool:
         return self.D.shape != (1, 1)
 
-    def _norm(self, parts: Parts, basis: Basis) -> Norm:
-        model = parts.model
-        m = basis.own.B.shape[1]
+    def _rule(self, resolution: Resolution) -> Rule:
+        m = resolution.ports
+        dt = resolution.dt
         if self.D.shape != (1, 1) and len(self.D) != m:
             raise ModelError(
                 f"The filter must be scalar or have {m} outputs, one for each port, not {len(self.D)}."
             )
         poles = np.linalg.eigvals(self.A)
-        if (np.abs(poles) >= 1 if model.discrete else poles.real >= 0).any():
+        if (np.abs(poles) >= 1 if dt else poles.real >= 0).any():
             raise ModelError("The filter must be asymptotically stable, in the model's own time base.")
-        omega, factors = nodes(basis, (poles - 1) / (poles + 1) if model.discrete else poles, 0, np.inf)
-        points = model.point(omega)
+        plain = over_band(resolution.with_poles((poles - 1) / (poles + 1) if dt else poles, len(poles) > 0))
+        omega = plain.omega
+        points = np.exp(1j * omega * dt) if dt else 1j * omega
         I = np.eye(len(self.A))
         response = self.D + np.concatenate(
             [
@@ -72,6 +70,6 @@ class Filter(Weight):
             ]
         )
         D = self.D * np.eye(m) if self.D.shape == (1, 1) else self.D
-        passed = la.orth(D * (not model.discrete))
+        passed = la.orth(D * (not dt))
         held = np.eye(m) if passed.shape[1] == m else passed @ passed.T
-        return at_frequencies(basis, omega, factors[:, None, None] * response, held)
+        return Rule(omega, plain.W * response, dt, held)

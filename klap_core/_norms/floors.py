@@ -16,7 +16,7 @@ from .._equations.tolerances import DEFAULT_TOL, HALF_DIGITS
 from .._forms.parts.basis import Basis
 from .._forms.parts.parts import Parts
 from .metric import Floor, Norm
-from .quadrature import at_frequencies
+from .quadrature import Rule, at_frequencies
 
 # The Gramian is known to about 1e-15 of its diagonal, so it is trusted down to this share.
 GRAMIAN_FLOOR = DEFAULT_TOL
@@ -53,9 +53,8 @@ def gain_floor(norm: Norm, parts: Parts, basis: Basis, omega: Array, limit: floa
     """Method (26) on the grid `omega`: at most `allowance` for a result whose gain is within `limit`."""
     output = fold(parts.output, basis.copies)
     (n, inputs) = basis.dynamics.B.shape
-    gain = at_frequencies(
-        basis, omega, np.full((len(omega), 1, 1), len(omega) ** -0.5), np.zeros((inputs, inputs))
-    ).F
+    mean = Rule(omega, np.full((len(omega), 1, 1), len(omega) ** -0.5), basis.dt, np.zeros((inputs, inputs)))
+    gain = at_frequencies(basis, mean).F
     energy = np.sum(gain**2, axis=1)
     reached = energy > 0
     share = allowance / (len(parts.model.D) * limit**2)

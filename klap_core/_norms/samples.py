@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._equations.arrays import Array, nonzero
+from .._equations.arrays import Array, nonzero, norm
 from .._errors import ModelError
 from .._forms.parts.basis import Basis
 from .._forms.parts.parts import Parts
 from .._forms.validation import as_array
 from .metric import Norm
-from .quadrature import at_frequencies
+from .quadrature import Resolution, Rule
 from .weight import Weight, freeze, real_array
 
 
@@ -56,24 +56,14 @@ class Samples(Weight):
     def _samples(self) -> int:
         return len(self.omega)
 
+    def _rule(self, resolution: Resolution) -> Rule:
+        count = len(self.omega)
+        factors = (np.ones(count) if self.weights is None else self.weights) / np.sqrt(count)
+        held = np.zeros((resolution.ports, resolution.ports))
+        return Rule(self.omega, factors[:, None, None], resolution.dt, held, self.values)
+
     def _norm(self, parts: Parts, basis: Basis) -> Norm:
-        m = len(parts.model.D)
-        omega = self.omega
-        factors = (np.ones(len(omega)) if self.weights is None else self.weights) / np.sqrt(len(omega))
-        residual = None
-        if self.values is not None:
-            if self.values.shape[1] != m:
-                raise ModelError(
-                    f"The samples' values are for {self.values.shape[1]} ports, but the model has {m}."
-                )
-            with np.errstate(all="ignore"):
-                residual = self.values - parts.response(omega)
-            if not np.isfinite(residual).all():
-                raise ModelError(
-                    "A sample lies on a pole of the model, where it is infinite. Leave that sample out."
-                )
-        held = np.zeros((basis.own.B.shape[1],) * 2)
-        measure = at_frequencies(basis, omega, factors[:, None, None], held, residual)
         # Evenly spread samples weigh like the H2 norm over their band; clustered ones count for no more.
-        width = omega.max() * nonzero(basis.dt)
-        return replace(measure, strength=np.pi * float(factors @ factors) / width if width else np.inf)
+        width = self.omega.max() * nonzero(basis.dt)
+        total = norm(self._rule(Resolution.of(basis)).W) ** 2
+        return replace(super()._norm(parts, basis), strength=np.pi * total / width if width else np.inf)

@@ -4,7 +4,6 @@ A new weight is a subclass in a module of its own in this folder.
 """
 
 import numbers
-from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
@@ -16,14 +15,23 @@ from .._forms.parts.parts import Parts
 from .._forms.validation import as_array
 from .h2 import h2_norm
 from .metric import Norm
+from .quadrature import Resolution, Rule, at_frequencies, over_band
 
 
-class Weight(ABC):
+class Weight:
     """The norm in which a change is measured, as the user describes it."""
 
-    @abstractmethod
+    def _rule(self, resolution: Resolution) -> Rule:
+        """The norm as a sum over frequencies. A weight that is none has its own `_norm` instead."""
+        raise ModelError(
+            f"A {type(self).__name__} cannot compare models with different poles. "
+            "Use a Band, a Filter or Samples."
+        )
+
     def _norm(self, parts: Parts, basis: Basis) -> Norm:
         """The factor, for changes of [C D] that combine the signals of this basis."""
+        rule = self._rule(Resolution.of(basis))
+        return at_frequencies(basis, rule, residual_of(rule, parts))
 
     @property
     def _mixes_inputs(self) -> bool:
@@ -46,7 +54,29 @@ def basis_for(weight: Weight | None, parts: Parts) -> Basis:
 
 
 def norm_of(weight: Weight | None, parts: Parts, basis: Basis) -> Norm:
+    require_ports(weight, len(parts.model.D))
     return h2_norm(basis) if weight is None else weight._norm(parts, basis)
+
+
+def rule_of(weight: Weight | None, resolution: Resolution) -> Rule:
+    return over_band(resolution) if weight is None else weight._rule(resolution)
+
+
+def residual_of(rule: Rule, parts: Parts) -> Array | None:
+    """The rule's values less the model's response."""
+    if rule.values is None:
+        return None
+    with np.errstate(all="ignore"):
+        residual = rule.values - parts.response(rule.omega)
+    if not np.isfinite(residual).all():
+        raise ModelError("A sample lies on a pole of the model, where it is infinite. Leave that sample out.")
+    return residual
+
+
+def require_ports(weight: Weight | None, ports: int) -> None:
+    data = data_of(weight)
+    if data is not None and data.shape[1] != ports:
+        raise ModelError(f"The samples' values are for {data.shape[1]} ports, but the model has {ports}.")
 
 
 def data_of(weight: Weight | None) -> Array | None:

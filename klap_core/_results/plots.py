@@ -51,11 +51,7 @@ def plot_passivation(
     unit: Unit,
     ax: Axes | Sequence[Axes] | None,
 ) -> tuple[Axes, ...]:
-    if ax is None:
-        ax = plt.subplots(1, 3, figsize=(14, 4), layout="constrained")[1]
-    axes = tuple(np.ravel(np.asarray(ax, object)))
-    if not 1 <= len(axes) <= 3:
-        raise ValueError(f"There are three panels, so give one to three axes, not {len(axes)}.")
+    axes = _three_panels(ax)
     with one_thread():
         old, found = _checked(before, kind, unit)
         new, found_after = _checked(after, kind, unit)
@@ -64,6 +60,43 @@ def plot_passivation(
         _change(axes[1], found["_curve"][0], old, new, unit)
     if len(axes) > 2:
         _history(axes[2], np.array(steps, float).reshape(-1, 4))
+    return axes
+
+
+def plot_reduction(
+    curves: Array,
+    steps: list[tuple[int, float, bool]],
+    kind: Kind,
+    unit: Unit,
+    ax: Axes | Sequence[Axes] | None,
+) -> tuple[Axes, ...]:
+    axes = _three_panels(ax)
+    omega, full, reduced, size, error = curves
+    _slack_axes(axes[0], curves[:2], np.zeros((0, 2)), kind, unit)
+    axes[0].plot(omega / unit.radians, _shown(full, kind), color=BEFORE, linewidth=2.5, label="full")
+    axes[0].plot(omega / unit.radians, _shown(reduced, kind), color=AFTER, label="reduced")
+    axes[0].set_title("Passivity")
+    axes[0].legend()
+    if len(axes) > 1:
+        _sizes(axes[1], omega, size, error, "error", unit)
+    if len(axes) > 2:
+        iteration, errors, is_start = np.array(steps).T
+        axes[2].plot(iteration, np.where(is_start, errors, np.nan), "o", color=BEFORE, label="starts")
+        axes[2].plot(iteration, np.where(is_start, np.nan, errors), ".", color=AFTER, label="descents")
+        axes[2].set(
+            xlabel="iteration", ylabel="error", title="Error", yscale="log" if errors.all() else "linear"
+        )
+        axes[2].grid(alpha=0.3)
+        axes[2].legend()
+    return axes
+
+
+def _three_panels(ax: Axes | Sequence[Axes] | None) -> tuple[Axes, ...]:
+    if ax is None:
+        ax = plt.subplots(1, 3, figsize=(14, 4), layout="constrained")[1]
+    axes = tuple(np.ravel(np.asarray(ax, object)))
+    if not 1 <= len(axes) <= 3:
+        raise ValueError(f"There are three panels, so give one to three axes, not {len(axes)}.")
     return axes
 
 
@@ -140,10 +173,15 @@ def _change(ax: Axes, omega: Array, old: Parts, new: Parts, unit: Unit) -> None:
     with np.errstate(all="ignore"):  # a point may fall on a lossless pole
         given = old.response(omega)
         passive = new.response(omega)
-        for G, color, label in ((given, BEFORE, "model"), (passive - given, AFTER, "change")):
-            ax.plot(omega / unit.radians, np.linalg.norm(G, axis=(1, 2)), color=color, label=label)
+        size, change = (np.linalg.norm(G, axis=(1, 2)) for G in (given, passive - given))
+    _sizes(ax, omega, size, change, "change", unit)
+
+
+def _sizes(ax: Axes, omega: Array, size: Array, difference: Array, name: str, unit: Unit) -> None:
+    ax.plot(omega / unit.radians, size, color=BEFORE, label="model")
+    ax.plot(omega / unit.radians, difference, color=AFTER, label=name)
     _frequency_axis(ax, omega, unit)
-    ax.set(yscale="log" if given.any() else "linear", ylabel="Frobenius norm", title="Size of the change")
+    ax.set(yscale="log" if size.any() else "linear", ylabel="Frobenius norm", title=f"Size of the {name}")
     ax.legend()
 
 

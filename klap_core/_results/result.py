@@ -27,7 +27,7 @@ class HistoryRecord:
     iteration: int
     """Counted from 1."""
     stage: str
-    """``"Newton"``, ``"multipliers"``, ``"start"``, ``"L-BFGS"`` or ``"restart"``."""
+    """``"Newton"``, ``"multipliers"``, ``"start"``, ``"L-BFGS"``, ``"restart"`` or ``"descent"``."""
     error: float
     """The error of this step's model."""
     lower_bound: float
@@ -86,11 +86,8 @@ class PassivationResult:
         return len(self.history)
 
     def __repr__(self) -> str:
-        n, m = self.B.shape
-        states = "1 state" if n == 1 else f"{n} states"
-        ports = "1 port" if m == 1 else f"{m} ports"
         return (
-            f"Passive model ({self.kind}): {states}, {ports}\n"
+            f"{heading(self.B, self.kind)}\n"
             f"  error        {self.error:.6g} (relative {self.relative_error:.3g})\n"
             f"  lower bound  {self.lower_bound:.6g} (gap {self.gap:.1e}, {self.iterations} iterations)\n"
             f"  {self.message}"
@@ -102,12 +99,8 @@ class PassivationResult:
         It keeps the state, with X as its E, if the model is passive by structure, or if it is real, has only
         stable finite poles and X is well conditioned. The form is checked before it is returned.
         """
-        if self.dt or self.kind != IMMITTANCE.name:
-            raise ModelError(
-                "A port-Hamiltonian form exists only in continuous time and for the immittance kind."
-            )
-        model = validated(self.A, self.B, self.C, self.D, self.E, 0, len(self.B))
-        return port_hamiltonian(replace(model, factors=self._factors), self.X)
+        matrices = self.A, self.B, self.C, self.D, self.E
+        return port_hamiltonian_of(matrices, self.dt, self.kind, self.X, self._factors)
 
     def plot(self, ax: "Axes | Sequence[Axes] | None" = None) -> "tuple[Axes, ...]":
         """Draw passivity before and after, the size of the change, and the error closing on its bound.
@@ -125,3 +118,21 @@ class PassivationResult:
         )
         steps = [(step.iteration, step.error, step.lower_bound, step.passive) for step in self.history]
         return plot_passivation(before, after, kind_named(self.kind), steps, UNITS[self._unit], ax)
+
+
+def heading(B: Array, kind: str) -> str:
+    n, m = B.shape
+    states = "1 state" if n == 1 else f"{n} states"
+    ports = "1 port" if m == 1 else f"{m} ports"
+    return f"Passive model ({kind}): {states}, {ports}"
+
+
+def port_hamiltonian_of(
+    matrices: tuple[Any, Array, Array, Array, Any], dt: float, kind: str, X: Any, factors: Any = None
+) -> PortHamiltonian:
+    if dt or kind != IMMITTANCE.name:
+        raise ModelError(
+            "A port-Hamiltonian form exists only in continuous time and for the immittance kind."
+        )
+    model = validated(*matrices, 0, len(matrices[1]))
+    return port_hamiltonian(replace(model, factors=factors), X)

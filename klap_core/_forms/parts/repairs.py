@@ -43,7 +43,7 @@ def faults(parts: Parts, kind: Kind, unit: Unit) -> list[Fault]:
     found = []
     if parts.unstable:
         way_out = 'Pass unstable="reflect" to mirror them first, or use a method that keeps stability'
-        found.append(Fault(parts.unstable, f"The model has unstable poles at {_listed(parts)}", way_out))
+        found.append(Fault(parts.unstable, f"The model has unstable poles at {listed_poles(parts)}", way_out))
     present = [term for term in parts.lossless if term.present]
     found += _finite_faults([term for term in present if not term.at_infinity], kind, unit)
     for term in present:
@@ -118,7 +118,7 @@ def mirrored(parts: Parts) -> tuple[Parts, Repair]:
         )
         return after - before
 
-    note = f"Unstable poles at {_listed(parts)} were reflected first; the error is measured from there."
+    note = f"Unstable poles at {listed_poles(parts)} were reflected first; the error is measured from there."
     return split(replace(model, A=A)), Repair(note, effect, warns=False)
 
 
@@ -149,6 +149,13 @@ def _repair_of(fault: Fault) -> Repair:
     )
 
 
+def feedthrough_note(fault: str, size: float) -> str:
+    return (
+        f"D is {fault}, and this norm cannot move it. "
+        f"It was replaced by the nearest D that is, a change of {size:.3g} that is not part of the error."
+    )
+
+
 def _cleaned(new: Array, old: Array) -> Array:
     """Exactly zero where the change took all of an entry: left-over rounding would count as a residue."""
     return (
@@ -158,7 +165,7 @@ def _cleaned(new: Array, old: Array) -> Array:
     )
 
 
-def _listed(parts: Parts) -> str:
+def listed_poles(parts: Parts) -> str:
     poles = [mode.pole for mode in parts.unstable for _ in mode.B]
     poles.sort(key=lambda pole: (-round(abs(pole) if parts.model.discrete else pole.real, 12), -pole.imag))
     texts = [

@@ -1,0 +1,116 @@
+"""Levenberg-Marquardt steps on the passive parameters, with a second-order correction: method (35)."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as la
+
+from .._equations.arrays import EPS, Array, batches, largest, nonzero, norm, triangular_factor
+from .factor import Factor
+from .target import ROUGH_POINTS, Residual, Target
+
+# The damping falls by the first factor after a good step, and rises by the second after a failed one.
+FALL = 10
+RISE = 4
+# This many rises take it from rounding to where the step is all but zero.
+TRIALS = 25
+# Each correction removes one more order of the step's nonlinearity.
+CORRECTIONS = 2
+
+
+@dataclass(frozen=True)
+class Iterate:
+    factor: Factor
+    residual: Residual
+
+    @property
+    def error(self) -> float:
+        return self.residual.error
+
+
+def iterate_at(factor: Factor, target: Target) -> Iterate | None:
+    return Iterate(factor, target.residual(factor.model.system)) if factor.model.is_damped else None
+
+
+def descend(point: Iterate, target: Target) -> Iterator[Iterate]:
+    """Ever better iterates, until no step helps."""
+    damping = (point.error / nonzero(target.size)) ** 2
+    while point.error:
+        linear = _Linearised(point, target)
+        for _ in range(TRIALS):
+            step, promised = linear.step(damping)
+            if promised < EPS * point.error**2:
+                return
+            moved = linear.corrected(step, damping)
+            trial = None if moved is None else iterate_at(moved.canonical(), target)
+            if trial is not None and trial.error < point.error:
+                break
+            damping *= RISE
+        else:
+            return
+        gained = (point.error**2 - trial.error**2) / promised
+        damping *= max(1 / FALL, 1 - (2 * gained - 1) ** 3)  # Nielsen's rule
+        damping = max(damping, EPS**2)
+        point = trial
+        yield point
+
+
+class _Linearised:
+    """The error's quadratic model at one iterate, in parameters scaled to move the response alike.
+
+    Only the gradient needs the full model. The Hessian is a sum over the reduced model's own few nodes.
+    """
+
+    def __init__(self, point: Iterate, target: Target) -> None:
+        self.factor = factor = point.factor
+        rule = point.residual.rule
+        y, x = factor.sensitivities(rule.s)
+        Z = self._pulled_back(y, rule.weighted(x), point.residual.values)
+
+        self.rule = target.rule(factor.model.system, points=ROUGH_POINTS)
+        self.response = factor.model.system.at(self.rule.s)
+        self.y, x = factor.sensitivities(self.rule.s)
+        self.x = self.rule.weighted(x)
+        gradient = factor.gradient(Z)
+        R = np.zeros((0, len(gradient)))
+        for part in batches(len(self.x), len(gradient) * self.response[0].size):
+            J = factor.jacobian(self.y[part], self.x[part]).reshape(len(gradient), -1).T
+            R = triangular_factor(np.vstack([R, J.real, J.imag]))
+        scale = np.linalg.norm(R, axis=0)
+        self.scale = factor.evened(np.maximum(scale, EPS * nonzero(largest(scale))))
+        R = np.vstack([R, factor.curvature(Z, self.scale)]) / self.scale
+        _, self.sigma, self.Vt = la.svd(R, full_matrices=False, lapack_driver="gesvd", check_finite=False)
+        self.slope = self.Vt @ (gradient / self.scale)
+
+    @staticmethod
+    def _pulled_back(y: Array, x: Array, values: Array) -> Array:
+        """Z with <Z, dS> = Σ <values, y · dS · x>."""
+        return np.tensordot(y, values.conj() @ x.swapaxes(1, 2), ((0, 1), (0, 1))).real
+
+    def step(self, damping: float) -> tuple[Array, float]:
+        """The step, and by how much it promises to lower the squared error."""
+        scaled = -self.slope / (self.sigma**2 + damping)
+        promised = -2 * self.slope @ scaled - norm(self.sigma * scaled) ** 2
+        return self.Vt.T @ scaled / self.scale, float(promised)
+
+    def corrected(self, step: Array, damping: float) -> Factor | None:
+        """The parameters near the step's end whose response is what the step predicts."""
+        factor = self.factor
+        predicted = self.y @ factor.differential(step) @ self.x
+        moved = factor.moved(step)
+        best = None
+        least = np.inf
+        for left in range(CORRECTIONS, -1, -1):
+            if not moved.model.is_damped:
+                break
+            excess = self.rule.weighted(moved.model.system.at(self.rule.s) - self.response) - predicted
+            if norm(excess) >= least:
+                break
+            best = moved
+            least = norm(excess)
+            if left:
+                slope = self.Vt @ (factor.gradient(self._pulled_back(self.y, self.x, excess)) / self.scale)
+                step = step - self.Vt.T @ (slope / (self.sigma**2 + damping)) / self.scale
+                moved = factor.moved(step)
+        return best

@@ -1,0 +1,142 @@
+"""Stable reduced models to start from: balanced truncation, and IRKA from several sets of shifts."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg as la
+
+from .._equations.arrays import EPS, Array, batches, largest, triangular_factor
+from .._equations.dynamics import Dynamics, System
+from .._equations.frequencies import span
+from .._equations.input_normal import input_normal
+from .target import ROUGH_POINTS, Reduced, Target
+
+# IRKA ends when no shift moves by more than this share, or after this many steps.
+IRKA_TOL = 1e-4
+IRKA_STEPS = 100
+# It is also run from this many seeded choices among the poles of a model of twice the order.
+RANDOM_STARTS = 6
+
+
+class Balancing:
+    """Balanced truncations of a system, from factors of its two Gramians."""
+
+    def __init__(self, system: System, reached: Array, seen: Array) -> None:
+        self.system = system
+        U, self.hankel, Vt = la.svd(seen.T @ reached, full_matrices=False, lapack_driver="gesvd")
+        self.rank = int(np.sum(self.hankel > len(self.hankel) * EPS * largest(self.hankel)))
+        root = np.sqrt(self.hankel[: self.rank])
+        self.right = reached @ Vt[: self.rank].T / root
+        self.left = (seen @ U[:, : self.rank] / root).T
+
+    def truncated(self, order: int) -> Reduced:
+        """It has fewer states if the system has no more that rounding leaves."""
+        return _projected(self.system, self.left[:order], self.right[:, :order])
+
+
+def plain_balancing(system: System) -> Balancing:
+    A = system.dynamics.A
+    reached = input_normal(system.dynamics)[2]
+    seen = input_normal(Dynamics(np.ascontiguousarray(A.T[::-1, ::-1]), system.C.T[::-1]))[2][::-1]
+    return Balancing(system, reached, seen)
+
+
+def weighted_balancing(target: Target) -> Balancing:
+    """With both Gramians summed over the weight's own frequencies. Its truncations may be unstable."""
+    system = target.system
+    rule = target.rule(system, points=ROUGH_POINTS)
+    sizes = np.linalg.norm(rule.W, axis=(1, 2))[:, None]
+    factors = [np.zeros((0, len(system.dynamics.A)))] * 2
+    for part in batches(len(sizes), system.C.size):
+        s = rule.s[part]
+        for k, x in enumerate((system.dynamics.states(s), system.dynamics.costates(s, system.C))):
+            rows = (x * sizes[part]).reshape(len(x), -1).T
+            factors[k] = triangular_factor(np.vstack([factors[k], rows.real, rows.imag]))
+    return Balancing(system, factors[0].T, factors[1].T)
+
+
+def _projected(system: System, left: Array, right: Array) -> Reduced:
+    dynamics = system.dynamics
+    return Reduced.of(left @ dynamics.A @ right, left @ dynamics.B, system.C @ right, system.D)
+
+
+class Starts:
+    def __init__(self, target: Target, order: int) -> None:
+        self.target = target
+        self.system = target.system
+        self.plain = plain_balancing(self.system)
+        self.order = min(order, self.plain.rank)
+
+    @cached_property
+    def truncation(self) -> Reduced:
+        return self.plain.truncated(self.order)
+
+    def __iter__(self) -> Iterator[Reduced]:
+        """The cheapest first. Some may be unstable, and some the same."""
+        yield self.truncation
+        if self.order == self.plain.rank:
+            return
+        if self.target.weight is not None:
+            weighted = weighted_balancing(self.target)
+            if weighted.rank >= self.order:
+                yield weighted.truncated(self.order)
+        for shifts in self._shifts():
+            if (found := irka(self.system, *shifts)) is not None:
+                yield found
+
+    def _shifts(self) -> Iterator[tuple[Array, Array, Array]]:
+        r = self.order
+        m = len(self.system.D)
+        rng = np.random.default_rng(0)
+        yield mirrored_poles(self.truncation)
+        # Real shifts: those that pyMOR starts from, and others across the model's own range.
+        directions = np.ones((r, 1)) if m == 1 else rng.normal(size=(r, m))
+        for low, high in ((0.1, 10), span(self.truncation.poles)):
+            yield np.geomspace(low, high, r) + 0j, directions, directions
+        shifts, b, c = mirrored_poles(self.plain.truncated(2 * r))
+        for _ in range(RANDOM_STARTS):
+            order = rng.permutation(len(shifts))
+            counts = np.cumsum(1 + (shifts[order].imag > 0))
+            chosen = order[counts <= r]
+            if r in counts:
+                yield shifts[chosen], b[chosen], c[chosen]
+            else:  # the next is a pair, and there is room for one real shift
+                last = order[[len(chosen)]]
+                yield (
+                    np.r_[shifts[chosen], np.abs(shifts[last])],
+                    np.r_[b[chosen], b[last].real],
+                    np.r_[c[chosen], c[last].real],
+                )
+
+
+def mirrored_poles(model: Reduced) -> tuple[Array, Array, Array]:
+    """One of each conjugate pair in the right half plane, with the directions of its residue as rows."""
+    A, B, C, _ = model.matrices
+    poles, V = np.linalg.eig(A)
+    b = np.linalg.lstsq(V, B)[0]
+    c = (C @ V).T
+    lower = poles.imag <= 0
+    return np.abs(poles.real[lower]) - 1j * poles.imag[lower], b[lower], c[lower]
+
+
+def irka(system: System, shifts: Array, b: Array, c: Array) -> Reduced | None:
+    """The iterative rational Krylov algorithm of Gugercin, Antoulas and Beattie. None if it breaks down."""
+    dynamics = system.dynamics
+    model = None
+    with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+        for _ in range(IRKA_STEPS):
+            V = _real_basis(dynamics.solve(shifts, dynamics.B @ b.T), shifts)
+            W = _real_basis(dynamics.solve(shifts, system.C.T @ c.T, transposed=True), shifts)
+            projected = _projected(system, np.linalg.solve(W.T @ V, W.T), V)
+            before = shifts
+            shifts, b, c = mirrored_poles(projected)
+            model = projected
+            if (np.abs(shifts[:, None] - before).min(axis=1) <= IRKA_TOL * np.abs(shifts)).all():
+                break
+    return model
+
+
+def _real_basis(V: Array, shifts: Array) -> Array:
+    return np.linalg.qr(np.hstack([V.real, V.imag[:, shifts.imag > 0]]))[0]

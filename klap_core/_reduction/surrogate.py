@@ -1,0 +1,208 @@
+"""A stable model of moderate order that stands in for a large one, from samples of it alone: method (36)."""
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as la
+
+from .._equations.arrays import Array, largest, norm
+from .._equations.dynamics import Dynamics, System
+from .._equations.spectrum import decompose
+from .._equations.subspaces import Subspace, schur_poles, separate
+from .._equations.threads import callers_threads
+from .._equations.tolerances import HALF_DIGITS, SIGN_TOL, TRANSFORMED_TOL
+from .._errors import ModelError
+from .._forms.large import LargeModel, feedthrough
+from .._forms.parts.real import TRULY_COMPLEX
+from .._norms.weight import Weight
+from .target import ROUGH_POINTS, Target
+
+# The samples reach out until a decade holds this share of the richest one's energy, within these decades.
+FADED = 1e-10
+DECADES = 36
+# The Loewner matrix has at most this order, which also bounds the number of samples.
+LARGEST = 1200
+# Each round adds this share of new samples.
+GROWTH = 0.4
+# Its singular values are cut at the first of these shares that fits the samples; later ones are for noise.
+CUTS = (SIGN_TOL, 1e-10, 1e-7)
+# A surrogate that is this near has reached the noise of the solves if so many rounds bring no gain.
+NEAR = 1e-3
+IDLE_ROUNDS = 3
+
+
+@dataclass(frozen=True)
+class _Fit:
+    target: Target
+    misfit: float  # at the samples
+    unstable: Array  # the poles that were left out
+
+
+class Surrogate:
+    """`uncertainty` estimates its distance to the large model, in the weight's norm."""
+
+    def __init__(self, model: LargeModel, weight: Weight | None, dt: float) -> None:
+        self.model = model
+        self.weight = weight
+        self.dt = dt
+        m = len(D := feedthrough(model))
+        self.omega = np.zeros(0)  # of the image in continuous time
+        self.values = np.zeros((0, m, m), complex)
+        self.at_infinity = self._respond(np.array([-1.0 + 0j]))[0].real if dt else np.zeros((m, m))
+        self.D = D + self.at_infinity
+        self._require_real(D)
+        self._reach_out()
+        static = System(Dynamics(np.zeros((0, 0)), np.zeros((0, m))), self.D)
+        self._before = _Fit(Target(static, weight, dt), np.inf, np.zeros(0))
+        self._fit = self._fitted(0.0)
+        self.uncertainty = np.inf
+        self._least = np.inf
+        self._idle = 0
+
+    @property
+    def target(self) -> Target:
+        return self._fit.target
+
+    def refine(self, wanted: float, deadline: float) -> bool:
+        """One more round of samples, unless that uncertainty is reached or is out of reach."""
+        is_noise = self._idle >= IDLE_ROUNDS and self._least < NEAR * self.target.size
+        if self.uncertainty <= wanted or is_noise or len(self.omega) >= LARGEST:
+            return False
+        if time.monotonic() > deadline and np.isfinite(self.uncertainty):
+            return False
+        self._add(self._most_uncertain())
+        self._before = self._fit
+        self._fit = self._fitted(wanted)
+        self._require_stable(wanted)
+        self.uncertainty = float(np.hypot(norm(self._disagreement()[1]), self._fit.misfit))
+        self._idle = 0 if self.uncertainty < self._least / 2 else self._idle + 1
+        self._least = min(self._least, self.uncertainty)
+        return True
+
+    def _respond(self, points: Array) -> Array:
+        with callers_threads(self.model.order):
+            G = np.asarray(self.model.respond(points), complex).reshape(len(points), *self.values.shape[1:])
+        if not np.isfinite(G).all():
+            raise ModelError(
+                "A solve with the model failed: its pencil sE - A is singular, or it has an undamped pole."
+            )
+        return G
+
+    def _require_real(self, D: Array) -> None:
+        G = self._respond(np.array([np.e + 0j]))
+        if np.iscomplexobj(D) or largest(G.imag) > HALF_DIGITS * largest(G):
+            raise ModelError(TRULY_COMPLEX.format("its response at a real point is not real"))
+
+    def _add(self, omega: Array) -> None:
+        s = 1j * omega
+        values = self._respond((1 + s) / (1 - s) if self.dt else s) - self.at_infinity
+        self.omega, order = np.unique(np.r_[self.omega, omega], return_index=True)
+        self.values = np.r_[self.values, values][order]
+
+    def _reach_out(self) -> None:
+        """Sample each decade in which the response has energy, whatever the model's units."""
+        # The frequencies are unlike any pole that a user would type.
+        self._add(1.1892 * 10.0 ** np.arange(-2, 3))
+        while True:
+            energy = np.sum(np.abs(self.values) ** 2, axis=(1, 2)) * self.omega
+            if self.dt:
+                energy /= 1 + self.omega**2
+            is_open = energy[[0, -1]] >= FADED * energy.max()
+            is_far = np.abs(np.log10(self.omega[[0, -1]])) > DECADES
+            if not (is_open & ~is_far).any():
+                break
+            steps = 10.0 ** np.array([[-1, -2], [1, 2]])
+            self._add((self.omega[[0, -1], None] * steps)[is_open & ~is_far].ravel())
+        if energy.any() and is_open[0]:
+            raise ModelError("The model has a pole at DC, so its H2 norm is infinite. Add damping.")
+        if energy.any() and is_open[1]:
+            raise ModelError(
+                "The model's response does not fall to D at high frequency, so its E is singular. "
+                "Remove the algebraic states first."
+            )
+
+    def _disagreement(self) -> tuple[Array, Array, Array]:
+        """Frequencies; the last two surrogates' weighted difference there; and that without the weights."""
+        new, old = self._fit.target.system, self._before.target.system
+        rule = self.target.rule(new, old, points=ROUGH_POINTS)
+        difference = new.at(rule.s) - old.at(rule.s)
+        weighted, plain = (np.linalg.norm(M, axis=(1, 2)) for M in (rule.weighted(difference), difference))
+        return rule.s.imag, weighted, plain
+
+    def _most_uncertain(self) -> Array:
+        """In each of the gaps between samples in which they differ most, where the difference peaks."""
+        omega, weighted, plain = self._disagreement()
+        gaps = np.searchsorted(self.omega, omega)
+        is_inside = (gaps > 0) & (gaps < len(self.omega))
+        totals = np.bincount(gaps[is_inside], weighted[is_inside] ** 2, len(self.omega))
+        chosen = []
+        for gap in 1 + np.argsort(-totals[1:], kind="stable")[: int(GROWTH * len(self.omega))]:
+            low, high = self.omega[gap - 1 : gap + 1]
+            clear = (omega > low + (high - low) / 100) & (omega < high - (high - low) / 100)
+            chosen.append(omega[clear][plain[clear].argmax()] if clear.any() else np.sqrt(low * high))
+        return np.array(chosen)
+
+    def _fitted(self, wanted: float) -> _Fit:
+        L, shifted, B, C = _loewner(self.omega, self.values)
+        with callers_threads(len(L)):
+            U, sigma, Vt = la.svd(L, full_matrices=False, check_finite=False)
+        fits = []
+        for rank in dict.fromkeys(int(np.sum(sigma > cut * sigma[0])) for cut in CUTS):
+            left = (U[:, :rank] / np.sqrt(sigma[:rank])).T
+            right = Vt[:rank].T / np.sqrt(sigma[:rank])
+            fits.append(self._stable_part(decompose(left @ shifted @ right).inside(right, left), B, C))
+            if fits[-1].misfit <= wanted / 2:
+                break
+        return min(fits, key=lambda fit: fit.misfit)
+
+    def _stable_part(self, space: Subspace, B: Array, C: Array) -> _Fit:
+        poles = schur_poles(space.block)
+        is_stable = -poles.real > TRANSFORMED_TOL * np.abs(poles)
+        stable = separate(space, is_stable)[0]
+        system = System(Dynamics(stable.block, stable.left @ B), np.hstack([C @ stable.right, self.D]))
+        target = Target(system, self.weight, self.dt)
+        # Each sample stands for the nodes that are nearest to it.
+        rule = target.rule(system, points=1)
+        edges = np.r_[self.omega[0], np.sqrt(self.omega[1:] * self.omega[:-1]), self.omega[-1]]
+        weights = np.histogram(rule.s.imag, edges, weights=np.sum(np.abs(rule.W) ** 2, axis=(1, 2)))[0]
+        misses = np.linalg.norm(system.at(1j * self.omega) - self.D - self.values, axis=(1, 2))
+        return _Fit(target, norm(np.sqrt(np.abs(weights)) * misses), poles[~is_stable])
+
+    def _require_stable(self, wanted: float) -> None:
+        """Too few samples give unstable poles too, but those do not stay in place when more are added."""
+        poles = self._fit.unstable
+        distances = np.abs(poles[:, None] - self._before.unstable).min(axis=1, initial=np.inf)
+        lasting = poles[distances <= HALF_DIGITS**0.75 * np.abs(poles)]
+        if len(lasting) and self._fit.misfit > wanted:
+            pole = (1 + lasting[0]) / (1 - lasting[0]) if self.dt else lasting[0]
+            raise ModelError(
+                f"The model has an unstable or undamped pole at {'z' if self.dt else 's'} = {pole:.6g}. "
+                "Only a stable model can be reduced."
+            )
+
+
+def _loewner(omega: Array, values: Array) -> tuple[Array, Array, Array, Array]:
+    """Y X, Y A X, Y B and C X, for real factors Y and X of the Gramians by a quadrature on the samples."""
+    m = values.shape[1]
+    count = int(np.clip(LARGEST // len(omega), 1, m))
+    rng = np.random.default_rng(0)
+    sides = []
+    for half in (slice(0, None, 2), slice(1, None, 2)):
+        directions = np.linalg.qr(rng.normal(size=(len(omega[half]), m, m)))[0][:, :count]
+        directions *= np.sqrt(np.gradient(omega[half]))[:, None, None]
+        sides.append((np.repeat(1j * omega[half], count)[:, None], directions, values[half]))
+    (mu, c, G_left), (lam, b, G_right) = sides
+    YB = (c @ G_left).reshape(-1, m)
+    CX = (b @ G_right.swapaxes(1, 2)).reshape(-1, m).T
+    from_left = YB @ b.reshape(-1, m).T
+    from_right = c.reshape(-1, m) @ CX
+    products = []
+    for power in (0, 1):
+        same, mirrored = (
+            (points**power * G - mu**power * from_left) / (mu - points)
+            for points, G in ((lam.T, from_right), (-lam.T, from_right.conj()))
+        )
+        both = np.hstack([(same + mirrored) / 2, (same - mirrored) / 2j])
+        products.append(np.vstack([both.real, both.imag]))
+    return products[0], products[1], np.vstack([YB.real, YB.imag]), np.hstack([CX.real, CX.imag])

@@ -1,0 +1,112 @@
+"""The full model, and the norm in which a reduced one is compared with it; both as continuous-time images."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._equations.arrays import Array, largest, norm, times
+from .._equations.dynamics import Dynamics, System
+from .._equations.spectrum import decompose
+from .._equations.subspaces import Subspace
+from .._equations.tolerances import SIGN_TOL, TRANSFORMED_TOL
+from .._norms.quadrature import Resolution, Rule
+from .._norms.weight import Weight, rule_of
+
+# Three Gauss points on each panel give four digits, which is enough for a Hessian, and five give seven.
+ROUGH_POINTS = 3
+POINTS = 5
+
+
+@dataclass(frozen=True)
+class Reduced:
+    """A real model as one matrix S = [[A, B], [C, D]]."""
+
+    S: Array
+    order: int
+
+    @staticmethod
+    def of(A: Array, B: Array, C: Array, D: Array) -> "Reduced":
+        return Reduced(np.block([[A, B], [C, D]]), len(A))
+
+    @property
+    def matrices(self) -> tuple[Array, Array, Array, Array]:
+        r = self.order
+        S = self.S
+        return S[:r, :r].copy(), S[:r, r:].copy(), S[r:, :r].copy(), S[r:, r:].copy()
+
+    @cached_property
+    def _space(self) -> Subspace:
+        return decompose(self.matrices[0])
+
+    @cached_property
+    def system(self) -> System:
+        _, B, C, D = self.matrices
+        space = self._space
+        return System(Dynamics(space.block, space.left @ B), np.hstack([C @ space.right, D]))
+
+    @property
+    def poles(self) -> Array:
+        return self.system.dynamics.poles
+
+    @property
+    def is_damped(self) -> bool:
+        """Whether every pole is so far from the axis that rounding cannot make it lossless."""
+        if not np.isfinite(self.S).all():
+            return False
+        poles = self.poles
+        return bool((-poles.real > TRANSFORMED_TOL * np.abs(poles) + SIGN_TOL * largest(poles)).all())
+
+    def sensitivities(self, s: Array) -> tuple[Array, Array]:
+        """y and x with dG = y · dS · x, as [s, output, row of S] and [s, column of S, input]."""
+        dynamics = self.system.dynamics
+        m = len(self.system.D)
+        I = np.broadcast_to(np.eye(m)[:, None], (m, len(s), m))
+        x = np.concatenate([times(self._space.right, dynamics.states(s)), I])
+        y = np.concatenate([times(self._space.left.T, dynamics.costates(s, self.system.C)), I])
+        return y.transpose(1, 2, 0), x.swapaxes(0, 1)
+
+
+@dataclass(frozen=True)
+class Residual:
+    """The weighted difference of two responses at the nodes of a rule. Its norm is the error."""
+
+    rule: Rule
+    values: Array
+
+    @cached_property
+    def error(self) -> float:
+        return norm(self.values)
+
+
+@dataclass(frozen=True)
+class Target:
+    system: System
+    weight: Weight | None
+    dt: float
+
+    def rule(self, *systems: System, points: int = POINTS) -> Rule:
+        """The norm as a sum that resolves the poles of these systems."""
+        dynamics = [system.dynamics for system in systems]
+        poles = np.concatenate([each.poles for each in dynamics])
+        chained = not all(each.modal for each in dynamics)
+        return rule_of(self.weight, Resolution(poles, chained, self.dt, len(self.system.D), points))
+
+    def residual(self, system: System) -> Residual:
+        rule = self.rule(self.system, system)
+        values = self.system.at(rule.s) if rule.values is None else rule.values
+        return Residual(rule, rule.weighted(system.at(rule.s) - values))
+
+    def error(self, system: System) -> float:
+        return self.residual(system).error
+
+    @cached_property
+    def held(self) -> Array:
+        """The projector on the inputs for which a change of D would cost an infinite error."""
+        return self.rule(self.system, points=1).held
+
+    @cached_property
+    def size(self) -> float:
+        """The norm of the full model, without what is held of D."""
+        rule = self.rule(self.system)
+        return norm(rule.weighted(self.system.at(rule.s) - self.system.D @ rule.held))

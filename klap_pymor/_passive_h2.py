@@ -1,0 +1,127 @@
+"""The reductor that lets the poles move."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from typing import Any
+
+import numpy as np
+from pymor.algorithms.to_matrix import to_matrix
+from pymor.core.base import BasicObject
+from pymor.core.logger import getLogger
+from pymor.models.iosys import LTIModel, PHLTIModel
+from pymor.parallel.dummy import dummy_pool
+from pymor.parameters.base import Mu
+from typing_extensions import Unpack
+
+import klap_core
+from klap_core import ModelError, ReductionResult
+from klap_core.adapters import LargeModel, ReduceOptions, takes
+
+from ._convert import first_order, is_stored, matrices, parsed, time_stepping
+
+# Up to this order a model's matrices are taken out, if it has any. Its error is then exact.
+SMALL_ORDER = 400
+
+
+class PassiveH2Reductor(BasicObject):
+    """Finds a passive model of a given order with a locally least H2 error against a stable model.
+
+    A large model is used only through its operators, so it may come from a finite-element library.
+
+    Parameters
+    ----------
+    fom : LTIModel, PHLTIModel or SecondOrderModel
+        The model to reduce. It need not be passive.
+    mu : optional
+        Parameter values, if the model is parametric.
+
+    Attributes
+    ----------
+    result : ReductionResult or None
+        The error against `fom` and the storage function from the last `reduce`.
+
+    Examples
+    --------
+    >>> from pymor.models.examples import msd_example
+    >>> reductor = PassiveH2Reductor(msd_example(20, 2))
+    >>> reductor.reduce(6).order, reductor.result.relative_error < 0.05
+    (6, True)
+    """
+
+    __module__ = "klap_pymor"
+
+    def __init__(self, fom: Any, mu: Any = None) -> None:
+        self._lti = first_order(fom)
+        self.fom = fom
+        self.mu = parsed(fom, mu)
+        self.result: ReductionResult | None = None
+
+    @takes(ReduceOptions)
+    def reduce(self, order: Any, pool: Any = None, **options: Unpack[ReduceOptions]) -> LTIModel:
+        """Reduce the model.
+
+        Parameters
+        ----------
+        order : int or LTIModel
+            The number of states, or a reduced model to start from besides the usual ones.
+        pool : WorkerPool, optional
+            The workers that share the solves with a large model.
+
+        Returns
+        -------
+        LTIModel
+            The passive model, not parametric.
+        """
+        self.result = None
+        lti = self._lti
+        wanted: dict[str, Any] = {"order": order}
+        if hasattr(order, "transfer_function"):
+            if order.sampling_time != lti.sampling_time:
+                raise ModelError("The starting model must have the sampling time of the full one.")
+            wanted = {"start": first_order(order).to_abcde_matrices(mu=self.mu)}
+        is_small = lti.order <= min(SMALL_ORDER, options.get("max_order", SMALL_ORDER)) and is_stored(lti)
+        full = nullcontext(matrices(lti, self.mu, None)) if is_small else _sampled(lti, self.mu, pool)
+        with self.logger.block(f"Reducing {self.fom.name} of order {lti.order} ..."), full as model:
+            result = klap_core.reduce_passive(*model, dt=lti.sampling_time, **wanted, **options)
+            self.logger.info(f"Error {result.error:.4e}. {result.message}")
+        self.result = result
+        A, B, C, D = (M.copy() for M in (result.A, result.B, result.C, result.D))
+        return LTIModel.from_matrices(
+            A,
+            B,
+            C,
+            D if D.any() else None,
+            sampling_time=lti.sampling_time,
+            name=f"{self.fom.name}_reduced",
+            **time_stepping(lti),
+        )
+
+    def to_ph(self) -> PHLTIModel:
+        """Return the model of the last `reduce` in port-Hamiltonian form, with Q = I."""
+        if self.result is None:
+            raise ModelError("There is no reduced model yet. Call reduce first.")
+        form = PHLTIModel.from_matrices(**vars(self.result.to_ph()), name=f"{self.fom.name}_reduced")
+        return form.with_(**time_stepping(self._lti))
+
+
+PassiveH2Reductor._logger = getLogger("pymor.reductors.klap.PassiveH2Reductor")
+
+
+@contextmanager
+def _sampled(model: LTIModel, mu: Mu, pool: Any) -> Iterator[tuple[LargeModel]]:
+    """The operators are sent to the workers once. The model itself cannot be pickled."""
+    pool = dummy_pool if pool is None else pool
+    names = ("A", "B", "C", "E", "sampling_time", "shifted_system_solver", "solver_options")
+    with pool.push({name: getattr(model, name) for name in names if hasattr(model, name)}) as operators:
+
+        def respond(points: Any) -> Any:
+            shares = np.array_split(points, len(pool))
+            return np.concatenate(pool.map(_respond, shares, operators=operators, mu=mu))
+
+        yield (LargeModel(respond, to_matrix(model.D, format="dense", mu=mu), model.order),)
+
+
+def _respond(points: Any, operators: dict[str, Any], mu: Mu) -> Any:
+    model = LTIModel(**operators)
+    G = [model.transfer_function.eval_tf(s, mu=mu) for s in points]
+    return np.reshape(G, (len(points), model.dim_output, model.dim_input))
