@@ -35,7 +35,7 @@ def score(task: Task, value: Any) -> tuple[float, bool]:
         return np.inf, False
     passive = klap_core.check_passivity(A, B, new_C, new_D, kind=task.kind, tol=FORGIVEN).passive
     if not task.suite.endswith("fits"):
-        return _h2(A, B, new_C - C), passive
+        return h2(A, B, new_C - C), passive
     assert task.fit is not None
     omega = 2 * np.pi * task.f
     target = task.fit.at(omega) if task.data is None else task.data
@@ -45,7 +45,7 @@ def score(task: Task, value: Any) -> tuple[float, bool]:
     ), passive
 
 
-def _h2(A: NDArray, B: NDArray, C: NDArray) -> float:
+def h2(A: NDArray, B: NDArray, C: NDArray) -> float:
     """From the Gramian's factor, which stays accurate where C is huge on weakly controllable states."""
     (n, m), (A, (scale, _)) = B.shape, la.matrix_balance(A, permute=False, separate=True)
     padded = np.hstack([B / scale[:, None], np.zeros((n, n))])[:, : max(n, m)]

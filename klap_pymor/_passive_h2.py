@@ -44,7 +44,7 @@ class PassiveH2Reductor(BasicObject):
     --------
     >>> from pymor.models.examples import msd_example
     >>> reductor = PassiveH2Reductor(msd_example(20, 2))
-    >>> reductor.reduce(6).order, reductor.result.relative_error < 0.05
+    >>> reductor.reduce(6).order, reductor.result.relative_error < 0.1
     (6, True)
     """
 

@@ -24,11 +24,12 @@ def passivate(
 def passivate(
     fit: Any, parameter_type: str = "s", *, full_output: bool = False, **options: Unpack[Options]
 ) -> Any:
-    """Return the passive fit with the same poles that has the least RMS error against the network's data.
+    """Return the passive fit that has the least RMS error against the network's data.
 
-    The residues and the constant term change. A reciprocal fit stays reciprocal, and a passive one is
-    returned unchanged. To use another norm pass `weight`, with its frequencies in rad/s; passing
-    ``weight=None`` gives plain H2, which is also what a fit without a network gets.
+    The residues and the constant term change; with `move_poles` or `add_poles` the poles do too. A reciprocal
+    fit stays reciprocal, and a passive one is returned unchanged unless its poles are free. To use another
+    norm pass `weight`, with its frequencies in rad/s; passing ``weight=None`` gives plain H2, which is also
+    what a fit without a network gets.
 
     Parameters
     ----------

@@ -29,9 +29,10 @@ with warnings.catch_warnings():
 print(klap_skrf.check_passivity(fit))
 
 # %%
-# The new fit has the same poles, and the least RMS error against the data that a passive one can have.
+# With the same poles the best passive fit has a hundred times the error, and a warning says so. Three more
+# poles, and the freedom to move them all, win that back.
 
-passive, result = klap_skrf.passivate(fit, full_output=True)
+passive, result = klap_skrf.passivate(fit, move_poles=True, add_poles=3, full_output=True)
 print(f"RMS error: {fit.get_rms_error():.2e} before, {passive.get_rms_error():.2e} after")
 print("Passive by scikit-rf's test:", passive.is_passive())
 

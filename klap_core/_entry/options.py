@@ -47,6 +47,11 @@ def _count(name: str, value: Any) -> None:
         raise ValueError(f"{name} must be None or a positive integer, not {value!r}.")
 
 
+def _natural(name: str, value: Any) -> None:
+    if isinstance(value, bool) or not (isinstance(value, numbers.Integral) and int(value) >= 0):
+        raise ValueError(f"{name} must be an integer that is not negative, not {value!r}.")
+
+
 def _seconds(name: str, value: Any) -> None:
     if not (isinstance(value, numbers.Real) and float(value) >= 0):
         raise ValueError(f"{name} must be None or a number of seconds, not {value!r}.")
@@ -59,7 +64,9 @@ def _function(name: str, value: Any) -> None:
 
 def _weight(name: str, value: Any) -> None:
     if not isinstance(value, Weight):
-        names = ", ".join(sorted(weight.__name__ for weight in Weight.__subclasses__()))
+        names = ", ".join(
+            sorted(each.__name__ for each in Weight.__subclasses__() if each.__module__ == "klap_core")
+        )
         raise TypeError(f"{name} must be None or one of klap_core's {names}, not {type(value).__name__}.")
 
 
@@ -181,6 +188,20 @@ class Options(TypedDict, total=False):
             "`tol` pays for, which covers rounding.",
             _share,
             float,
+        ),
+    ]
+    move_poles: Annotated[
+        bool | None,
+        Option(False, "bool", "Let a fit's poles move, to lower the passive fit's error.", _switch, bool),
+    ]
+    add_poles: Annotated[
+        int,
+        Option(
+            0,
+            "int",
+            "Add this many poles to a fit where they help most. A pair counts as two.",
+            _natural,
+            int,
         ),
     ]
     unstable: Annotated[

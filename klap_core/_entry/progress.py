@@ -44,6 +44,10 @@ def deadline_of(options: Options | ReduceOptions) -> float:
     return time.monotonic() + (math.inf if options["time_limit"] is None else options["time_limit"])
 
 
+def remaining(deadline: float) -> float:
+    return max(deadline - time.monotonic(), 0.0)
+
+
 def interruption(record: HistoryRecord, options: Options | ReduceOptions, deadline: float) -> str:
     """Hands the record to the callback, and tells why the search must stop here, if it must."""
     if (callback := options["callback"]) and callback(record):

@@ -1,6 +1,5 @@
 """Makes each start passive, descends from the best of them, and keeps the best model."""
 
-import time
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -17,9 +16,9 @@ from .._reduction.descent import descend, iterate_at
 from .._reduction.factor import factor_of
 from .._reduction.target import Reduced, Target
 from .._results.result import HistoryRecord
+from .held import passivated
 from .options import Options, ReduceOptions, completed
-from .passivate import passivated
-from .progress import Progress, interruption
+from .progress import Progress, interruption, remaining
 
 # So many of the best starts get so many steps each, and the best of them then goes on for at most so many.
 EXPLORED_STARTS = 4
@@ -94,9 +93,11 @@ class ReductionSearch:
             unstable="reflect",
             max_order=model.order,
             progress=False,
-            time_limit=max(deadline - time.monotonic(), 0.0),
+            time_limit=remaining(deadline),
         )
-        result = passivated(validated(*matrices, None, dt, model.order), dt, completed(Options, options))[0]
+        result = passivated(
+            validated(*matrices, None, dt, model.order), dt, completed(Options, options)
+        ).result
         new = result.A, result.B, result.C, result.D
         if all(map(np.array_equal, matrices, new)):
             return model, result.X
@@ -117,6 +118,9 @@ class ReductionSearch:
 
     def _descent(self, candidate: Candidate) -> Iterator[None]:
         """Improves the candidate in place, a step at a time."""
+        if not candidate.model.order:
+            candidate.converged = True
+            return
         kind = kind_named(self.options["kind"])
         first = iterate_at(factor_of(candidate.model, candidate.X, kind, self.holds_D), self.target)
         if first is None:

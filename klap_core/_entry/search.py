@@ -15,7 +15,7 @@ from .._passivity.check import Check
 from .._passivity.margin import Tightening
 from .._results.result import HistoryRecord
 from .._solver.auto import towards_passivity
-from .._solver.problem import Problem, Step, Violations, tolerated_excess
+from .._solver.problem import Forces, Problem, Step, Violations, tolerated_excess
 from .._solver.restore import interior_point, share_needed
 from .options import Options
 from .progress import Progress, interruption
@@ -53,6 +53,7 @@ class Search:
         self.history: list[HistoryRecord] = []
         self.interrupted = ""
         self.verified: Verified | None = None
+        self.forces: Forces | None = None  # those that gave the best bound
         self.best: Array | None = None  # the cheapest change that is thought to be passive
 
     def follow(self, problem: Problem, steps: Iterator[Step]) -> bool:
@@ -113,6 +114,8 @@ class Search:
 
     def _take(self, step: Step) -> None:
         """Keep the step's bound, and its model or a passive one next to it if that is the best so far."""
+        if step.forces is not None and step.bound >= self.bound:
+            self.forces = step.forces
         self.bound = max(self.bound, step.bound)
         self._first_bound = self._first_bound or step.bound
         if self._kept and self.bound > INFEASIBLE * (self._first_bound + self.problem.size):

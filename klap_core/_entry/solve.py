@@ -12,12 +12,12 @@ from .._errors import ModelError
 from .._forms.parts.parts import Parts
 from .._norms.floors import FLOOR_SHARE, gain_floor, is_blind, rounding_floor
 from .._norms.metric import Floor, metric_of, symmetric
-from .._norms.weight import data_of
+from .._norms.weight import data_of, refits
 from .._passivity.kinds import IMMITTANCE
 from .._results.result import HistoryRecord
 from .._solver.auto import auto
 from .._solver.paper import Coordinates, paper
-from .._solver.problem import Grid, Problem, Step, tolerated_excess
+from .._solver.problem import Forces, Grid, Problem, Step, tolerated_excess
 from .options import Options
 from .prepare import Prepared
 from .progress import Progress
@@ -46,6 +46,7 @@ class Solution:
     gain_limit: float = np.inf
     interrupted: str = ""
     history: tuple[HistoryRecord, ...] = ()
+    forces: Forces | None = None
 
 
 def solve(
@@ -53,11 +54,16 @@ def solve(
 ) -> Solution:
     parts = prepared.parts
     progress.show("checking")
-    if _needs_no_change(prepared, options):
+    is_acceptable = _is_acceptable(prepared)
+    # With data, the rest of the model can make up for what the repairs cost the fit.
+    may_gain = refits(options["weight"]) or (data_of(options["weight"]) is not None and prepared.repairs)
+    if is_acceptable and not may_gain:
         return Solution(Verified(np.zeros_like(parts.output), parts, prepared.check))
     search = Search(parts, prepared.tighten, options, progress)
+    if is_acceptable:
+        search.best = np.zeros_like(parts.output)
     for problem in _problems(prepared, options, search):
-        problem = replace(problem, deadline=deadline)
+        problem = replace(problem, deadline=deadline, needs_forces=refits(options["weight"]))
         if search.follow(problem, _steps(parts, problem, L0, options)):
             break
     verified = search.verified or search.nearest_passive()
@@ -68,12 +74,11 @@ def solve(
         problem.gain_limit,
         search.interrupted,
         tuple(search.history),
+        search.forces,
     )
 
 
-def _needs_no_change(prepared: Prepared, options: Options) -> bool:
-    if data_of(options["weight"]) is not None and prepared.repairs:
-        return False  # the rest of the model can make up for what the repairs cost the fit
+def _is_acceptable(prepared: Prepared) -> bool:
     if prepared.dc and prepared.dc[1].any():
         return False
     return not prepared.check.plainly_violated and prepared.tighten.dips(prepared.check).passive

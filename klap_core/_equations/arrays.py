@@ -95,12 +95,20 @@ def triangular_factor(M: Array) -> Array:
     return np.asarray(np.linalg.qr(M, mode="r"))
 
 
-def least_squares(M: Array, right_side: Array) -> Array:
+def svd(M: Array) -> tuple[Array, Array, Array]:
+    """The thin SVD; by the slower QR iteration if the faster method does not converge."""
+    try:
+        return la.svd(M, full_matrices=False, check_finite=False)
+    except np.linalg.LinAlgError:
+        return la.svd(M, full_matrices=False, lapack_driver="gesvd")
+
+
+def least_squares(M: Array, right_side: Array, cut: float | None = None) -> Array:
     """The real X for which the complex M X is nearest to the right side, however M's columns are scaled."""
     M = np.vstack([M.real, M.imag])
     scale = np.linalg.norm(M, axis=0)
     scale[scale == 0] = 1
-    return np.linalg.lstsq(M / scale, np.vstack([right_side.real, right_side.imag]))[0] / scale[:, None]
+    return np.linalg.lstsq(M / scale, np.vstack([right_side.real, right_side.imag]), cut)[0] / scale[:, None]
 
 
 def is_definite(M: Array) -> bool:

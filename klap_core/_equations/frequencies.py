@@ -53,17 +53,18 @@ def quadrature(
 
     `chained` says that the poles may be factors of a product, which turns faster than any term of a sum.
     """
-    edges = panels(poles, low, high if np.isfinite(high) else FAR * max(span(poles)[1], low), width=1.0)
+    beyond = 4 * max(span(poles)[1] * (len(poles) if chained else 1), low)
+    edges = panels(poles, low, high if np.isfinite(high) else beyond, width=1.0)
     if chained:
         edges = _by_phase(edges, poles)
     x, weights = np.polynomial.legendre.leggauss(points)
     half = np.diff(edges)[:, None] / 2
     nodes = (edges[:-1, None] + half * (1 + x)).ravel()
-    weights = (half * weights).ravel()
     if np.isfinite(high):
-        return nodes, weights
-    # Beyond the last edge the integrand is c/ω², whose integral is that edge times its value there.
-    return np.r_[nodes, edges[-1]], np.r_[weights, edges[-1]]
+        return nodes, (half * weights).ravel()
+    # The rest is one panel in the variable u = beyond/ω, in which the poles are far away.
+    u = (1 - x) / 2
+    return np.r_[nodes, beyond / u], np.r_[(half * weights).ravel(), beyond * weights / (2 * u**2)]
 
 
 def _by_phase(edges: Array, poles: Array) -> Array:

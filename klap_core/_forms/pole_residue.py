@@ -165,16 +165,35 @@ class PoleResidue(Form):
         return Model(*self.realisation(), None, 0.0, slope, self.reciprocal)
 
     def updated(self, result: Passivated) -> "PoleResidue":
-        """The passive fit, from the result of `passivate` on this one, with its poles in the same order."""
+        """The passive fit, from the result of `passivate` on this one, with its poles in the same order.
+
+        After `move_poles` or `add_poles` the poles on the axis come first, and the new ones last.
+        """
         m = len(self.constant)
-        if result.B.shape != (self.order + 2 * m * (result.E is not None), m):
+        order = len(result.B) - 2 * m * (result.E is not None)
+        size = order // m
+        if result.B.shape[1] != m or order < self.order or order % m:
             raise ModelError("The result is not one of this fit: its number of states or of ports differs.")
-        new = self._read_back((result.A, result.B, result.C, result.D), result.E)
+        new = self._like(result.A[:size, :size])._read_back(
+            (result.A, result.B, result.C, result.D), result.E
+        )
         if not (self.reciprocal and result.history):
             return new
         # (G + Gᵀ)/2 is passive if G is, and removes the rounding of the way back.
         terms = new.residues, new.constant, new.proportional
         return PoleResidue(new.poles, *((M + M.swapaxes(-1, -2)) / 2 for M in terms))
+
+    def _like(self, a: Array) -> "PoleResidue":
+        """A fit with the real poles and pairs of one input's `a`, which lists pairs as this one does."""
+        second = 1 + np.flatnonzero(np.diag(a, 1))
+        if len(a) * len(self.constant) == self.order and np.array_equal(
+            second - 1, self._states[0][self._states[1]]
+        ):
+            return self
+        poles = np.delete(np.diag(a) + 1j * np.r_[np.diag(a, 1), 0], second)
+        if not self._is_own.all():
+            poles = np.r_[poles, poles[poles.imag != 0].conj()]
+        return PoleResidue(poles, np.zeros((len(poles), *self.constant.shape)))
 
     def _read_back(self, matrices: Matrices, E: Array | None) -> "PoleResidue":
         (first, is_pair) = self._states

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._equations.arrays import Array, batches, triangular_factor
+from .._equations.arrays import Array, adjoint, batches, triangular_factor
 from .._equations.frequencies import GAUSS_POINTS, quadrature
 from .._errors import ModelError
 from .._forms.parts.basis import Basis
@@ -49,6 +49,9 @@ class Rule:
     def weighted(self, G: Array, part: slice = slice(None)) -> Array:
         """For a stack with one matrix for each node."""
         return G * self.W[part] if self.W.shape[1:] == (1, 1) else G @ self.W[part]
+
+    def adjoint(self, G: Array) -> Array:
+        return G * self.W.conj() if self.W.shape[1:] == (1, 1) else G @ adjoint(self.W)
 
 
 def over_band(resolution: Resolution, low: float = 0.0, high: float = np.inf) -> Rule:

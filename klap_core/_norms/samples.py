@@ -1,6 +1,6 @@
 """The distance at given frequencies, to the model itself or to data."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,9 +8,7 @@ from numpy.typing import ArrayLike
 from .._equations.arrays import Array, nonzero, norm
 from .._errors import ModelError
 from .._forms.parts.basis import Basis
-from .._forms.parts.parts import Parts
 from .._forms.validation import as_array
-from .metric import Norm
 from .quadrature import Resolution, Rule
 from .weight import Weight, freeze, real_array
 
@@ -62,8 +60,8 @@ class Samples(Weight):
         held = np.zeros((resolution.ports, resolution.ports))
         return Rule(self.omega, factors[:, None, None], resolution.dt, held, self.values)
 
-    def _norm(self, parts: Parts, basis: Basis) -> Norm:
-        # Evenly spread samples weigh like the H2 norm over their band; clustered ones count for no more.
+    def _strength(self, basis: Basis) -> float:
+        """Evenly spread samples weigh like the H2 norm over their band; clustered ones count for no more."""
         width = self.omega.max() * nonzero(basis.dt)
         total = norm(self._rule(Resolution.of(basis)).W) ** 2
-        return replace(super()._norm(parts, basis), strength=np.pi * total / width if width else np.inf)
+        return np.pi * total / width if width else np.inf

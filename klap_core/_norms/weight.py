@@ -4,6 +4,7 @@ A new weight is a subclass in a module of its own in this folder.
 """
 
 import numbers
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,16 @@ class Weight:
     def _norm(self, parts: Parts, basis: Basis) -> Norm:
         """The factor, for changes of [C D] that combine the signals of this basis."""
         rule = self._rule(Resolution.of(basis))
-        return at_frequencies(basis, rule, residual_of(rule, parts))
+        return replace(at_frequencies(basis, rule, residual_of(rule, parts)), strength=self._strength(basis))
+
+    def _strength(self, basis: Basis) -> float:
+        """The squared norm counts as at most this many times the squared H2 norm, when a floor is sized."""
+        return np.inf
+
+    @property
+    def _refits(self) -> bool:
+        """Whether a model that is passive already may still change, to come nearer."""
+        return False
 
     @property
     def _mixes_inputs(self) -> bool:
@@ -81,6 +91,10 @@ def require_ports(weight: Weight | None, ports: int) -> None:
 
 def data_of(weight: Weight | None) -> Array | None:
     return None if weight is None else weight._data
+
+
+def refits(weight: Weight | None) -> bool:
+    return weight is not None and weight._refits
 
 
 def samples_of(weight: Weight | None) -> int:

@@ -4,9 +4,19 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg as la
 
-from .._equations.arrays import EPS, Array, batches, largest, nonzero, norm, triangular_factor
+from .._equations.arrays import (
+    EPS,
+    Array,
+    batches,
+    largest,
+    nonzero,
+    norm,
+    semidefinite_factor,
+    svd,
+    triangular_factor,
+)
+from .._equations.tolerances import TRANSFORMED_TOL
 from .factor import Factor
 from .target import ROUGH_POINTS, Residual, Target
 
@@ -17,6 +27,8 @@ RISE = 4
 TRIALS = 25
 # Each correction removes one more order of the step's nonlinearity.
 CORRECTIONS = 2
+# The normal equations are several times faster than QR, and accurate enough above this relative error.
+NORMAL_EQUATIONS = 1e-4
 
 
 @dataclass(frozen=True)
@@ -34,9 +46,9 @@ def iterate_at(factor: Factor, target: Target) -> Iterate | None:
 
 
 def descend(point: Iterate, target: Target) -> Iterator[Iterate]:
-    """Ever better iterates, until no step helps."""
+    """Ever better iterates, until no step helps or the error is next to rounding."""
     damping = (point.error / nonzero(target.size)) ** 2
-    while point.error:
+    while point.error > TRANSFORMED_TOL * target.size:
         linear = _Linearised(point, target)
         for _ in range(TRIALS):
             step, promised = linear.step(damping)
@@ -73,15 +85,20 @@ class _Linearised:
         self.y, x = factor.sensitivities(self.rule.s)
         self.x = self.rule.weighted(x)
         gradient = factor.gradient(Z)
-        R = np.zeros((0, len(gradient)))
-        for part in batches(len(self.x), len(gradient) * self.response[0].size):
-            J = factor.jacobian(self.y[part], self.x[part]).reshape(len(gradient), -1).T
-            R = triangular_factor(np.vstack([R, J.real, J.imag]))
+        R = self._jacobian_factor(len(gradient), is_rough=point.error > NORMAL_EQUATIONS * target.size)
         scale = np.linalg.norm(R, axis=0)
         self.scale = factor.evened(np.maximum(scale, EPS * nonzero(largest(scale))))
-        R = np.vstack([R, factor.curvature(Z, self.scale)]) / self.scale
-        _, self.sigma, self.Vt = la.svd(R, full_matrices=False, lapack_driver="gesvd", check_finite=False)
+        _, self.sigma, self.Vt = svd(R / self.scale)
         self.slope = self.Vt @ (gradient / self.scale)
+
+    def _jacobian_factor(self, count: int, is_rough: bool) -> Array:
+        """R with RᵀR = JᵀJ."""
+        R = np.zeros((count, count))
+        for part in batches(len(self.x), count * self.response[0].size):
+            J = self.factor.jacobian(self.y[part], self.x[part]).reshape(count, -1)
+            J = np.ascontiguousarray(J).view(float)
+            R = R + J @ J.T if is_rough else triangular_factor(np.vstack([R, J.T]))
+        return semidefinite_factor(R).T if is_rough else R
 
     @staticmethod
     def _pulled_back(y: Array, x: Array, values: Array) -> Array:

@@ -78,14 +78,6 @@ class Factor:
         i, j, rows = self._free
         return np.r_[Z[i, j] - Z[j, i], (hermitian(Z) @ self.F)[:rows].ravel()]
 
-    def curvature(self, Z: Array, scale: Array) -> Array:
-        """Rows whose squares are the convex part of <Z, dF dFᵀ>, for parameters of this scale."""
-        i, _, rows = self._free
-        columns = self.F.shape[1]
-        units = scale[len(i) :: columns]
-        root = square_root(hermitian(Z)[:rows, :rows] / units / units[:, None]) * units
-        return np.hstack([np.zeros((rows * columns, len(i))), np.kron(root, np.eye(columns))])
-
     def evened(self, scale: Array) -> Array:
         """The parameters' scales with one for each row of F, since a column that is zero has none."""
         i, _, rows = self._free

@@ -5,9 +5,8 @@ from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
-import scipy.linalg as la
 
-from .._equations.arrays import EPS, Array, batches, largest, triangular_factor
+from .._equations.arrays import EPS, Array, batches, largest, svd, triangular_factor
 from .._equations.dynamics import Dynamics, System
 from .._equations.frequencies import span
 from .._equations.input_normal import input_normal
@@ -18,6 +17,11 @@ IRKA_TOL = 1e-4
 IRKA_STEPS = 100
 # It is also run from this many seeded choices among the poles of a model of twice the order.
 RANDOM_STARTS = 6
+# And from the strongest poles of a model of this many times the order.
+WIDE_ORDER = 10
+
+# One of each conjugate pair in the right half plane, and the input and output directions as rows.
+Shifts = tuple[Array, Array, Array]
 
 
 class Balancing:
@@ -25,7 +29,7 @@ class Balancing:
 
     def __init__(self, system: System, reached: Array, seen: Array) -> None:
         self.system = system
-        U, self.hankel, Vt = la.svd(seen.T @ reached, full_matrices=False, lapack_driver="gesvd")
+        U, self.hankel, Vt = svd(seen.T @ reached)
         self.rank = int(np.sum(self.hankel > len(self.hankel) * EPS * largest(self.hankel)))
         root = np.sqrt(self.hankel[: self.rank])
         self.right = reached @ Vt[: self.rank].T / root
@@ -86,7 +90,7 @@ class Starts:
             if (found := irka(self.system, *shifts)) is not None:
                 yield found
 
-    def _shifts(self) -> Iterator[tuple[Array, Array, Array]]:
+    def _shifts(self) -> Iterator[Shifts]:
         r = self.order
         m = len(self.system.D)
         rng = np.random.default_rng(0)
@@ -95,24 +99,28 @@ class Starts:
         directions = np.ones((r, 1)) if m == 1 else rng.normal(size=(r, m))
         for low, high in ((0.1, 10), span(self.truncation.poles)):
             yield np.geomspace(low, high, r) + 0j, directions, directions
-        shifts, b, c = mirrored_poles(self.plain.truncated(2 * r))
+        # Hankel values say little of the H2 norm, so a mode with much energy may come late in their order.
+        shifts, b, c = mirrored_poles(self.plain.truncated(WIDE_ORDER * r))
+        energy = np.sum(np.abs(b) ** 2, axis=1) * np.sum(np.abs(c) ** 2, axis=1) / shifts.real
+        yield _first_shifts((shifts, b, c), np.argsort(-energy), r)
+        wider = mirrored_poles(self.plain.truncated(2 * r))
         for _ in range(RANDOM_STARTS):
-            order = rng.permutation(len(shifts))
-            counts = np.cumsum(1 + (shifts[order].imag > 0))
-            chosen = order[counts <= r]
-            if r in counts:
-                yield shifts[chosen], b[chosen], c[chosen]
-            else:  # the next is a pair, and there is room for one real shift
-                last = order[[len(chosen)]]
-                yield (
-                    np.r_[shifts[chosen], np.abs(shifts[last])],
-                    np.r_[b[chosen], b[last].real],
-                    np.r_[c[chosen], c[last].real],
-                )
+            yield _first_shifts(wider, rng.permutation(len(wider[0])), r)
 
 
-def mirrored_poles(model: Reduced) -> tuple[Array, Array, Array]:
-    """One of each conjugate pair in the right half plane, with the directions of its residue as rows."""
+def _first_shifts(offered: Shifts, order: Array, count: int) -> Shifts:
+    """So many shifts in this order, with a pair counted twice."""
+    counts = np.cumsum(1 + (offered[0][order].imag > 0))
+    chosen = order[: np.searchsorted(counts, count) + 1]
+    shifts, b, c = (M[chosen] for M in offered)
+    if count not in counts:  # the last is a pair, and there is room only for a real shift
+        shifts[-1] = abs(shifts[-1])
+        b[-1] = b[-1].real
+        c[-1] = c[-1].real
+    return shifts, b, c
+
+
+def mirrored_poles(model: Reduced) -> Shifts:
     A, B, C, _ = model.matrices
     poles, V = np.linalg.eig(A)
     b = np.linalg.lstsq(V, B)[0]

@@ -1,12 +1,11 @@
 """A stable model of moderate order that stands in for a large one, from samples of it alone: method (36)."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.linalg as la
 
-from .._equations.arrays import Array, largest, norm
+from .._equations.arrays import Array, largest, least_squares, norm, svd
 from .._equations.dynamics import Dynamics, System
 from .._equations.spectrum import decompose
 from .._equations.subspaces import Subspace, schur_poles, separate
@@ -26,9 +25,11 @@ LARGEST = 1200
 # Each round adds this share of new samples.
 GROWTH = 0.4
 # Its singular values are cut at the first of these shares that fits the samples; later ones are for noise.
-CUTS = (SIGN_TOL, 1e-10, 1e-7)
-# A surrogate that is this near has reached the noise of the solves if so many rounds bring no gain.
+CUTS = (SIGN_TOL, 1e-9, 1e-6, 1e-4)
+# A surrogate that is this near, or within this factor of what is wanted, has reached the noise of the solves
+# if so many rounds bring no gain.
 NEAR = 1e-3
+USABLE = 30
 IDLE_ROUNDS = 3
 
 
@@ -66,7 +67,7 @@ class Surrogate:
 
     def refine(self, wanted: float, deadline: float) -> bool:
         """One more round of samples, unless that uncertainty is reached or is out of reach."""
-        is_noise = self._idle >= IDLE_ROUNDS and self._least < NEAR * self.target.size
+        is_noise = self._idle >= IDLE_ROUNDS and self._least < max(NEAR * self.target.size, USABLE * wanted)
         if self.uncertainty <= wanted or is_noise or len(self.omega) >= LARGEST:
             return False
         if time.monotonic() > deadline and np.isfinite(self.uncertainty):
@@ -122,31 +123,31 @@ class Surrogate:
                 "Remove the algebraic states first."
             )
 
-    def _disagreement(self) -> tuple[Array, Array, Array]:
-        """Frequencies; the last two surrogates' weighted difference there; and that without the weights."""
+    def _disagreement(self) -> tuple[Array, Array]:
+        """Frequencies, and the size of the last two surrogates' weighted difference there."""
         new, old = self._fit.target.system, self._before.target.system
         rule = self.target.rule(new, old, points=ROUGH_POINTS)
-        difference = new.at(rule.s) - old.at(rule.s)
-        weighted, plain = (np.linalg.norm(M, axis=(1, 2)) for M in (rule.weighted(difference), difference))
-        return rule.s.imag, weighted, plain
+        return rule.s.imag, np.linalg.norm(rule.weighted(new.at(rule.s) - old.at(rule.s)), axis=(1, 2))
 
     def _most_uncertain(self) -> Array:
-        """In each of the gaps between samples in which they differ most, where the difference peaks."""
-        omega, weighted, plain = self._disagreement()
-        gaps = np.searchsorted(self.omega, omega)
-        is_inside = (gaps > 0) & (gaps < len(self.omega))
-        totals = np.bincount(gaps[is_inside], weighted[is_inside] ** 2, len(self.omega))
-        chosen = []
-        for gap in 1 + np.argsort(-totals[1:], kind="stable")[: int(GROWTH * len(self.omega))]:
-            low, high = self.omega[gap - 1 : gap + 1]
-            clear = (omega > low + (high - low) / 100) & (omega < high - (high - low) / 100)
-            chosen.append(omega[clear][plain[clear].argmax()] if clear.any() else np.sqrt(low * high))
-        return np.array(chosen)
+        """New frequencies, spread as the difference is, and none of them next to a sample."""
+        omega, sizes = self._disagreement()
+        after = np.clip(np.searchsorted(self.omega, omega), 1, len(self.omega) - 1)
+        place = (omega - self.omega[after - 1]) / (self.omega[after] - self.omega[after - 1])
+        is_clear = np.abs(place - 0.5) < 0.49
+        count = min(int(GROWTH * len(self.omega)), LARGEST - len(self.omega))
+        total = np.cumsum(sizes[is_clear])
+        chosen = omega[is_clear][
+            np.searchsorted(total, (np.arange(count) + 0.5) / count * largest(total))[: len(total)]
+        ]
+        # The widest gaps get a few too, where the two surrogates may agree and both be wrong.
+        widest = np.argsort(-self.omega[1:] / self.omega[:-1], kind="stable")[: count // 4]
+        return np.union1d(chosen, np.sqrt(self.omega[widest] * self.omega[widest + 1]))
 
     def _fitted(self, wanted: float) -> _Fit:
         L, shifted, B, C = _loewner(self.omega, self.values)
         with callers_threads(len(L)):
-            U, sigma, Vt = la.svd(L, full_matrices=False, check_finite=False)
+            U, sigma, Vt = svd(L)
         fits = []
         for rank in dict.fromkeys(int(np.sum(sigma > cut * sigma[0])) for cut in CUTS):
             left = (U[:, :rank] / np.sqrt(sigma[:rank])).T
@@ -166,8 +167,18 @@ class Surrogate:
         rule = target.rule(system, points=1)
         edges = np.r_[self.omega[0], np.sqrt(self.omega[1:] * self.omega[:-1]), self.omega[-1]]
         weights = np.histogram(rule.s.imag, edges, weights=np.sum(np.abs(rule.W) ** 2, axis=(1, 2)))[0]
-        misses = np.linalg.norm(system.at(1j * self.omega) - self.D - self.values, axis=(1, 2))
-        return _Fit(target, norm(np.sqrt(np.abs(weights)) * misses), poles[~is_stable])
+        weights = np.sqrt(np.abs(weights))[:, None, None]
+        misses = weights * (self.values + self.D - system.at(1j * self.omega))
+        if is_stable.any() and not is_stable.all():
+            # C makes up for the poles that were left out.
+            states = (weights * system.dynamics.states(1j * self.omega).transpose(1, 2, 0)).reshape(
+                -1, len(stable)
+            )
+            misses = misses.swapaxes(1, 2).reshape(len(states), -1)
+            change = least_squares(states, misses, HALF_DIGITS)
+            misses -= states @ change
+            target = replace(target, system=System(system.dynamics, np.hstack([system.C + change.T, self.D])))
+        return _Fit(target, norm(misses), poles[~is_stable])
 
     def _require_stable(self, wanted: float) -> None:
         """Too few samples give unstable poles too, but those do not stay in place when more are added."""

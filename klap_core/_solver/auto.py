@@ -42,7 +42,9 @@ def auto(problem: Problem, L0: Array | None) -> Iterator[Step]:
     rounds = lagrangian.steps()
     distance = lagrangian.distance()
     crowded = min(UNKNOWNS_PER_FREQUENCY * len(lagrangian.passivity.samples), 3 * SMALL)
-    is_small = unknowns <= max(SMALL, crowded) and not np.isfinite(problem.gain_limit)
+    is_small = unknowns <= max(SMALL, crowded) and not (
+        np.isfinite(problem.gain_limit) or problem.needs_forces
+    )
     if not is_small or distance < NEAR * problem.size:
         yield from islice(rounds, FIRST_ROUNDS if unknowns > MEDIUM else FIRST_ROUNDS // 2)
     if unknowns <= LARGEST and distance and not lagrangian.is_limited:

@@ -3,9 +3,8 @@
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.linalg as la
 
-from .._equations.arrays import Array, largest, nonzero, norm, times
+from .._equations.arrays import Array, largest, nonzero, norm, svd, times
 from .._equations.dynamics import fold
 from .._equations.tolerances import SIGN_TOL, SOLVED_TOL
 from .._passivity.kinds import IMMITTANCE
@@ -32,7 +31,7 @@ class Face:
         equations = [] if self.is_real else list(self._equations())
         if equations:
             rows, values = (np.concatenate(part) for part in zip(*equations, strict=True))
-            U, sigma, Vt = la.svd(rows, full_matrices=False, lapack_driver="gesvd")
+            U, sigma, Vt = svd(rows)
             rank = int(np.sum(sigma > SOLVED_TOL))
             self.normals = Vt[:rank]
             self.origin = ((U[:, :rank].T @ values / sigma[:rank]) @ self.normals).reshape(self.origin.shape)

@@ -18,7 +18,7 @@ from .constraint import Constraint, Multipliers, Penalty
 from .exchange import Sweep, swept, touching
 from .face import Face
 from .hessian import Hessian
-from .problem import Problem, Step
+from .problem import Forces, Problem, Step
 
 # σ is in units in which θ moves each slack at the rate 1, so that one round alone cuts a violation σ-fold.
 FIRST_SIGMA = 10
@@ -106,10 +106,17 @@ class Lagrangian:
             change = problem.metric.change(self.theta)
             sweep = swept(problem, problem.at(self.theta), self.passivity.samples.omega)
             self._adapt(change, bound, count, sweep)
-            if self._take_up(sweep):
-                yield Step("multipliers", change, not len(sweep.violations.omega), bound, sweep.violations)
-            else:
-                yield Step("multipliers", change, False, bound)
+            violations = sweep.violations if self._take_up(sweep) else None
+            feasible = violations is not None and not len(violations.omega)
+            yield Step("multipliers", change, feasible, bound, violations, self._forces())
+
+    def _forces(self) -> Forces | None:
+        if not self.problem.needs_forces:
+            return None
+        omega = np.concatenate([c.samples.omega[c.multipliers.sizes > 0] for c in self.constraints])
+        return Forces(
+            omega, np.concatenate([c.multipliers.Y[c.multipliers.sizes > 0] for c in self.constraints])
+        )
 
     def recover(self, change: Array) -> float:
         """Find the multipliers at the frequencies where a good passive model touches; return their bound."""

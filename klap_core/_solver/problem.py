@@ -50,6 +50,7 @@ class Problem:
     held_at: float | None  # the s at which G is held, as a whole or in part, to keep D
     gain_limit: float = np.inf  # the spectral norm that G may not exceed, beyond what passivity asks
     deadline: float = np.inf  # on the clock of time.monotonic
+    needs_forces: bool = False  # whether the caller wants the multipliers at each frequency
 
     @cached_property
     def K(self) -> Array:
@@ -111,6 +112,14 @@ class Violations:
 
 
 @dataclass(frozen=True)
+class Forces:
+    """The multipliers: at the optimum ‖θ‖²/2 + Σ <Y, G(iω)> is stationary."""
+
+    omega: Array
+    Y: Array
+
+
+@dataclass(frozen=True)
 class Step:
     """One iterate."""
 
@@ -119,3 +128,4 @@ class Step:
     feasible: bool  # passive as far as the optimiser can tell; it is verified before it is returned
     bound: float  # no passive model has a shorter θ
     violations: Violations | None = None  # if it is not feasible, and the optimiser knows where
+    forces: Forces | None = None

@@ -175,8 +175,11 @@ def test_refusals(three_poles):
 
 
 @pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed")
-def test_the_spice_export_simulates_to_our_response(tmp_path):
-    passive, result = klap_skrf.passivate(fitted(), full_output=True)
+@pytest.mark.parametrize("free", [{}, {"move_poles": True, "add_poles": 3}])
+def test_the_spice_export_simulates_to_our_response(tmp_path, free):
+    passive, result = klap_skrf.passivate(fitted(), full_output=True, **free)
+    assert result.error == pytest.approx(passive.get_rms_error(), rel=1e-5)
+    assert result.error < (1e-5 if free else 2e-4)
     passive.write_spice_subcircuit_s(str(tmp_path / "model.sp"))
     # A source of 2 V behind 50 ohms sends in a wave of 1 V, so v(p1) = 1 + S11 and v(p2) = S21.
     (tmp_path / "bench.cir").write_text(

@@ -8,7 +8,7 @@ from pymor.models.iosys import LTIModel
 from support.models import toy
 
 from klap_core import ModelError, PassivationError, check_passivity, passivate
-from klap_core._entry import passivate as flow
+from klap_core._entry import held as flow
 from klap_core._forms import energy as port_hamiltonian
 from klap_core._forms.parts import lossless
 from klap_core._passivity.check import Check, Dips

@@ -50,6 +50,22 @@ def heat(n):
     return A, np.eye(n)[:, [n // 3]], np.eye(n)[[2 * n // 3]]
 
 
+@jitters
+def ladder(n=100, loss=1.0):
+    """Capacitors to ground and lossy coils between them, fed by a current and closed by a resistor."""
+    R = np.diag(np.tile([0, loss], n // 2) * (1 + (np.arange(n) == n - 1)))
+    return 5 * (np.eye(n, k=1) - np.eye(n, k=-1) - R), np.eye(n, 1), 5 * np.eye(1, n), np.zeros((1, 1))
+
+
+@jitters
+def chain(n):
+    """Damped masses and springs, from the forces on the first two to their velocities."""
+    I = np.eye(n // 2)
+    stretch = I - np.eye(n // 2, k=1)
+    B = np.eye(n, 2, -(n // 2))
+    return np.block([[0 * I, I / 4], [-4 * stretch.T @ stretch, -I / 4]]), B, B.T / 4, np.zeros((2, 2))
+
+
 def parallel(*models):
     """The sum of the transfer functions."""
     A, B, C, D = zip(*models, strict=True)

@@ -50,6 +50,15 @@ def h2(A, B, C):
     return np.sqrt(np.trace(C @ gramian(A, B) @ C.conj().T).real)
 
 
+def distance(first, second):
+    """The H2 norm of the difference of two models' strictly proper parts."""
+    return h2(
+        la.block_diag(first[0], second[0]),
+        np.vstack([first[1], second[1]]),
+        np.hstack([first[2], -second[2]]),
+    )
+
+
 def kyp_blocks(A, B, C, D, X, kind, discrete, stack):
     """The KYP matrix, for arrays or for cvxpy expressions."""
     m = B.shape[1]
@@ -66,7 +75,7 @@ def kyp_blocks(A, B, C, D, X, kind, discrete, stack):
 def kyp_defect(result):
     """How far X is from proving passivity, relative to the KYP matrix's terms, in any units."""
     A, B, C, D = matrices(result)
-    if result.E is not None:
+    if getattr(result, "E", None) is not None:
         A, B = la.solve(result.E, A), la.solve(result.E, B)
     W = kyp_blocks(A, B, C, D, result.X, result.kind, bool(result.dt), np.block)
     poles = la.eigvals(A)

@@ -1,0 +1,94 @@
+"""The nearest passive model with the poles held: prepare, solve, confirm, and give the result."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from .._equations.arrays import as_dense, hermitian
+from .._equations.memory import require_memory
+from .._equations.threads import one_thread
+from .._forms.polynomial import expanded, expanded_storage, symmetrised
+from .._forms.state_space import Model
+from .._forms.structure import structure_of
+from .._norms.weight import samples_of
+from .._passivity.kinds import kind_named
+from .._passivity.storage import storage
+from .._results.result import PassivationResult
+from .confirm import confirm
+from .messages import BY_STRUCTURE, account, relative
+from .options import Options
+from .prepare import prepare, starting_factor
+from .progress import deadline_of, progress_bar
+from .solve import solve
+
+
+@dataclass(frozen=True)
+class Outcome:
+    result: PassivationResult
+    warnings: list[str]
+    interrupted: str = ""
+
+
+def passivated(given: Model, dt: float, options: Options) -> Outcome:
+    deadline = deadline_of(options)
+    L0 = starting_factor(given, options)
+    require_memory(0, len(given.D), samples_of(options["weight"]))
+
+    with one_thread(), progress_bar(options["progress"]) as progress:
+        model = symmetrised(given)
+        if not options["margin"] and (structure := structure_of(model, kind_named(options["kind"]))):
+            return Outcome(_unchanged(given, model, hermitian(structure.E), dt, options), [])
+        model = model.dense(options["max_order"])
+        prepared = prepare(model, options)
+        solution = solve(prepared, L0, options, deadline, progress)
+        confirm(model, prepared, solution, options)
+        progress.show("storage function")
+        X, defect = storage(solution.verified.check)
+        X = solution.verified.parts.storage(X)
+
+    message, warnings = account(solution, prepared.repairs, defect, options)
+    passive = solution.verified.parts.model
+    result = PassivationResult(
+        *expanded(passive),
+        dt=dt,
+        kind=options["kind"],
+        X=expanded_storage(passive, X),
+        error=solution.error,
+        relative_error=relative(solution.error, prepared.norm.length(prepared.parts.output)),
+        lower_bound=solution.lower_bound,
+        gap=solution.gap,
+        converged=solution.gap <= options["tol"],
+        floored=solution.floor is not None,
+        feedthrough_change=prepared.feedthrough_change,
+        message=message,
+        history=solution.history,
+        _given=expanded(given.dense(options["max_order"]))[:4],
+        _unit=options["unit"],
+    )
+    return Outcome(result, warnings, solution.interrupted)
+
+
+def _unchanged(given: Model, passive: Model, X: Any, dt: float, options: Options) -> PassivationResult:
+    """The result for a model whose structure shows that it is passive. Only a large one stays sparse."""
+    factors = passive.factors
+    if given.order <= options["max_order"]:
+        given = given.dense(given.order)
+        passive = passive.dense(given.order)
+        X = as_dense(X)
+    return PassivationResult(
+        *expanded(passive),
+        dt=dt,
+        kind=options["kind"],
+        X=expanded_storage(passive, X),
+        error=0.0,
+        relative_error=0.0,
+        lower_bound=0.0,
+        gap=0.0,
+        converged=True,
+        floored=False,
+        feedthrough_change=0.0,
+        message=BY_STRUCTURE,
+        history=(),
+        _given=expanded(given)[:4],
+        _unit=options["unit"],
+        _factors=factors,
+    )
