@@ -1,5 +1,7 @@
 """Frequency grids and quadrature rules that resolve every pole."""
 
+from functools import cache
+
 import numpy as np
 
 from .arrays import EPS, Array, batches
@@ -9,6 +11,8 @@ from .tolerances import HALF_DIGITS
 FAR = 1 / HALF_DIGITS
 # On a panel no wider than its distance to the poles, this many Gauss points give about ten digits.
 GAUSS_POINTS = 8
+
+_gauss = cache(np.polynomial.legendre.leggauss)
 
 
 def span(poles: Array) -> tuple[float, float]:
@@ -57,7 +61,7 @@ def quadrature(
     edges = panels(poles, low, high if np.isfinite(high) else beyond, width=1.0)
     if chained:
         edges = _by_phase(edges, poles)
-    x, weights = np.polynomial.legendre.leggauss(points)
+    x, weights = _gauss(points)
     half = np.diff(edges)[:, None] / 2
     nodes = (edges[:-1, None] + half * (1 + x)).ravel()
     if np.isfinite(high):

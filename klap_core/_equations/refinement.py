@@ -19,8 +19,8 @@ from .arrays import EPS, Array, largest, norm
 from .pencil import Pencil, Weierstrass
 from .rank import solve
 from .spectrum import decompose
-from .subspaces import Subspace, groups, joined, rotation, schur_poles, triangles
-from .tolerances import ERROR_BOUND, HALF_DIGITS
+from .subspaces import Subspace, groups, is_modal, joined, rotation, schur_poles, triangles
+from .tolerances import ERROR_BOUND, HALF_DIGITS, SAFE_CONDITION
 
 # A correction beyond this is no longer of first order, so the poles that it couples are decomposed again.
 LARGEST_STEP = 1e-2
@@ -87,6 +87,20 @@ def _rounding(pencil: Pencil, space: Subspace) -> Array:
     """What the errors of the pencil's entries do to each entry of the block."""
     right = np.abs(space.right)
     return np.abs(space.left) @ (pencil.A_error @ right + pencil.error_of_E(right) @ np.abs(space.block))
+
+
+def _untangled(block: Array, before: Array, discrete: bool) -> Subspace | None:
+    """The diagonal form of a block that was left triangular only because its coordinates are very skew.
+
+    Its poles must have stayed in place, which the ring of a multiple pole does not.
+    """
+    old = schur_poles(before)
+    if norm(block) < SAFE_CONDITION * largest(old):
+        return None
+    space = decompose(block, discrete=discrete)
+    moves = np.abs(schur_poles(space.block)[:, None] - old).min(axis=0)
+    gaps = np.sort(np.abs(old[:, None] - old), axis=0)[1]
+    return space if is_modal(space.block) and (moves < LARGEST_STEP * gaps).all() else None
 
 
 class _Coupling:
@@ -161,13 +175,16 @@ class _Coupling:
             part = space.part(states)
             block = solve(self.E[here], self.A[here])
             left = solve(self.E[here], part.left)
-            if unresolved or norm(block - part.block) > ERROR_BOUND * norm(block):
+            if not unresolved and (diagonal := _untangled(block, part.block, discrete)):
+                part = diagonal.inside(part.right, left)
+                redone = True
+            elif unresolved or norm(block - part.block) > ERROR_BOUND * norm(block):
                 part = decompose(block, rounding[here], discrete).inside(part.right, left)
                 redone = redone or unresolved or len(groups(part.block != 0)) > 1
             spaces.append(part)
             errors.append(np.full(len(states), error[states].max() + EPS * norm(block)))
 
-        A, E = (np.where(single, diagonal, 1) for diagonal in self.diagonals)
+        A, E = (np.where(single, each, 1) for each in self.diagonals)
         S = (self.U @ np.diag(A / E) @ self.U.conj().T).real
         first = np.flatnonzero(np.diag(self.S, -1) * single[1:])
         S[first, first] = S[first + 1, first + 1] = (A / E)[first].real

@@ -127,7 +127,7 @@ class Check:
         """The dips of every violating band, and the lowest of all even if it is positive."""
         self._sample_between(self.zeros)
         for _ in range(LEVELS):
-            dips = self._dips(below=max(self.values.min(), 0.0))
+            dips = self._dips(below=max(self.values.min(), 0.0), share=0.0)
             lowest = dips.slack.min()
             if abs(lowest) <= self.near_zero:
                 break
@@ -175,9 +175,11 @@ class Check:
         self.omega = omega[order]
         self.values = values[order]
 
-    def _dips(self, below: float) -> Dips:
+    def _dips(self, below: float, share: float = sweep.SETTLED) -> Dips:
         near_zero = self.near_zero
-        omega, slack = sweep.minima(self.slack, self.omega, self.values, below + near_zero, PARABOLIC_STEPS)
+        omega, slack = sweep.minima(
+            self.slack, self.omega, self.values, below + near_zero, PARABOLIC_STEPS, share
+        )
         allowed = self.allowed(np.r_[omega, np.inf])
         unsure = np.flatnonzero(np.abs(slack) < near_zero)
         if self.recompute and len(unsure):

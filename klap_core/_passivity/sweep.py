@@ -13,10 +13,14 @@ Curve = Callable[[Array], Array]
 BISECTIONS = int(np.ceil(-np.log2(DEFAULT_TOL)))
 # Points of a bracket that are closer than this share of its width count as one.
 SAME_POINT = 1e-6
+# A minimum whose sign is all that counts is settled once it can fall by no more than this share.
+SETTLED = 0.1
 
 
-def minima(curve: Curve, omega: Array, values: Array, below: float, steps: int) -> tuple[Array, Array]:
-    """The local minima of the sampled curve that may lie under `below`: where, and how low."""
+def minima(
+    curve: Curve, omega: Array, values: Array, below: float, steps: int, share: float = SETTLED
+) -> tuple[Array, Array]:
+    """The local minima of the sampled curve that may lie under `below`: where, and how low to this share."""
     padded = np.concatenate([[np.inf], values, [np.inf]])
     index = np.flatnonzero((values <= padded[:-2]) & (values < padded[2:]))
     around = np.clip(index[:, None] + np.array([-1, 0, 1]), 0, len(omega) - 1)
@@ -24,11 +28,13 @@ def minima(curve: Curve, omega: Array, values: Array, below: float, steps: int) 
     y = values[around]
     for _ in range(steps):
         # Between its neighbours, a resolved curve cannot fall by more than a few times what it rises.
-        promising = y[:, 1] - 4 * (y.max(axis=1) - y[:, 1]) <= below
+        fall = 4 * (y.max(axis=1) - y[:, 1])
+        promising = y[:, 1] - fall <= below
         x = x[promising]
         y = y[promising]
-        if len(x):
-            x, y = _narrow(curve, x, y)
+        if (fall[promising] <= share * np.abs(y[:, 1])).all():
+            break
+        x, y = _narrow(curve, x, y)
     return x[:, 1], y[:, 1]
 
 
@@ -41,11 +47,9 @@ def _narrow(curve: Curve, x: Array, y: Array) -> tuple[Array, Array]:
     share = np.divide(p, p + q, out=np.full_like(p, 0.5), where=p + q > 0)
     vertex = x[:, 1] + (share * right - (1 - share) * left) / 2
     # A vertex that repeats a point would leave the bracket with no width on one side.
-    repeats = (
-        np.abs(np.c_[share, 1 - share, (vertex - x[:, 1]) / (left + right + (left + right == 0))])
-        < SAME_POINT
-    )
-    vertex = np.where(repeats.any(axis=1), x[:, 1] + np.where(left > right, -left, right) / 8, vertex)
+    is_end = np.minimum(share, 1 - share) < SAME_POINT
+    repeats = is_end | (np.abs(vertex - x[:, 1]) < SAME_POINT * (left + right))
+    vertex = np.where(repeats, x[:, 1] + np.where(left > right, -left, right) / 8, vertex)
     new = np.stack([x[:, 1] - left / 2, vertex, x[:, 1] + right / 2], axis=1)
     x = np.hstack([x, new])
     y = np.hstack([y, curve(new.ravel()).reshape(new.shape)])

@@ -60,7 +60,7 @@ def touching(problem: Problem, system: System) -> Array:
     """The frequencies at which a passive model comes closest to the boundary."""
     slack = _slack_of(problem, system)
     omega = problem.grid.omega
-    return sweep.minima(slack, omega, slack(omega), np.inf, PARABOLIC_STEPS)[0]
+    return sweep.minima(slack, omega, slack(omega), np.inf, PARABOLIC_STEPS, 0.0)[0]
 
 
 def _slack_of(problem: Problem, system: System) -> sweep.Curve:

@@ -28,6 +28,8 @@ QUICK_GROWTH = 4
 SLOW_GROWTH = 2.5
 SHRINKING = 2
 QUICK_STEPS = 3
+# With at most this many unknowns, two quick rounds are taken for granted.
+FEW_UNKNOWNS = 64
 # A round has at first this many Newton steps, and a step this many trials of its length.
 NEWTON_STEPS = 6
 TRIALS = 12
@@ -84,6 +86,8 @@ class Lagrangian:
         if np.isfinite(problem.gain_limit):
             self.constraints.append(Constraint(self.face, Ball(problem.gain_limit), 0.0))
         self._take_up(sweep)
+        if self.theta.size <= FEW_UNKNOWNS:
+            self.sigma *= QUICK_GROWTH**2
 
     def distance(self) -> float:
         """A rough guess at the optimal ‖θ‖: twice the way that the worst frequency alone asks for."""

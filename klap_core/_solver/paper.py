@@ -51,7 +51,7 @@ def factor(system: System) -> Array | None:
 def initial_factor(system: System, omega: Array) -> Array:
     """Algorithm 1, with M from the perturbed D, as the paper's own figure has it."""
     sampled = Check(system, IMMITTANCE, omega=omega)
-    violation = max(-sampled.dips.slack.min(), RESTART_STEP * sampled.gain)
+    violation = max(-sampled.all_dips().slack.min(), RESTART_STEP * sampled.gain)
     for excess in START_EXCESSES:
         D = system.D + (1 + excess) * violation / 2 * np.eye(len(system.D))
         if (L := factor(System(system.dynamics, np.hstack([system.C, D])))) is not None:

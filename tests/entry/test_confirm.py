@@ -48,8 +48,8 @@ def test_a_repair_that_does_more_than_it_lists_is_caught(monkeypatch):
 def test_a_wrong_verdict_is_caught(monkeypatch):
     honest = Check._dips
 
-    def blind(check, below):
-        dips = honest(check, below)
+    def blind(check, **how):
+        dips = honest(check, **how)
         return Dips(dips.omega, dips.slack, np.zeros_like(dips.violating))
 
     monkeypatch.setattr(Check, "_dips", blind)

@@ -27,7 +27,7 @@ from klap_core._forms.parts.placement import place
     ]
     # A noisy term in s, responses that cancel to nothing, and gaps that Newton's method cannot close.
     + [("circuit", seed) for seed in (1735, 5333, 8107, 8214, 2390, 8876, 5197)]
-    + [("mechanism", seed) for seed in (355, 1983)],
+    + [("mechanism", seed) for seed in (355, 1983, 2300)],
 )
 @pytest.mark.filterwarnings("ignore::slycot.exceptions.SlycotResultWarning")
 def test_generated_models(family, seed):
