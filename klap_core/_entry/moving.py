@@ -192,7 +192,7 @@ class _PoleSearch:
             if trial is None:
                 region.learn(x, np.inf, None)
             elif trial.error:
-                region.learn(x, np.log(trial.error), trial.derivatives()[0])
+                region.learn(x, np.log(trial.error), trial.derivatives())
             values.append(region.value)
 
     def _optimum(self, poles: Array) -> Optimum | None:

@@ -11,6 +11,8 @@ FIRST_RADIUS = 0.5
 LARGEST_RADIUS = 2.0
 # Powell's safeguard: an update keeps at least this share of the curvature along its step.
 KEPT_CURVATURE = 0.2
+# The rule of Fletcher and Xu: while the logarithm falls by this much, Gauss-Newton is the better model.
+QUICK_GAIN = 0.1
 
 
 @dataclass
@@ -41,16 +43,17 @@ class TrustRegion:
     def _promised(self, step: Array) -> float:
         return float(-self.gradient @ step - step @ self.hessian @ step / 2)
 
-    def learn(self, x: Array, value: float, gradient: Array | None) -> None:
-        """Move to x if it is better. Its gradient is None if it could not be evaluated."""
+    def learn(self, x: Array, value: float, derivatives: tuple[Array, Array] | None) -> None:
+        """Move to x if it is better. Its gradient and Gauss-Newton matrix are None if it has no value."""
         step = x - self.x
         gained = self.value - value
         if gained < 0:
             self.radius = norm(step) / 3
         elif gained > self._promised(step) / 2:
             self.radius = min(max(self.radius, 2 * norm(step)), LARGEST_RADIUS)
-        if gradient is None:
+        if derivatives is None:
             return
+        gradient, gauss_newton = derivatives
         image = self.hessian @ step
         curvature = step @ image
         change = gradient - self.gradient
@@ -65,3 +68,5 @@ class TrustRegion:
             self.x = x
             self.value = value
             self.gradient = gradient
+        if gained > QUICK_GAIN:
+            self.hessian = gauss_newton
