@@ -5,7 +5,7 @@ from typing import Any
 import control
 import numpy as np
 
-from klap_core import PassivationResult, Rational
+from klap_core import ModelError, PassivationResult, Rational, Samples
 
 
 def matrices(sys: Any) -> tuple[Any, Any, Any, Any, Any]:
@@ -20,6 +20,17 @@ def matrices(sys: Any) -> tuple[Any, Any, Any, Any, Any]:
     elif isinstance(sys, control.NonlinearIOSystem):
         way_out = " Linearize it first."
     raise TypeError(f"Expected a StateSpace or a TransferFunction, not {type(sys).__name__}.{way_out}")
+
+
+def samples(data: Any) -> Samples:
+    if data.ninputs != data.noutputs:
+        raise ModelError(
+            f"The data are not square: they have {data.ninputs} inputs and {data.noutputs} outputs. "
+            "Keep only the inputs and outputs that form ports."
+        )
+    values = data.frdata if hasattr(data, "frdata") else data.fresp  # the name before python-control 0.10.2
+    # G + G* and the gain of a real system are even in the frequency.
+    return Samples(np.abs(data.omega), np.moveaxis(values, 2, 0))
 
 
 def _rational(sys: Any) -> Rational:

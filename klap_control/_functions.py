@@ -6,10 +6,10 @@ import control
 from typing_extensions import Unpack
 
 import klap_core
-from klap_core import PassivationError, PassivationResult, PassivityReport, ReductionResult
-from klap_core.adapters import CheckOptions, Options, ReduceOptions, takes
+from klap_core import PassivationError, PassivationResult, PassivityIndices, PassivityReport, ReductionResult
+from klap_core.adapters import CheckOptions, IndexOptions, Options, ReduceOptions, takes
 
-from ._convert import labels_of, like, matrices
+from ._convert import labels_of, like, matrices, samples
 
 
 @overload
@@ -103,7 +103,21 @@ def check_passivity(sys: Any, **options: Unpack[CheckOptions]) -> PassivityRepor
 
     Parameters
     ----------
+    sys : StateSpace, TransferFunction or FrequencyResponseData
+        A square system in continuous or discrete time. Data are judged at their samples alone.
+    """
+    if isinstance(sys, control.FrequencyResponseData):
+        return klap_core.check_passivity(samples(sys), **options)
+    return klap_core.check_passivity(*matrices(sys), dt=sys.dt, **options)
+
+
+@takes(IndexOptions)
+def passivity_indices(sys: Any, **options: Unpack[IndexOptions]) -> PassivityIndices:
+    """Tell by how much a system is passive, or falls short.
+
+    Parameters
+    ----------
     sys : StateSpace or TransferFunction
         A square system in continuous or discrete time.
     """
-    return klap_core.check_passivity(*matrices(sys), dt=sys.dt, **options)
+    return klap_core.passivity_indices(*matrices(sys), dt=sys.dt, **options)

@@ -4,7 +4,7 @@
 order. The packages klap_pymor, klap_control and klap_skrf offer them for pyMOR, python-control and scikit-rf.
 """
 
-from ._entry.check import check_passivity
+from ._entry.check import check_passivity, passivity_indices
 from ._entry.passivate import passivate
 from ._entry.reduce import reduce_passive
 from ._errors import ModelError, PassivationError, PassivationWarning
@@ -16,6 +16,7 @@ from ._norms.filter import Filter
 from ._norms.gramian import Gramian
 from ._norms.samples import Samples
 from ._norms.time_window import TimeWindow
+from ._results.indices import PassivityIndices
 from ._results.reduction import ReductionResult
 from ._results.report import PassivityReport
 from ._results.result import HistoryRecord, PassivationResult
@@ -31,6 +32,7 @@ __all__ = [
     "PassivationError",
     "PassivationResult",
     "PassivationWarning",
+    "PassivityIndices",
     "PassivityReport",
     "PoleResidue",
     "PortHamiltonian",
@@ -40,5 +42,6 @@ __all__ = [
     "TimeWindow",
     "check_passivity",
     "passivate",
+    "passivity_indices",
     "reduce_passive",
 ]

@@ -1,13 +1,22 @@
 """What an adapter for another library needs, beside the functions and the model forms of `klap_core`."""
 
-from ._entry.options import CheckOptions, Options, ReduceOptions
+from ._entry.options import CheckOptions, IndexOptions, Options, ReduceOptions
 from ._entry.signatures import takes
 from ._equations.memory import require_memory
 from ._errors import warn
 from ._forms.large import LargeModel
 from ._forms.state_space import DEFAULT_MAX_ORDER, check_order
 
-__all__ = ["CheckOptions", "LargeModel", "Options", "ReduceOptions", "require_size", "takes", "warn"]
+__all__ = [
+    "CheckOptions",
+    "IndexOptions",
+    "LargeModel",
+    "Options",
+    "ReduceOptions",
+    "require_size",
+    "takes",
+    "warn",
+]
 
 
 def require_size(order: int, max_order: int | None = None, ports: int = 1, samples: int = 0) -> None:

@@ -1,6 +1,6 @@
 """KLAP for pyMOR: passive models near an `LTIModel`, `PHLTIModel` or `SecondOrderModel`."""
 
 from ._passive_h2 import PassiveH2Reductor
-from ._reductor import KLAPReductor, check_passivity, passivate
+from ._reductor import KLAPReductor, check_passivity, passivate, passivity_indices
 
-__all__ = ["KLAPReductor", "PassiveH2Reductor", "check_passivity", "passivate"]
+__all__ = ["KLAPReductor", "PassiveH2Reductor", "check_passivity", "passivate", "passivity_indices"]

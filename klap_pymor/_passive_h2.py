@@ -10,6 +10,7 @@ from pymor.core.base import BasicObject
 from pymor.core.logger import getLogger
 from pymor.models.iosys import LTIModel, PHLTIModel
 from pymor.parallel.dummy import dummy_pool
+from pymor.parallel.interface import WorkerPool
 from pymor.parameters.base import Mu
 from typing_extensions import Unpack
 
@@ -73,6 +74,10 @@ class PassiveH2Reductor(BasicObject):
             The passive model, not parametric.
         """
         self.result = None
+        if pool is not None and not isinstance(pool, WorkerPool):
+            raise TypeError(
+                f"pool must be one of pyMOR's worker pools, as from new_parallel_pool(), not {pool!r}."
+            )
         lti = self._lti
         wanted: dict[str, Any] = {"order": order}
         if hasattr(order, "transfer_function"):

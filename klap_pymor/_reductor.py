@@ -1,4 +1,4 @@
-"""The reductor, and the two functions that wrap it."""
+"""The reductor, and the core's functions for pyMOR's models."""
 
 from typing import Any
 
@@ -8,8 +8,8 @@ from pymor.models.iosys import LTIModel, PHLTIModel
 from typing_extensions import Unpack
 
 import klap_core
-from klap_core import PassivationResult, PassivityReport
-from klap_core.adapters import CheckOptions, Options, takes
+from klap_core import PassivationResult, PassivityIndices, PassivityReport
+from klap_core.adapters import CheckOptions, IndexOptions, Options, takes
 
 from ._convert import first_order, matrices, parsed, with_matrices
 
@@ -112,3 +112,19 @@ def check_passivity(model: Any, mu: Any = None, **options: Unpack[CheckOptions])
     lti = first_order(model)
     arrays = matrices(lti, parsed(model, mu), options.get("max_order"))
     return klap_core.check_passivity(*arrays, dt=lti.sampling_time, **options)
+
+
+@takes(IndexOptions)
+def passivity_indices(model: Any, mu: Any = None, **options: Unpack[IndexOptions]) -> PassivityIndices:
+    """Tell by how much a model is passive, or falls short.
+
+    Parameters
+    ----------
+    model : LTIModel, PHLTIModel or SecondOrderModel
+        The model to measure.
+    mu : optional
+        Parameter values, if the model is parametric.
+    """
+    lti = first_order(model)
+    arrays = matrices(lti, parsed(model, mu), options.get("max_order"))
+    return klap_core.passivity_indices(*arrays, dt=lti.sampling_time, **options)

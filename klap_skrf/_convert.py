@@ -16,6 +16,8 @@ PARAMETER_TYPES = ("s", "y", "z")
 # data by less than the second share of that.
 PLAIN_MISFIT = 0.3
 CLEARLY_CLOSER = 0.5
+# A fit that was made to match its DC sample does so to rounding, which cancelling terms raise to this share.
+DC_MATCH = 1e-6
 
 
 def pole_residue(fit: Any, parameter_type: str, max_order: int | None) -> tuple[PoleResidue, Any]:
@@ -71,6 +73,14 @@ def misfit(model: PoleResidue, omega: Any, data: Any) -> float:
         return 1.0
     size = max(np.linalg.norm(G[usable]), np.linalg.norm(data[usable]))
     return float(np.linalg.norm(G[usable] - data[usable]) / size) if size else 0.0
+
+
+def matches_dc(model: PoleResidue, omega: Any, data: Any) -> bool:
+    """A real model can match only the real part of a sample at 0 Hz."""
+    if omega.min() > 0 or not model.poles.all():
+        return False
+    value = data[omega.argmin()].real
+    return bool(np.abs(model.at(0)[0] - value).max() <= DC_MATCH * np.abs(data).max())
 
 
 def _require_type(model: PoleResidue, network: Any, stated: str, as_stated: float) -> None:

@@ -1,15 +1,17 @@
 """`passivate` and `check_passivity` for scikit-rf's vector fits."""
 
+from dataclasses import replace
 from typing import Any, Literal, overload
 
+from skrf import Network
 from typing_extensions import Unpack
 
 import klap_core
-from klap_core import PassivationResult, PassivityReport, Samples
-from klap_core.adapters import CheckOptions, Options, takes
+from klap_core import ModelError, PassivationError, PassivationResult, PassivityReport, PoleResidue, Samples
+from klap_core.adapters import CheckOptions, Options, takes, warn
 
-from ._convert import PARAMETER_TYPES, like, pole_residue
-from ._warnings import warn_of_active_data, warn_of_hertz
+from ._convert import PARAMETER_TYPES, like, matches_dc, pole_residue, samples
+from ._warnings import warn_of_hertz
 
 
 @overload
@@ -20,7 +22,7 @@ def passivate(
 def passivate(
     fit: Any, parameter_type: str = "s", *, full_output: Literal[True], **options: Unpack[Options]
 ) -> tuple[Any, PassivationResult]: ...
-@takes(Options, without=("kind",), unit="Hz")
+@takes(Options, without=("kind",), unit="Hz", preserve_dc=None)
 def passivate(
     fit: Any, parameter_type: str = "s", *, full_output: bool = False, **options: Unpack[Options]
 ) -> Any:
@@ -30,6 +32,9 @@ def passivate(
     fit stays reciprocal, and a passive one is returned unchanged unless its poles are free. To use another
     norm pass `weight`, with its frequencies in rad/s; passing ``weight=None`` gives plain H2, which is also
     what a fit without a network gets.
+
+    If the fit matches a sample at 0 Hz, then `preserve_dc` is ``"nearest"`` by default. Pass
+    ``preserve_dc=False`` for the least RMS error, with the DC value free.
 
     Parameters
     ----------
@@ -48,37 +53,55 @@ def passivate(
     Warns
     -----
     PassivationWarning
-        If the data themselves are not passive, so that no passive model can match them.
+        If active data limit the result, or passivity costs more than twice the fit's own error.
     """
     options["kind"] = _kind(parameter_type, options)
     options.setdefault("unit", "Hz")
-    model, samples = pole_residue(fit, parameter_type, options.get("max_order"))
-    if samples is not None:
-        omega, data = samples
-        warn_of_active_data(omega, data, options["kind"])
+    model, sampled = pole_residue(fit, parameter_type, options.get("max_order"))
+    keeps_dc = False
+    if sampled is not None:
+        omega, data = sampled
         warn_of_hertz(options.get("weight"), omega)
         if "weight" not in options:
             options["weight"] = Samples(omega, data)
-    result = klap_core.passivate(model, **options)
+        uses_factor = options.get("method") == "paper" or options.get("L0") is not None
+        keeps_dc = options.get("preserve_dc") is None and not uses_factor and matches_dc(model, omega, data)
+    result = _keeping_dc(model, options) if keeps_dc else klap_core.passivate(model, **options)
     passive = like(fit, model.updated(result))
     return (passive, result) if full_output else passive
 
 
+def _keeping_dc(model: PoleResidue, options: Options) -> PassivationResult:
+    """A default must not turn a fit away that can be passivated without it."""
+    try:
+        result = klap_core.passivate(model, **options | Options(preserve_dc="nearest"))
+    except (ModelError, PassivationError):
+        result = klap_core.passivate(model, **options)
+        warn("No passive model was found that keeps the fit's DC value, so that was left free.")
+        return result
+    if not result.history:
+        return result
+    note = "The fit matches its 0 Hz sample, so its DC value was kept; preserve_dc=False frees it."
+    return replace(result, message=f"{result.message} {note}")
+
+
 @takes(CheckOptions, without=("kind",), unit="Hz")
 def check_passivity(fit: Any, parameter_type: str = "s", **options: Unpack[CheckOptions]) -> PassivityReport:
-    """Tell whether a fit of S, Y or Z is passive, and where it is not.
+    """Tell whether a fit of S, Y or Z is passive, or a network's samples are, and where not.
 
     By default the report's text and plot give Hz. Its `bands` and `worst_omega` are in rad/s.
 
     Parameters
     ----------
-    fit : skrf.VectorFitting
-        A fit after ``vector_fit()`` or ``auto_fit()``.
+    fit : skrf.VectorFitting or skrf.Network
+        A fit after ``vector_fit()`` or ``auto_fit()``; or data, which are judged at their samples alone.
     parameter_type : {"s", "y", "z"}
         What was fitted, which scikit-rf does not record. A fit that plainly is of another type is refused.
     """
     options["kind"] = _kind(parameter_type, options)
     options.setdefault("unit", "Hz")
+    if isinstance(fit, Network):
+        return klap_core.check_passivity(Samples(*samples(fit, parameter_type)), **options)
     model, _ = pole_residue(fit, parameter_type, options.get("max_order"))
     return klap_core.check_passivity(model, **options)
 

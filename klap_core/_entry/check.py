@@ -1,24 +1,29 @@
-"""`check_passivity`."""
+"""`check_passivity` and `passivity_indices`."""
 
 from numpy.typing import ArrayLike
 from typing_extensions import Unpack
 
 from .._equations.threads import one_thread
 from .._equations.tolerances import DEFAULT_TOL
+from .._forms.parts.repairs import faults
 from .._forms.state_space import Form
 from .._forms.structure import structure_of
 from .._forms.validation import validated
-from .._passivity.kinds import kind_named
+from .._norms.samples import Samples
+from .._passivity.check import EVERYWHERE
+from .._passivity.kinds import IMMITTANCE, kind_named
+from .._results.data import findings_in_data
 from .._results.findings import checked_parts, findings
+from .._results.indices import PassivityIndices, indices_of, without_any
 from .._results.report import PassivityReport, by_structure
-from .._units import UNITS
-from .options import CheckOptions, completed
+from .._units import RADIANS, UNITS
+from .options import CheckOptions, IndexOptions, completed
 from .signatures import takes
 
 
 @takes(CheckOptions)
 def check_passivity(
-    A: ArrayLike | Form,
+    A: ArrayLike | Form | Samples,
     B: ArrayLike | None = None,
     C: ArrayLike | None = None,
     D: ArrayLike | None = None,
@@ -33,7 +38,8 @@ def check_passivity(
     ----------
     A, B, C, D, E : array_like or sparse matrix
         The model. D defaults to zero and E to the identity.
-        A `PoleResidue` or a `PortHamiltonian` stands in place of all five.
+        A `PoleResidue` or a `PortHamiltonian` stands in place of all five. So do `Samples` with values,
+        which are judged alone, by default to a `tol` of 1e-9.
     dt : float or True
         0 for continuous time; else the sample time, or True if it is unknown.
 
@@ -51,10 +57,58 @@ def check_passivity(
     options = completed(CheckOptions, options)
     kind = kind_named(options["kind"])
     unit = UNITS[options["unit"]]
+    band = options["band"]
+    if isinstance(A, Samples):
+        if any(M is not None for M in (B, C, D, E)):
+            raise TypeError("Samples are checked alone: leave out B, C, D and E.")
+        found = findings_in_data(A, kind, options["tol"], EVERYWHERE if band is None else band, unit)
+        return PassivityReport(**found, kind=kind.name, _unit=unit.name)
     tol = DEFAULT_TOL if options["tol"] is None else options["tol"]
     model = validated(A, B, C, D, E, dt, options["max_order"])
     with one_thread():
         if structure_of(model, kind) is not None:
-            return by_structure(model, kind.name, options["max_order"], unit)
-        parts = checked_parts(model.dense(options["max_order"]))
-        return PassivityReport(**findings(parts, kind, tol, unit), kind=kind.name, _unit=unit.name)
+            return by_structure(model, kind.name, options["max_order"], unit, band)
+        found = findings(checked_parts(model.dense(options["max_order"])), kind, tol, unit, band=band)
+    return PassivityReport(**found, kind=kind.name, _unit=unit.name)
+
+
+@takes(IndexOptions)
+def passivity_indices(
+    A: ArrayLike | Form,
+    B: ArrayLike | None = None,
+    C: ArrayLike | None = None,
+    D: ArrayLike | None = None,
+    E: ArrayLike | None = None,
+    *,
+    dt: float = 0,
+    **options: Unpack[IndexOptions],
+) -> PassivityIndices:
+    """Tell by how much ``E x' = A x + B u, y = C x + D u`` is passive, or falls short, as an immittance.
+
+    Parameters
+    ----------
+    A, B, C, D, E : array_like or sparse matrix
+        The model. D defaults to zero and E to the identity.
+        A `PoleResidue` or a `PortHamiltonian` stands in place of all five.
+    dt : float or True
+        0 for continuous time; else the sample time, or True if it is unknown.
+
+    Returns
+    -------
+    PassivityIndices
+        They are infinite for a model that is unstable, or whose lossless terms are not passive.
+
+    Examples
+    --------
+    >>> indices = passivity_indices(-1, 1, 2, 1)
+    >>> round(indices.input, 6), round(indices.output, 6), indices.output_omega
+    (1.0, 0.333333, 0.0)
+    """
+    options = completed(IndexOptions, options)
+    model = validated(A, B, C, D, E, dt, options["max_order"]).dense(options["max_order"])
+    band = model.warped_band(options["band"])
+    with one_thread():
+        parts = checked_parts(model)
+        if found := faults(parts, IMMITTANCE, RADIANS):
+            return without_any(found[0].terms[0].frequency)
+        return indices_of(parts, band)

@@ -9,25 +9,25 @@ from .._errors import PassivationError
 from .._forms.parts.direct_check import WORST_MISMATCH, critical_points, probes, violation
 from .._forms.parts.repairs import faults
 from .._forms.state_space import Model
-from .._norms.quadrature import Resolution, over_band
 from .._units import UNITS
+from .entrywise import EntryErrors
 from .options import Options
-from .prepare import Prepared
+from .prepare import Prepared, entry_matrix
 from .solve import Solution
 
 # The H2 error must agree to this share with a quadrature of the change; a floored Gramian gives no more.
 ERROR_MISMATCH = 1e-2
-# Three Gauss points on each panel are a hundred times more accurate than that.
-GAUSS_POINTS = 3
 
 
-def confirm(given: Model, prepared: Prepared, solution: Solution, options: Options) -> None:
+def confirm(
+    given: Model, prepared: Prepared, solution: Solution, errors: EntryErrors, options: Options
+) -> None:
     """Raise unless the result is passive, and differs from the given model by what is reported alone."""
     parts = solution.verified.parts
     check = solution.verified.check
     if left := faults(parts, check.kind, UNITS[options["unit"]]):
         raise PassivationError(f"{left[0].reason}, and rounding defeats the repair. Balance the realisation.")
-    changed = bool(prepared.repairs or solution.verified.change.any())
+    changed = bool(prepared.repairs or solution.history or solution.verified.change.any())
     warped = critical_points(parts, check.dips)
     points = np.r_[given.unwarped(1j * warped), probes(given, parts.poles) if changed else []]
     G, rounding = parts.model.respond(points)
@@ -42,6 +42,7 @@ def confirm(given: Model, prepared: Prepared, solution: Solution, options: Optio
     with np.errstate(all="ignore"):  # a point may fall on a lossless pole
         stable = change.at(given.warped(points))
         repairs = np.zeros_like(G) + sum(repair.effect(points) for repair in prepared.repairs)
+        repairs += solution.verified.moved_terms(points)
         excess = _sizes(G - before - stable - repairs)
     gain = np.fmax(check.gain, np.fmax(_sizes(G), _sizes(before)))
     allowed = WORST_MISMATCH * (largest(stable) + _sizes(repairs)) + check.tol * gain
@@ -50,15 +51,11 @@ def confirm(given: Model, prepared: Prepared, solution: Solution, options: Optio
         share = np.nanmax(excess / gain)
         raise _failure(f"it differs from the given one by {share:.1e} of its gain more than was meant")
     if options["weight"] is None:
-        _confirm_h2(change, solution, prepared)
-
-
-def _confirm_h2(change: System, solution: Solution, prepared: Prepared) -> None:
-    """The other norms are sums over the response that was just confirmed. This one came from a Gramian."""
-    rule = over_band(Resolution.of(prepared.basis, GAUSS_POINTS))
-    error = norm(rule.weighted(change.at(rule.s)))
-    if abs(error - solution.error) > ERROR_MISMATCH * error:
-        raise _failure(f"its error is {error:.4g} by quadrature, and {solution.error:.4g} by its Gramian")
+        # The other norms are sums over the response that was just confirmed. This one came from a Gramian.
+        entries = entry_matrix(options)
+        error = norm(errors.change * (1 if entries is None else entries))
+        if abs(error - solution.error) > ERROR_MISMATCH * error:
+            raise _failure(f"its error is {error:.4g} by quadrature, and {solution.error:.4g} by its Gramian")
 
 
 def _sizes(G: Array) -> Array:

@@ -3,17 +3,20 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from .._equations.arrays import as_dense, hermitian
 from .._equations.memory import require_memory
 from .._equations.threads import one_thread
 from .._forms.polynomial import expanded, expanded_storage, symmetrised
 from .._forms.state_space import Model
 from .._forms.structure import structure_of
-from .._norms.weight import samples_of
+from .._norms.weight import refits, require_ports, samples_of
 from .._passivity.kinds import kind_named
 from .._passivity.storage import storage
 from .._results.result import PassivationResult
 from .confirm import confirm
+from .entrywise import entry_errors, in_even_units, with_entry_weights
 from .messages import BY_STRUCTURE, account, relative
 from .options import Options
 from .prepare import prepare, starting_factor
@@ -30,23 +33,31 @@ class Outcome:
 
 def passivated(given: Model, dt: float, options: Options) -> Outcome:
     deadline = deadline_of(options)
+    require_ports(options["weight"], len(given.D))
     L0 = starting_factor(given, options)
     require_memory(0, len(given.D), samples_of(options["weight"]))
 
     with one_thread(), progress_bar(options["progress"]) as progress:
         model = symmetrised(given)
-        if not options["margin"] and (structure := structure_of(model, kind_named(options["kind"]))):
+        if not (options["margin"] or refits(options["weight"])) and (
+            structure := structure_of(model, kind_named(options["kind"]))
+        ):
             return Outcome(_unchanged(given, model, hermitian(structure.E), dt, options), [])
         model = model.dense(options["max_order"])
+        options = with_entry_weights(model, options)
+        model = in_even_units(model, options)
         prepared = prepare(model, options)
         solution = solve(prepared, L0, options, deadline, progress)
-        confirm(model, prepared, solution, options)
+        errors = entry_errors(prepared, solution, options)
+        confirm(model, prepared, solution, errors, options)
         progress.show("storage function")
         X, defect = storage(solution.verified.check)
         X = solution.verified.parts.storage(X)
 
-    message, warnings = account(solution, prepared.repairs, defect, options)
-    passive = solution.verified.parts.model
+    message, warnings = account(solution, prepared, defect, options)
+    if prepared.norm.rows is None and not solution.interrupted:
+        warnings += errors.warning()
+    passive = solution.verified.parts.model.in_callers_units()
     result = PassivationResult(
         *expanded(passive),
         dt=dt,
@@ -61,6 +72,7 @@ def passivated(given: Model, dt: float, options: Options) -> Outcome:
         feedthrough_change=prepared.feedthrough_change,
         message=message,
         history=solution.history,
+        entry_errors=errors.relative,
         _given=expanded(given.dense(options["max_order"]))[:4],
         _unit=options["unit"],
     )
@@ -88,6 +100,7 @@ def _unchanged(given: Model, passive: Model, X: Any, dt: float, options: Options
         feedthrough_change=0.0,
         message=BY_STRUCTURE,
         history=(),
+        entry_errors=np.zeros(given.D.shape),
         _given=expanded(given)[:4],
         _unit=options["unit"],
         _factors=factors,

@@ -3,19 +3,18 @@
 import numpy as np
 
 from .._equations.tolerances import ROUNDING_LIMIT
-from .._forms.parts.repairs import Repair
 from .options import Options
+from .prepare import Prepared
 from .solve import Solution
 
 BY_STRUCTURE = "The model is passive by its structure, and unchanged."
 
 
-def account(
-    solution: Solution, repairs: list[Repair], defect: float, options: Options
-) -> tuple[str, list[str]]:
+def account(solution: Solution, prepared: Prepared, defect: float, options: Options) -> tuple[str, list[str]]:
     """The result's message, and those of its sentences that deserve a warning."""
+    repairs = [repair for repair in prepared.repairs if repair.note]
     outcome = _outcome(solution, options["tol"], repaired=bool(repairs))
-    sentences = [outcome, *_scope(solution, options), *(repair.note for repair in repairs)]
+    sentences = [outcome, *_scope(solution, options), *(repair.note for repair in repairs), *prepared.notes]
     warnings = [repair.note for repair in repairs if repair.warns]
     if solution.gap > options["tol"]:
         warnings.append(outcome)
@@ -62,6 +61,8 @@ def _scope(solution: Solution, options: Options) -> list[str]:
         )
     if solution.history and solution.verified.parts.model.reciprocal:
         scope.append("The fit is reciprocal, and the bound is for models that are so too.")
+    if solution.verified.terms is not None:
+        scope.append("The residues of lossless terms were optimised with the rest, and count in the error.")
     if solution.history and options["margin"]:
         scope.append("The bound is for models that have this margin.")
     if (

@@ -5,24 +5,32 @@ from dataclasses import replace
 import numpy as np
 
 from .._equations.arrays import Array, norm
-from .._equations.frequencies import span
 from .._equations.threads import one_thread
-from .._equations.tolerances import DEFAULT_TOL, HALF_DIGITS
 from .._errors import ModelError, PassivationError
+from .._forms.parts.parts import Parts
 from .._forms.parts.split import split
 from .._forms.pole_residue import PoleResidue
 from .._forms.polynomial import expanded
 from .._forms.state_space import Model, check_order
 from .._norms.distance import Distance
-from .._norms.quadrature import Resolution
+from .._norms.quadrature import Resolution, Rule
 from .._norms.weight import data_of, rule_of
-from .._reduction.fit_poles import Optimum, parameters, refitted, with_parameters
+from .._reduction.fit_poles import (
+    Optimum,
+    added,
+    padded,
+    parameters,
+    refitted,
+    stable_and_rest,
+    with_parameters,
+)
 from .._reduction.trust_region import TrustRegion
-from .._results.result import HistoryRecord, PassivationResult
+from .._results.result import HistoryRecord
 from .._solver.problem import Forces
+from .entrywise import with_entry_weights
 from .held import Outcome, passivated
 from .options import Options
-from .prepare import prepare
+from .prepare import entry_matrix, prepare
 from .progress import Progress, deadline_of, interruption, progress_bar, remaining
 from .solve import solve
 
@@ -34,8 +42,6 @@ MOST_TRIALS = 30
 SMALL_ORDER = 200
 # It ends sooner if this many in a row gain no more than their own tolerance.
 PATIENCE = 5
-# A warning names these options if passivity multiplies the fit's error by more than this.
-COSTLY = 2
 
 
 def require_fit(fit: object, options: Options) -> PoleResidue:
@@ -51,33 +57,21 @@ def require_fit(fit: object, options: Options) -> PoleResidue:
     return fit
 
 
-def cost_warning(fit: object, result: PassivationResult, options: Options) -> list[str]:
-    weight = options["weight"]
-    if not isinstance(fit, PoleResidue) or data_of(weight) is None or result.relative_error <= HALF_DIGITS:
-        return []
-    rule = rule_of(weight, Resolution(fit.poles, False, 0.0, len(fit.constant)))
-    own = norm(rule.weighted(fit.at(rule.omega) - rule.values))
-    if not result.error > COSTLY * own:
-        return []
-    return [
-        f"With these poles, passivity raises the fit's error from {own:.3g} to {result.error:.3g}. "
-        "Try move_poles=True, or add_poles=1."
-    ]
-
-
 def with_free_poles(fit: PoleResidue, given: Model, options: Options) -> Outcome:
     """The better of the plain result and the one for the best poles that were found."""
     deadline = deadline_of(options)
+    with one_thread():
+        options = with_entry_weights(given, options)
     held = passivated(given, 0, options)
     plain = held.result
     if held.interrupted or (not plain.error and data_of(options["weight"]) is None):
-        return held
+        return _with_same_poles(held)
     with one_thread(), progress_bar(options["progress"]) as progress:
         search = _PoleSearch(given, fit.updated(plain), list(plain.history), options, deadline, progress)
         search.run()
-    found = search.best and passivated(search.model(search.best.fit), 0, search.inner(options["tol"]))
+    found = search.best and passivated(search.best_model, 0, search.inner(options["tol"]))
     if not found or found.result.error >= search.plain_error:
-        return replace(held, result=replace(plain, message=f"{plain.message} No better poles were found."))
+        return _with_same_poles(held)
     new = found.result
     warnings = found.warnings + [repair.note for repair in search.repairs if repair.warns]
     scope = "The poles were changed. The bound is for these poles; better ones may exist."
@@ -85,44 +79,21 @@ def with_free_poles(fit: PoleResidue, given: Model, options: Options) -> Outcome
         scope += f" Their search was cut short: {search.interrupted}."
         warnings.append(scope)
     last = HistoryRecord(len(search.history) + 1, "descent", new.error, new.lower_bound, True)
-    notes = [repair.note for repair in search.repairs]
+    notes = [repair.note for repair in search.repairs if repair.note]
     result = replace(
         new,
         feedthrough_change=plain.feedthrough_change,
         message=" ".join([new.message, scope, *notes]),
         # What is a bound for the given poles is none for others.
         history=(*(replace(record, lower_bound=0.0) for record in search.history), last),
-        _given=expanded(_padded(fit, options["add_poles"]).model(options["max_order"]))[:4],
+        _given=expanded(padded(fit, options["add_poles"]).model(options["max_order"]))[:4],
     )
     return Outcome(result, warnings, search.interrupted)
 
 
-def _padded(fit: PoleResidue, count: int) -> PoleResidue:
-    """The fit with this many more real poles that add nothing, so that it has the result's states."""
-    poles = np.full(count, -span(fit.poles)[1])
-    return _sum(fit, PoleResidue(poles, np.zeros((count, *fit.constant.shape)), 0 * fit.constant))
-
-
-def _sum(first: PoleResidue, second: PoleResidue) -> PoleResidue:
-    return PoleResidue(
-        np.r_[first.poles, second.poles],
-        np.r_[first.residues, second.residues],
-        first.constant + second.constant,
-        first.proportional + second.proportional,
-    )
-
-
-def _stable_and_rest(fit: PoleResidue) -> tuple[PoleResidue, PoleResidue]:
-    """With the upper pole of each pair. The stable part has the constant."""
-    poles = fit.poles[fit._is_own]
-    residues = fit.residues[fit._is_own]
-    residues[poles.imag < 0] = residues[poles.imag < 0].conj()
-    poles = poles.real + 1j * np.abs(poles.imag)
-    is_stable = -poles.real > DEFAULT_TOL * np.abs(poles)
-    return (
-        PoleResidue(poles[is_stable], residues[is_stable], fit.constant),
-        PoleResidue(poles[~is_stable], residues[~is_stable], 0 * fit.constant, fit.proportional),
-    )
+def _with_same_poles(held: Outcome) -> Outcome:
+    message = f"{held.result.message} No pole was moved or added, since none was found that lowers the error."
+    return replace(held, result=replace(held.result, message=message))
 
 
 class _PoleSearch:
@@ -140,15 +111,22 @@ class _PoleSearch:
         self.progress = progress
         self.history = history
         self.interrupted = ""
+        self.has_slope = given.slope is not None
         prepared = prepare(given, options)
         self.repairs = prepared.repairs
-        self.distance = Distance(options["weight"], prepared.parts)
-        self.plain, self.others = _stable_and_rest(plain)
-        self.plain_error = norm(self.distance.residual(split(self.model(self.plain)))[1])
+        self.distance = Distance(options["weight"], prepared.parts, prepared.norm.terms)
+        self.plain, self.others = stable_and_rest(plain)
+        self.plain_error = norm(self._residual(split(self._model(plain)))[1])
         self.best: Optimum | None = None
+        self.best_model = given
 
-    def model(self, stable: PoleResidue) -> Model:
-        return _sum(self.others, stable).model(self.options["max_order"])
+    def _model(self, fit: PoleResidue) -> Model:
+        """A coefficient of s that has become zero stays a term, so that it can grow again."""
+        model = fit.model(self.options["max_order"])
+        return replace(model, slope=fit.proportional) if self.has_slope else model
+
+    def _residual(self, parts: Parts) -> tuple[Rule, Array]:
+        return self.distance.residual(parts, entry_matrix(self.options))
 
     def inner(self, tol: float) -> Options:
         """The options of one convex problem."""
@@ -198,20 +176,21 @@ class _PoleSearch:
     def _optimum(self, poles: Array) -> Optimum | None:
         """The best passive fit with these poles; None if they admit none."""
         options = self.inner(max(ROUGH_TOL, self.options["tol"]))
-        start = _sum(self.others, refitted(self.plain, poles))
+        start = added(self.others, refitted(self.plain, poles))
         try:
-            prepared = prepare(start.model(options["max_order"]), options)
+            prepared = prepare(self._model(start), options)
             solution = solve(prepared, None, options, self.deadline, Progress())
         except (ModelError, PassivationError):
             return None
         parts = solution.verified.parts
         A, B, C, D, E = expanded(parts.model)
-        fit = _stable_and_rest(start._read_back((A, B, C, D), E))[0]
+        fit, others = stable_and_rest(start._read_back((A, B, C, D), E))
         forces = solution.forces or Forces(np.zeros(0), np.zeros((0, *fit.constant.shape)))
         holds_D = bool(prepared.norm.held.any())
-        found = Optimum(fit, *self.distance.residual(parts), forces, holds_D, bool(prepared.dc))
+        found = Optimum(fit, *self._residual(parts), forces, holds_D, bool(prepared.dc))
         if self.best is None or found.error < self.best.error:
             self.best = found
+            self.best_model = self._model(added(others, fit))
         record = HistoryRecord(len(self.history) + 1, "descent", found.error, 0.0, True)
         self.history.append(record)
         self.progress.show(f"poles, error {self.best.error:.5g}", steps=1)

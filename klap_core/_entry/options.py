@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Annotated, Any, Literal, TypedDict, TypeVar, cast, get_args, get_origin, get_type_hints
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .._forms.state_space import DEFAULT_MAX_ORDER
-from .._norms.weight import Weight
+from .._norms.weight import Weight, require_interval
 from .._results.result import HistoryRecord
 
 Declared = TypeVar("Declared", bound=Mapping[str, Any])
@@ -27,6 +28,16 @@ class Option:
 def _switch(name: str, value: Any) -> None:
     if value not in (True, False):
         raise TypeError(f"{name} must be True or False, not {value!r}.")
+
+
+def _dc(name: str, value: Any) -> None:
+    if value not in (True, False, "nearest"):
+        raise TypeError(f'{name} must be True or False, or "nearest", not {value!r}.')
+
+
+def _entry_weights(name: str, value: Any) -> None:
+    if isinstance(value, str) and value not in ("ports", "relative"):
+        raise ValueError(f'{name} must be a matrix, "ports" or "relative", not {value!r}.')
 
 
 def _share(name: str, value: Any) -> None:
@@ -55,6 +66,12 @@ def _natural(name: str, value: Any) -> None:
 def _seconds(name: str, value: Any) -> None:
     if not (isinstance(value, numbers.Real) and float(value) >= 0):
         raise ValueError(f"{name} must be None or a number of seconds, not {value!r}.")
+
+
+def _band(name: str, value: Any) -> None:
+    if np.shape(value) != (2,):
+        raise TypeError(f"{name} must be None or a pair (low, high) in rad/s, not {value!r}.")
+    require_interval(name, *value)
 
 
 def _function(name: str, value: Any) -> None:
@@ -87,6 +104,12 @@ _MaxOrder = Annotated[
         "int",
         "Refuse a model with more states than this, unless it is sparse and passive by its structure.",
         flag=int,
+    ),
+]
+_Band = Annotated[
+    tuple[float, float] | None,
+    Option(
+        None, "(float, float), optional", "Look only from the first frequency to the second, in rad/s.", _band
     ),
 ]
 _Unit = Annotated[
@@ -158,8 +181,16 @@ class CheckOptions(TypedDict, total=False):
             float,
         ),
     ]
+    band: _Band
     max_order: _MaxOrder
     unit: _Unit
+
+
+class IndexOptions(TypedDict, total=False):
+    """The keyword options of `passivity_indices`, for ``**options: Unpack[IndexOptions]``."""
+
+    band: _Band
+    max_order: Annotated[int, Option(DEFAULT_MAX_ORDER, "int", "Refuse a model with more states than this.")]
 
 
 class Options(TypedDict, total=False):
@@ -175,7 +206,28 @@ class Options(TypedDict, total=False):
             _weight,
         ),
     ]
-    preserve_dc: Annotated[bool | None, Option(False, "bool", "Keep the DC value.", _switch, bool)]
+    entry_weights: Annotated[
+        ArrayLike | Literal["ports", "relative"] | None,
+        Option(
+            None,
+            'array_like, "ports" or "relative", optional',
+            "Weigh each entry of G: by its two ports' own sizes, or by its own. With an m × m array w, the "
+            'squared norm is the sum of ``w_ij² ‖ΔG_ij‖²``. ``"ports"`` is ``1/sqrt(‖G_ii‖ ‖G_jj‖)``, so '
+            'that units do not matter, and ``"relative"`` is ``1/‖G_ij‖``, with a floor.',
+            _entry_weights,
+            str,
+        ),
+    ]
+    preserve_dc: Annotated[
+        bool | Literal["nearest"] | None,
+        Option(
+            False,
+            'bool or "nearest"',
+            'Keep the DC value. With ``"nearest"``, keep the nearest passive one if it is not passive.',
+            _dc,
+            bool,
+        ),
+    ]
     preserve_feedthrough: _PreserveFeedthrough
     margin: Annotated[
         float | None,

@@ -3,12 +3,15 @@
 from numpy.typing import ArrayLike
 from typing_extensions import Unpack
 
+from .._equations.threads import one_thread
 from .._errors import warn
+from .._forms.pole_residue import PoleResidue
 from .._forms.state_space import Form
 from .._forms.validation import validated
 from .._results.result import PassivationResult
+from .advice import advice
 from .held import passivated
-from .moving import cost_warning, require_fit, with_free_poles
+from .moving import require_fit, with_free_poles
 from .options import Options, completed
 from .signatures import takes
 
@@ -65,8 +68,9 @@ def passivate(
         outcome = with_free_poles(require_fit(A, options), given, options)
     else:
         outcome = passivated(given, dt, options)
-        if not outcome.interrupted:
-            outcome.warnings.extend(cost_warning(A, outcome.result, options))
+    if isinstance(A, PoleResidue) and not outcome.interrupted:
+        with one_thread():
+            outcome.warnings.extend(advice(A, outcome.result, options))
     for warning in outcome.warnings:
         warn(warning)
     return outcome.result

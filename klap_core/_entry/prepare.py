@@ -1,7 +1,7 @@
 """Repairs that the norm cannot measure, and what must be kept: everything that comes before the solver."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -11,12 +11,13 @@ from .._equations.tolerances import ERROR_BOUND, ROUNDING_LIMIT, SIGN_TOL
 from .._errors import ModelError
 from .._forms.parts.basis import Basis
 from .._forms.parts.direct_check import require_accurate
+from .._forms.parts.free_terms import FreeTerms, free_terms, is_same_pole
 from .._forms.parts.parts import Parts
 from .._forms.parts.repairs import Repair, feedthrough_note, mirrored, repaired
 from .._forms.parts.split import split
 from .._forms.state_space import Model
 from .._forms.validation import as_array
-from .._norms.metric import Norm
+from .._norms.norm import Norm
 from .._norms.weight import basis_for, norm_of
 from .._passivity.check import Check
 from .._passivity.kinds import IMMITTANCE, Kind, kind_named
@@ -37,6 +38,7 @@ class Prepared:
     dc: tuple[Array, Array] | None  # (x, y): the folded change Δ must have Δ x = y
     feedthrough_change: float
     repairs: list[Repair]
+    notes: list[str]
 
     @cached_property
     def is_symmetric(self) -> bool:
@@ -44,7 +46,9 @@ class Prepared:
         copies = self.basis.copies
         if copies == 1:
             return False
-        arrays = fold(self.parts.output, copies) @ self.norm.F, self.norm.target
+        if self.norm.rows is not None or self.norm.terms is not None:
+            return self.parts.model.reciprocal
+        arrays = fold(self.parts.output, copies) @ self.norm.F, self.norm.shared.target
         exact = self.check.reciprocal and all(
             norm(M - transposed(M, copies)) <= SIGN_TOL * norm(arrays[0]) for M in arrays
         )
@@ -85,8 +89,16 @@ def prepare(model: Model, options: Options) -> Prepared:
     repairs += of_residues
 
     uses_factor = options["method"] == "paper" or options["L0"] is not None
-    basis = parts.basis if uses_factor else basis_for(options["weight"], parts)
-    measure = norm_of(options["weight"], parts, basis)
+    weight = options["weight"]
+    basis = parts.basis if uses_factor else basis_for(weight, parts)
+    terms = None
+    if weight is not None and not uses_factor:
+        is_finite = partial(weight._is_finite_at, dt=model.dt)
+        terms = free_terms(given, parts, is_finite, basis.copies > 1, bool(options["preserve_dc"]))
+    if terms is not None:
+        basis = basis if terms.is_folded else parts.basis
+        repairs = [_counted(repair, terms) for repair in repairs]
+    measure = norm_of(weight, parts, basis, entry_matrix(options), terms)
     if not measure.F.any() and parts.dynamics.B.any():
         raise ModelError("The weight is zero on this model's response, so it cannot measure a change.")
     if options["preserve_feedthrough"] or options["method"] == "paper":
@@ -96,11 +108,34 @@ def prepare(model: Model, options: Options) -> Prepared:
     if repair.any():
         parts = _with_feedthrough(parts, repair, kind)
         check = parts.check(kind, omega=check.omega)
-        note = feedthrough_note("not passive by the margin" if margin else "not passive", norm(repair))
+        note = feedthrough_note(
+            "not passive by the margin" if margin else "not passive", norm(repair / model.units)
+        )
         repairs.append(Repair(note, lambda points: repair))
     tighten = tightening(check, margin, holds_D=bool(measure.held.any()) and not model.discrete)
-    dc = _dc_constraint(given, parts, basis, check, tighten) if options["preserve_dc"] else None
-    return Prepared(parts, check, basis, measure, tighten, dc, norm(repair), repairs)
+    dc = None
+    notes = []
+    if options["preserve_dc"]:
+        wanted = given.dc()
+        if options["preserve_dc"] == "nearest" and (moved := _dc_repair(wanted, parts, check, tighten)).any():
+            wanted = wanted + moved
+            notes.append(
+                f"The DC value that is kept is the nearest passive one, {norm(moved / model.units):.3g} away."
+            )
+        dc = _dc_constraint(wanted, parts, basis, check, tighten)
+    return Prepared(parts, check, basis, measure, tighten, dc, norm(repair / model.units), repairs, notes)
+
+
+def entry_matrix(options: Options) -> Array | None:
+    """`entry_weights`, once they are numbers."""
+    return None if options["entry_weights"] is None else np.asarray(options["entry_weights"], float)
+
+
+def _counted(repair: Repair, terms: FreeTerms) -> Repair:
+    """A repair of free terms is only a start, and needs no word."""
+    upper = [term for term in repair.terms if not (term.oscillates and term.pole.imag < 0)]
+    is_free = upper and all(any(is_same_pole(term, free) for free in terms.terms) for term in upper)
+    return replace(repair, note="", warns=False) if is_free else repair
 
 
 def _feedthrough_repair(parts: Parts, check: Check, measure: Norm, options: Options) -> Array:
@@ -132,25 +167,41 @@ def _with_feedthrough(parts: Parts, repair: Array, kind: Kind) -> Parts:
     return parts
 
 
+def _tightened_dc(wanted: Array, parts: Parts, tighten: Tightening) -> Array:
+    """The value that must be passive if the model is to have this DC value, and its margin."""
+    return tighten(parts.system).at(np.zeros(1))[0].real + tighten.factor * (wanted - parts.dc())
+
+
+def _dc_repair(wanted: Array, parts: Parts, check: Check, tighten: Tightening) -> Array:
+    value = _tightened_dc(wanted, parts, tighten)
+    if check.kind.slack(value) >= -_dc_tolerance(parts, check):
+        return np.zeros_like(value)
+    return (check.kind.nearest(value, np.eye(len(value))) - value) / tighten.factor
+
+
+def _dc_tolerance(parts: Parts, check: Check) -> float:
+    zero = np.zeros(1)
+    return max(
+        float(check.allowed(zero)[0]), min(float(parts.recompute(zero)[1][0]), ROUNDING_LIMIT * check.gain)
+    )
+
+
 def _dc_constraint(
-    given: Parts, parts: Parts, basis: Basis, check: Check, tighten: Tightening
+    wanted: Array, parts: Parts, basis: Basis, check: Check, tighten: Tightening
 ) -> tuple[Array, Array]:
     """The change must also undo what the repairs did to the DC value."""
     zero = np.zeros(1)
     x = basis.signals(zero)[:, 0].real
-    y = given.dc() - parts.dc()
-    moved = parts.changed(np.hstack([np.zeros_like(parts.system.C), y]))
-    slack = float(check.kind.slack(tighten(moved.system).at(zero))[0])
-    rounding = min(float(parts.recompute(zero)[1][0]), ROUNDING_LIMIT * check.gain)
-    allowed = float(check.allowed(zero)[0])
-    if slack < -max(allowed, rounding):
+    y = wanted - parts.dc()
+    slack = float(check.kind.slack(_tightened_dc(wanted, parts, tighten)))
+    if slack < -_dc_tolerance(parts, check):
         fault = "not passive by the margin" if tighten else "not passive"
         cause = "preserve_dc or the margin" if tighten else "preserve_dc"
         raise ModelError(
             f"The DC value is itself {fault} (it falls short by {-slack:.3g}), "
             "so no passive model keeps it. "
-            f"Leave out {cause}."
+            f'Leave out {cause}, or pass preserve_dc="nearest".'
         )
-    if largest(y) <= allowed:
+    if largest(y) <= check.allowed(zero)[0]:
         y = np.zeros_like(y)
     return x, y.reshape(-1, x.shape[1])

@@ -1,6 +1,7 @@
 """`reduce_passive`: find the full model's target, start, descend, verify, and give the result."""
 
 import numbers
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -26,6 +27,7 @@ from .._passivity.kinds import kind_named
 from .._reduction.starts import Starts
 from .._reduction.target import Reduced, Target
 from .._results.reduction import ReductionResult, curves
+from .._results.result import PassivationResult
 from .full_model import SURROGATE_SHARE, FullModel
 from .messages import relative
 from .options import ReduceOptions, completed
@@ -43,7 +45,7 @@ def reduce_passive(
     E: ArrayLike | None = None,
     *,
     order: int | None = None,
-    start: tuple[Any, ...] | Form | None = None,
+    start: tuple[Any, ...] | Form | ReductionResult | PassivationResult | None = None,
     dt: float = 0,
     **options: Unpack[ReduceOptions],
 ) -> ReductionResult:
@@ -59,8 +61,8 @@ def reduce_passive(
         A `PoleResidue` or a `PortHamiltonian` stands in place of all five.
     order : int
         The number of states of the result. It may be left out if there is a `start`.
-    start : tuple, optional
-        ``(A, B, C)``, and D and E if it has them, of a reduced model to start from besides the usual ones.
+    start : tuple or result, optional
+        A reduced model to start from besides the usual ones: ``(A, B, C)``, with D and E if it has them.
     dt : float or True
         0 for continuous time; else the sample time, or True if it is unknown.
 
@@ -126,9 +128,15 @@ def reduce_passive(
 
 
 def _given_start(start: Any, full: FullModel, dt: float, options: ReduceOptions) -> Reduced:
-    matrices = (start,) if isinstance(start, Form) else start
-    if not isinstance(matrices, tuple | list) or not (matrices is not start or 3 <= len(matrices) <= 5):
-        raise TypeError(f"start must be a tuple (A, B, C), with D and E if it has them, not {start!r:.60}.")
+    matrices: Sequence[Any]
+    if isinstance(start, Form):
+        matrices = (start,)
+    elif isinstance(start, ReductionResult | PassivationResult):
+        matrices = start.A, start.B, start.C, start.D, getattr(start, "E", None)
+    elif isinstance(start, tuple | list) and 3 <= len(start) <= 5:
+        matrices = start
+    else:
+        raise TypeError(f"start must be a result or a tuple (A, B, C[, D[, E]]), not {type(start).__name__}.")
     try:
         A, B, C, D, E = [*matrices, None, None, None, None][:5]
         model = validated(A, B, C, D, E, dt, options["max_order"]).dense(options["max_order"])
@@ -148,7 +156,9 @@ def _order(order: Any, start: Reduced | None, full: FullModel) -> int:
     if order is None and start is not None:
         order = start.order
     if not isinstance(order, numbers.Integral) or isinstance(order, bool):
-        raise TypeError(f"order must be the number of states of the result, not {order!r:.60}.")
+        raise TypeError(
+            f"order must be the number of states of the result, as in order=8, not {order!r:.60}."
+        )
     r = int(order)
     if not 1 <= r <= full.order:
         raise ModelError(f"order must be from 1 to the model's own {full.order}, not {r}.")
@@ -202,6 +212,10 @@ def _account(
         notes.append("The model is verified passive. Its error is a local minimum; a better one may exist.")
     elif search.interrupted:
         warnings.append(f"The model is verified passive, but the search was cut short: {search.interrupted}.")
+    elif search.best.is_stuck:
+        notes.append(
+            "The model is verified passive. It is the best start, whose poles span too many decades to move."
+        )
     else:
         notes.append(
             "The model is verified passive. Its error was still falling slowly when the search ended."

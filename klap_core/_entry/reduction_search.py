@@ -9,6 +9,7 @@ import numpy as np
 
 from .._equations import bilinear
 from .._equations.arrays import Array
+from .._equations.tolerances import DEFAULT_TOL
 from .._errors import ModelError, PassivationError
 from .._forms.validation import validated
 from .._passivity.kinds import kind_named
@@ -37,6 +38,7 @@ class Candidate:
     error: float
     steps: Iterator[None] | None = None
     converged: bool = False
+    is_stuck: bool = False  # too stiff for the coordinates of a descent
 
 
 class ReductionSearch:
@@ -105,7 +107,7 @@ class ReductionSearch:
 
     def _start_from(self, start: Reduced) -> None:
         model, X = self.verified(start, self.deadline)
-        if model.is_damped:
+        if (model.poles.real < -DEFAULT_TOL * np.abs(model.poles)).all():
             self.candidates.append(Candidate(model, X, self.target.error(model.system)))
             self._record("start", self.candidates[-1].error)
 
@@ -124,6 +126,7 @@ class ReductionSearch:
         kind = kind_named(self.options["kind"])
         first = iterate_at(factor_of(candidate.model, candidate.X, kind, self.holds_D), self.target)
         if first is None:
+            candidate.is_stuck = True
             return
         errors = [first.error]
         for point in descend(first, self.target):

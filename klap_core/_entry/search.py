@@ -9,6 +9,7 @@ import numpy as np
 from .._equations.arrays import Array
 from .._equations.dynamics import System
 from .._errors import ModelError, PassivationError
+from .._forms.parts.free_terms import FreeTerms
 from .._forms.parts.parts import Parts
 from .._norms.floors import FLOOR_SHARE
 from .._passivity.check import Check
@@ -38,6 +39,14 @@ class Verified:
     change: Array
     parts: Parts
     check: Check
+    terms: FreeTerms | None = None
+    coefficients: Array | None = None
+
+    def moved_terms(self, points: Array) -> Array | float:
+        """What the change of the free terms adds to G."""
+        if self.terms is None or self.coefficients is None:
+            return 0.0
+        return self.terms.at(self.terms.residues(self.coefficients) - self.terms.K, points)
 
 
 class Search:
@@ -158,11 +167,15 @@ class Search:
     def _verify(self, change: Array) -> Verified | Violations:
         """The model if it is passive with its margin; else where it is not."""
         self.progress.show("verifying")
+        measure = self.problem.metric.norm
+        coefficients = measure.coefficients(change)
         parts = self.parts.changed(change)
+        if measure.terms is not None:
+            parts = measure.terms.applied(parts, coefficients)
         check = parts.check(self.problem.kind, omega=self.problem.grid.omega)
         dips = self.tighten.dips(check)
         if dips.passive:
-            return Verified(change, parts, check)
+            return Verified(change, parts, check, measure.terms, coefficients)
         return Violations(dips.omega[dips.violating], dips.slack[dips.violating])
 
     @cached_property

@@ -11,7 +11,7 @@ from .._equations.tolerances import TRANSFORMED_TOL
 from .._errors import ModelError
 from .._forms.parts.parts import Parts
 from .._norms.floors import FLOOR_SHARE, gain_floor, is_blind, rounding_floor
-from .._norms.metric import Floor, metric_of, symmetric
+from .._norms.metric import Floor, metric_of
 from .._norms.weight import data_of, refits
 from .._passivity.kinds import IMMITTANCE
 from .._results.result import HistoryRecord
@@ -55,8 +55,9 @@ def solve(
     parts = prepared.parts
     progress.show("checking")
     is_acceptable = _is_acceptable(prepared)
-    # With data, the rest of the model can make up for what the repairs cost the fit.
-    may_gain = refits(options["weight"]) or (data_of(options["weight"]) is not None and prepared.repairs)
+    # The rest of the model can make up for what a repair costs the fit, or for one that counts in the error.
+    has_data = data_of(options["weight"]) is not None
+    may_gain = refits(options["weight"]) or any(has_data or not repair.note for repair in prepared.repairs)
     if is_acceptable and not may_gain:
         return Solution(Verified(np.zeros_like(parts.output), parts, prepared.check))
     search = Search(parts, prepared.tighten, options, progress)
@@ -95,7 +96,7 @@ def _problems(prepared: Prepared, options: Options, search: Search) -> Iterator[
         return
     limit = _gain_limit(prepared, options)
     omega = parts.model.frequency(prepared.check.omega)
-    size = np.hypot(measure.length(parts.output), norm(measure.target))
+    size = np.hypot(measure.length(parts.output), norm(measure.exact.target))
     error = max(measure.residual, FIRST_ERROR * size)
     tol = max(options["tol"], FIRST_TOL)
     for _ in range(MOST_FLOORS):
@@ -115,15 +116,13 @@ def _with_floor(prepared: Prepared, options: Options, floor: Floor | None) -> Pr
     parts = prepared.parts
     basis = prepared.basis
     tighten = prepared.tighten
-    metric = metric_of(prepared.norm, floor, prepared.dc)
+    metric = metric_of(prepared.norm, floor, prepared.dc, parts.output if prepared.is_symmetric else None)
     if prepared.dc:
         x, y = prepared.dc
         if norm(fold(metric.start, basis.copies) @ x - y) > TRANSFORMED_TOL * prepared.check.gain:
             raise ModelError(
                 "The repairs changed the DC value, and no change of C restores it. Leave out preserve_dc."
             )
-    if prepared.is_symmetric:
-        metric = symmetric(metric, parts.output)
     held_at = None if not prepared.norm.held.any() else 1.0 if parts.model.discrete else np.inf
     return Problem(
         tighten(parts.changed(metric.start).system),
@@ -153,6 +152,6 @@ def _gain_limit(prepared: Prepared, options: Options) -> float:
         return 1.0
     data = data_of(options["weight"])
     check = prepared.check
-    peak = max(check.gain, 0.0 if data is None else largest(data))
+    peak = max(check.gain, 0.0 if data is None else largest(data * prepared.parts.model.units))
     # The peaks are those of one entry, and with many ports the whole matrix may be larger than that allows.
     return max(RUNAWAY * peak, 2 * check.peak_norm)

@@ -60,6 +60,13 @@ def times(M: Any, X: Array) -> Array:
     return product.reshape(M.shape[0], *X.shape[1:])
 
 
+def by_rows(rows: Array, F: Array) -> Array:
+    """rows · F, where F may be a stack with a matrix for each row. The rows may be a stack too."""
+    if F.ndim == 2:
+        return rows @ F
+    return (rows[:, None] @ F)[:, 0] if rows.ndim == 2 else (rows.swapaxes(0, 1) @ F).swapaxes(0, 1)
+
+
 def batches(count: int, entries_each: int) -> list[slice]:
     """Slices that cover range(count) in pieces of bounded memory."""
     step = max(1, BATCH_ENTRIES // max(entries_each, 1))

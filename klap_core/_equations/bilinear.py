@@ -5,6 +5,7 @@ With the factors of √2 used here it keeps the state's storage function and its
 
 import numpy as np
 
+from .._errors import ModelError
 from .arrays import Array
 from .dynamics import Dynamics
 
@@ -37,3 +38,12 @@ def from_discrete(A: Array, B: Array, C: Array, D: Array) -> tuple[Array, Array,
     """The inverse of `to_discrete`."""
     A, B, C, D = to_discrete(-A, B, -C, D)
     return -A, B, -C, D
+
+
+def warped_band(low: float, high: float, dt: float) -> tuple[float, float]:
+    """The band of the image in continuous time, in which the Nyquist frequency is infinite."""
+    if not dt:
+        return float(low), float(high)
+    if low * dt >= np.pi:
+        raise ModelError(f"The band starts above the Nyquist frequency, {np.pi / dt:.6g} rad/s.")
+    return float(np.tan(low * dt / 2)), float(np.tan(high * dt / 2)) if high * dt < np.pi else np.inf

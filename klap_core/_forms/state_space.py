@@ -9,6 +9,7 @@ import numpy as np
 
 from .._equations import direct, memory
 from .._equations.arrays import Array, as_dense, largest
+from .._equations.bilinear import warped_band
 from .._errors import ModelError
 
 DEFAULT_MAX_ORDER = 5000
@@ -30,6 +31,7 @@ class Model:
     slope: Array | None = None
     reciprocal: bool = False  # whether the result must have G = Gᵀ
     factors: tuple[Any, Array, Array, Any] | None = None  # (A₀, B, C₀, Q) with A = A₀ Q and C = C₀ Q
+    units: Any = 1.0  # the entries of G over the caller's, if the ports were rescaled
 
     @property
     def order(self) -> int:
@@ -46,6 +48,17 @@ class Model:
         check_order(self.order, max_order)
         memory.require_memory(self.order, len(self.D))
         return replace(self, A=as_dense(self.A), E=as_dense(self.E))
+
+    def with_units(self, ports: Array) -> "Model":
+        """The model d G d. Powers of two keep every digit."""
+        units = np.outer(ports, ports)
+        slope = None if self.slope is None else units * self.slope
+        B = self.B * ports
+        C = ports[:, None] * self.C
+        return replace(self, B=B, C=C, D=units * self.D, slope=slope, factors=None, units=self.units * units)
+
+    def in_callers_units(self) -> "Model":
+        return self if np.isscalar(self.units) else self.with_units(np.diag(self.units) ** -0.5)
 
     def respond(self, points: Array) -> tuple[Array, Array]:
         """G at these s or z by direct solves, and what rounding the matrices' entries can do to it."""
@@ -75,6 +88,9 @@ class Model:
     def frequency(self, warped: Any) -> Any:
         """The angular frequency that the bilinear map sends to `warped`."""
         return 2 * np.arctan(warped) / self.dt if self.discrete else warped
+
+    def warped_band(self, band: tuple[float, float] | None) -> tuple[float, float]:
+        return warped_band(*((0.0, np.inf) if band is None else band), self.dt)
 
     def like_caller(self, M: Array) -> Array:
         """M without the imaginary rounding that complex steps leave in a real model."""

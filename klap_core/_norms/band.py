@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
+from .._equations.tolerances import HALF_DIGITS
 from .quadrature import Resolution, Rule, over_band
 from .weight import Weight, require_interval
 
@@ -25,4 +28,9 @@ class Band(Weight):
         require_interval("Band", self.low, self.high)
 
     def _rule(self, resolution: Resolution) -> Rule:
-        return over_band(resolution, self.low, self.high)
+        undamped = np.array(resolution.undamped)
+        poles = 1j * (np.tan(undamped * resolution.dt / 2) if resolution.dt else undamped)
+        return over_band(resolution.with_poles(poles, False), self.low, self.high)
+
+    def _is_finite_at(self, frequency: float, dt: float) -> bool:
+        return not self.low <= frequency * (1 + HALF_DIGITS) <= self.high * (1 + 2 * HALF_DIGITS)

@@ -1,37 +1,56 @@
 """A weight's norm as the distance to one fit, or to its data, for fits with other poles."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+
+import numpy as np
 
 from .._equations.arrays import Array
 from .._forms.parts.basis import Basis
+from .._forms.parts.free_terms import FreeTerms, is_same_pole
 from .._forms.parts.parts import Parts
-from .metric import Norm
-from .quadrature import Resolution, Rule, at_frequencies
-from .weight import Weight, data_of, residual_of, rule_of, samples_of
+from .quadrature import Resolution, Rule
+from .weight import Weight, data_of, entries_of, resolution_of, rule_of, samples_of
 
 
 @dataclass(frozen=True, eq=False)
 class Distance(Weight):
     weight: Weight | None
     reference: Parts
+    terms: FreeTerms | None  # of the reference, whose repairs count
 
     def _rule(self, resolution: Resolution) -> Rule:
         return rule_of(self.weight, resolution.with_poles(self.reference.dynamics.poles, False))
 
     def _missing(self, rule: Rule, parts: Parts) -> Array:
-        """Without data only the stable parts differ, and the others would drown them far from the poles."""
-        missing = residual_of(rule, parts)
-        return self.reference.system.at(rule.s) - parts.system.at(rule.s) if missing is None else missing
+        """Without data the parts are compared one by one, since a lossless term may drown the rest."""
+        if (missing := super()._missing(rule, parts)) is not None:
+            return missing
+        units = parts.model.units
+        missing = units * self.reference.system.at(rule.s) - parts.system.at(rule.s)
+        if self.terms is not None:
+            now = np.array(
+                [
+                    next(own.K for own in parts.lossless if is_same_pole(own, term))
+                    for term in self.terms.terms
+                ]
+            )
+            missing += self.terms.response(units * self.terms.given - now, rule.omega)
+        return missing
 
-    def _norm(self, parts: Parts, basis: Basis) -> Norm:
-        rule = self._rule(Resolution.of(basis))
-        measure = at_frequencies(basis, rule, self._missing(rule, parts))
-        return measure if self.weight is None else replace(measure, strength=self.weight._strength(basis))
-
-    def residual(self, parts: Parts) -> tuple[Rule, Array]:
+    def residual(self, parts: Parts, entries: Array | None) -> tuple[Rule, Array]:
         """The rule, and the weighted errors at its nodes."""
-        rule = self._rule(Resolution.of(parts.basis))
+        rule = self._rule(resolution_of(parts.basis, self.terms)).with_entries(entries)
         return rule, -rule.weighted(self._missing(rule, parts))
+
+    def _strength(self, basis: Basis) -> float:
+        return np.inf if self.weight is None else self.weight._strength(basis)
+
+    def _is_finite_at(self, frequency: float, dt: float) -> bool:
+        return self.weight is not None and self.weight._is_finite_at(frequency, dt)
+
+    @property
+    def _entries(self) -> Array | None:
+        return entries_of(self.weight)
 
     @property
     def _mixes_inputs(self) -> bool:

@@ -6,7 +6,9 @@ import numpy as np
 import scipy.linalg as la
 from numpy.typing import ArrayLike
 
-from .._equations.arrays import Array, batches
+from .._equations.arrays import Array, batches, largest, norm
+from .._equations.direct import respond
+from .._equations.tolerances import ERROR_BOUND
 from .._errors import ModelError
 from .quadrature import Resolution, Rule, over_band
 from .weight import Weight, freeze, real_array
@@ -48,6 +50,14 @@ class Filter(Weight):
     @property
     def _mixes_inputs(self) -> bool:
         return self.D.shape != (1, 1)
+
+    def _is_finite_at(self, frequency: float, dt: float) -> bool:
+        """Whether W vanishes there; at infinity, to second order."""
+        if np.isinf(frequency):
+            return not self.D.any() and largest(self.C @ self.B) <= ERROR_BOUND * norm(self.C) * norm(self.B)
+        point = np.exp(1j * frequency * dt) if dt else 1j * frequency
+        W, rounding = respond(self.A, None, self.B, self.C, np.array([point]))
+        return largest(W + self.D) <= rounding[0] + ERROR_BOUND * largest(self.D)
 
     def _rule(self, resolution: Resolution) -> Rule:
         m = resolution.ports

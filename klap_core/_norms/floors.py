@@ -15,8 +15,10 @@ from .._equations.subspaces import groups
 from .._equations.tolerances import DEFAULT_TOL, HALF_DIGITS
 from .._forms.parts.basis import Basis
 from .._forms.parts.parts import Parts
-from .metric import Floor, Norm
-from .quadrature import Rule, at_frequencies
+from .metric import Floor
+from .norm import Norm
+from .quadrature import Rule
+from .sums import at_frequencies
 
 # The Gramian is known to about 1e-15 of its diagonal, so it is trusted down to this share.
 GRAMIAN_FLOOR = DEFAULT_TOL
@@ -38,7 +40,7 @@ def rounding_floor(norm: Norm, parts: Parts, basis: Basis) -> Floor | None:
     if _is_above(norm, floor):
         return None
     F = semidefinite_factor(floor)
-    return Floor(F, np.zeros((len(norm.target), F.shape[1])))
+    return Floor(F, np.zeros((len(norm.shared.target), F.shape[1])))
 
 
 def is_blind(norm: Norm, parts: Parts, basis: Basis) -> bool:
@@ -73,8 +75,13 @@ def gain_floor(norm: Norm, parts: Parts, basis: Basis, omega: Array, limit: floa
 
 
 def _is_above(norm: Norm, floor: Array) -> bool:
+    """Also where the free terms make up for a change as well as they can."""
+    F = norm.exact.F[..., : len(norm.F), norm.extra :]
+    if F.ndim == 3:
+        excess = F @ F.swapaxes(1, 2) - norm.row_scales[:, :, None] ** 2 * floor
+        return is_definite(norm.free @ excess @ norm.free.T)
     free = compact(norm.free)
-    return is_definite(free @ (free @ (norm.F @ norm.F.T - floor)).T)
+    return is_definite(free @ (free @ (F @ F.T - floor)).T)
 
 
 def _strength(norm: Norm, basis: Basis) -> float:

@@ -12,7 +12,7 @@ from .._errors import ModelError
 from .._forms.parts.basis import Basis
 from .._forms.parts.parts import Parts
 from .._forms.validation import as_array
-from .metric import Norm
+from .norm import Factors, Norm
 from .weight import Weight, freeze
 
 
@@ -54,4 +54,4 @@ class Gramian(Weight):
             )
         reader = la.block_diag(parts.reader, np.eye(m))[:, : len(P)]
         F = semidefinite_factor((reader @ P @ reader.conj().T).real)
-        return Norm(F, np.zeros((m, F.shape[1])), np.eye(m) * (len(P) == n), from_gramian=True)
+        return Norm(Factors(F, np.zeros((m, F.shape[1]))), np.eye(m) * (len(P) == n), from_gramian=True)

@@ -10,7 +10,7 @@ from .._equations.tolerances import TRANSFORMED_TOL
 from .._forms.parts.basis import Basis
 from .._forms.parts.parts import Parts
 from .h2 import from_gramian
-from .metric import Norm
+from .norm import Norm
 from .weight import Weight, require_interval
 
 

@@ -5,18 +5,22 @@ A new weight is a subclass in a module of its own in this folder.
 
 import numbers
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, TypeGuard
 
 import numpy as np
 
-from .._equations.arrays import Array
+from .._equations.arrays import Array, largest
+from .._equations.frequencies import GAUSS_POINTS
 from .._errors import ModelError
 from .._forms.parts.basis import Basis
+from .._forms.parts.free_terms import FreeTerms
 from .._forms.parts.parts import Parts
 from .._forms.validation import as_array
-from .h2 import h2_norm
-from .metric import Norm
-from .quadrature import Resolution, Rule, at_frequencies, over_band
+from .h2 import h2_norm, with_entries
+from .norm import Norm
+from .quadrature import Resolution, Rule, over_band
+from .sums import at_frequencies
 
 
 class Weight:
@@ -30,9 +34,29 @@ class Weight:
         )
 
     def _norm(self, parts: Parts, basis: Basis) -> Norm:
-        """The factor, for changes of [C D] that combine the signals of this basis."""
-        rule = self._rule(Resolution.of(basis))
-        return replace(at_frequencies(basis, rule, residual_of(rule, parts)), strength=self._strength(basis))
+        """The factor of a weight with no `_rule`, for changes that combine the signals of this basis."""
+        raise NotImplementedError
+
+    def _missing(self, rule: Rule, parts: Parts) -> Array | None:
+        """What the model lacks at the nodes, if the distance is not to the model itself."""
+        if rule.values is None:
+            return None
+        with np.errstate(all="ignore"):
+            missing = rule.values - parts.response(rule.omega)
+        if not np.isfinite(missing).all():
+            raise ModelError(
+                "A sample lies on a pole of the model, where it is infinite. Leave that sample out."
+            )
+        return missing
+
+    def _is_finite_at(self, frequency: float, dt: float) -> bool:
+        """Whether a lossless term with its pole there has a finite norm."""
+        return False
+
+    @property
+    def _entries(self) -> Array | None:
+        """The weights of single entries, as [node, output, input], if the weight has any."""
+        return None
 
     def _strength(self, basis: Basis) -> float:
         """The squared norm counts as at most this many times the squared H2 norm, when a floor is sized."""
@@ -63,30 +87,54 @@ def basis_for(weight: Weight | None, parts: Parts) -> Basis:
     return parts.basis if weight is not None and weight._mixes_inputs else parts.basis.folded
 
 
-def norm_of(weight: Weight | None, parts: Parts, basis: Basis) -> Norm:
-    require_ports(weight, len(parts.model.D))
-    return h2_norm(basis) if weight is None else weight._norm(parts, basis)
+def is_sum(weight: Weight | None) -> TypeGuard[Weight]:
+    """Whether the weight's factor comes from a sum over frequencies, and not from a Gramian."""
+    return weight is not None and type(weight)._norm is Weight._norm
+
+
+def norm_of(
+    weight: Weight | None,
+    parts: Parts,
+    basis: Basis,
+    entries: Array | None = None,
+    terms: FreeTerms | None = None,
+) -> Norm:
+    units = parts.model.units
+    if is_sum(weight):
+        rule = weight._rule(resolution_of(basis, terms)).with_entries(entries).in_units(units)
+        measure = at_frequencies(basis, rule, missing_of(weight, rule, parts, terms), terms)
+        return replace(
+            measure,
+            strength=weight._strength(basis)
+            * largest(np.asarray(1 if entries is None else entries / units)) ** 2,
+        )
+    own = h2_norm if weight is None else partial(weight._norm, parts)
+    return own(basis) if entries is None else with_entries(own, basis, entries / units)
+
+
+def resolution_of(basis: Basis, terms: FreeTerms | None, points: int = GAUSS_POINTS) -> Resolution:
+    undamped = () if terms is None else tuple(term.frequency for term in terms.terms if not term.at_infinity)
+    return replace(Resolution.of(basis, points), undamped=undamped)
+
+
+def missing_of(weight: Weight | None, rule: Rule, parts: Parts, terms: FreeTerms | None) -> Array | None:
+    """Without data, it is what the repairs took from the free terms."""
+    missing = None if weight is None else weight._missing(rule, parts)
+    return terms.response(terms.given - terms.K, rule.omega) if missing is None and terms else missing
+
+
+def require_ports(weight: Weight | None, ports: int) -> None:
+    for name, M in (("values", data_of(weight)), ("weights", entries_of(weight))):
+        if M is not None and M.shape[1] != ports:
+            raise ModelError(f"The samples' {name} are for {M.shape[1]} ports, but the model has {ports}.")
+
+
+def entries_of(weight: Weight | None) -> Array | None:
+    return None if weight is None else weight._entries
 
 
 def rule_of(weight: Weight | None, resolution: Resolution) -> Rule:
     return over_band(resolution) if weight is None else weight._rule(resolution)
-
-
-def residual_of(rule: Rule, parts: Parts) -> Array | None:
-    """The rule's values less the model's response."""
-    if rule.values is None:
-        return None
-    with np.errstate(all="ignore"):
-        residual = rule.values - parts.response(rule.omega)
-    if not np.isfinite(residual).all():
-        raise ModelError("A sample lies on a pole of the model, where it is infinite. Leave that sample out.")
-    return residual
-
-
-def require_ports(weight: Weight | None, ports: int) -> None:
-    data = data_of(weight)
-    if data is not None and data.shape[1] != ports:
-        raise ModelError(f"The samples' values are for {data.shape[1]} ports, but the model has {ports}.")
 
 
 def data_of(weight: Weight | None) -> Array | None:

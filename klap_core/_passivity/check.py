@@ -24,6 +24,8 @@ PARABOLIC_STEPS = 8
 # The search for the worst value converges quadratically, and is nearly always right at its first level.
 LEVELS = 10
 
+EVERYWHERE = (0.0, np.inf)
+
 Recompute = Callable[[Array], tuple[Array, Array]]
 
 
@@ -52,6 +54,7 @@ class Check:
     `recompute` gives the response and its rounding error from the matrices that the model came from, and
     `inaccuracy` is the share of the gain by which the two may differ. `least_gain` is the size of any parts
     that were split off the model. `exact_D` says that D is the caller's own, with no rounding of ours in it.
+    Only the frequencies of `band` are judged.
     """
 
     def __init__(
@@ -64,7 +67,9 @@ class Check:
         omega: Array | None = None,
         inaccuracy: float = 0.0,
         exact_D: bool = False,
+        band: tuple[float, float] = EVERYWHERE,
     ) -> None:
+        self.band = band
         self.exact_D = exact_D
         self.system = system
         self.kind = kind
@@ -76,11 +81,13 @@ class Check:
         self.peak_norm = largest(np.linalg.norm(response, axis=(1, 2)))
         self.reciprocal = largest(response - response.swapaxes(1, 2)) <= SIGN_TOL * self.peak
         self.gain = kind.scale(nonzero(max(self.peak, least_gain)))
-        self.tol, self.least_gain, self.near_zero = (
-            tol,
-            least_gain,
-            max(ROUNDING_LIMIT, inaccuracy) * self.gain,
-        )
+        self.tol = tol
+        self.least_gain = least_gain
+        self.near_zero = max(ROUNDING_LIMIT, inaccuracy) * self.gain
+        if band != EVERYWHERE:
+            last = band[1] if np.isfinite(band[1]) else FAR * band[0]
+            self.omega = np.unique(np.clip(np.r_[self.omega, last], *band))
+            self.values = self.slack(self.omega)
 
     def allowed(self, omega: Array) -> Array:
         """How deep a dip at each of these frequencies may be."""
@@ -163,12 +170,14 @@ class Check:
         beyond = self.values[(self.omega > edges[-1, 1]) & (self.omega <= FAR * fastest)]
         if edges[-1, 1] > fastest and (beyond < 0).all():
             edges[-1, 1] = np.inf
-        return edges
+        return np.clip(edges, *self.band)
 
     def _sample_between(self, zeros: Array) -> None:
         # Every zero is used, however far from the axis, so no threshold on its real part can lose a band.
         edges = np.unique(np.abs(zeros.imag))
-        new = np.setdiff1d(np.r_[edges, (edges[1:] + edges[:-1]) / 2, 2 * edges[-1:]], self.omega)
+        new = np.setdiff1d(
+            np.clip(np.r_[edges, (edges[1:] + edges[:-1]) / 2, 2 * edges[-1:]], *self.band), self.omega
+        )
         omega = np.r_[self.omega, new]
         values = np.r_[self.values, self.slack(new)]
         order = np.argsort(omega)
@@ -187,7 +196,8 @@ class Check:
             slack[unsure] = self.kind.slack(response)
             allowed[unsure] = np.maximum(allowed[unsure], np.minimum(rounding, ROUNDING_LIMIT * self.gain))
         # The slack is even in ω, so a minimum this close to zero is the one at zero.
-        omega[omega < span(self.system.dynamics.poles)[0] / FADED] = 0
-        omega = np.r_[omega, np.inf]
-        slack = np.r_[slack, self.kind.slack(self.system.D)]
-        return Dips(omega, slack, slack < -allowed)
+        omega[omega < span(self.system.dynamics.poles)[0] / FADED] = self.band[0]
+        if np.isinf(self.band[1]):
+            omega = np.r_[omega, np.inf]
+            slack = np.r_[slack, self.kind.slack(self.system.D)]
+        return Dips(omega, slack, slack < -allowed[: len(slack)])

@@ -78,12 +78,12 @@ class _Linearised:
         self.factor = factor = point.factor
         rule = point.residual.rule
         y, x = factor.sensitivities(rule.s)
-        Z = self._pulled_back(y, rule.weighted(x), point.residual.values)
+        Z = self._pulled_back(y, rule.filtered(x), rule.entrywise(point.residual.values))
 
         self.rule = target.rule(factor.model.system, points=ROUGH_POINTS)
         self.response = factor.model.system.at(self.rule.s)
         self.y, x = factor.sensitivities(self.rule.s)
-        self.x = self.rule.weighted(x)
+        self.x = self.rule.filtered(x)
         gradient = factor.gradient(Z)
         R = self._jacobian_factor(len(gradient), is_rough=point.error > NORMAL_EQUATIONS * target.size)
         scale = np.linalg.norm(R, axis=0)
@@ -95,7 +95,7 @@ class _Linearised:
         """R with RᵀR = JᵀJ."""
         R = np.zeros((count, count))
         for part in batches(len(self.x), count * self.response[0].size):
-            J = self.factor.jacobian(self.y[part], self.x[part]).reshape(count, -1)
+            J = self.rule.entrywise(self.factor.jacobian(self.y[part], self.x[part]), part).reshape(count, -1)
             J = np.ascontiguousarray(J).view(float)
             R = R + J @ J.T if is_rough else triangular_factor(np.vstack([R, J.T]))
         return semidefinite_factor(R).T if is_rough else R
@@ -114,7 +114,7 @@ class _Linearised:
     def corrected(self, step: Array, damping: float) -> Factor | None:
         """The parameters near the step's end whose response is what the step predicts."""
         factor = self.factor
-        predicted = self.y @ factor.differential(step) @ self.x
+        predicted = self.rule.entrywise(self.y @ factor.differential(step) @ self.x)
         moved = factor.moved(step)
         best = None
         least = np.inf
@@ -127,7 +127,10 @@ class _Linearised:
             best = moved
             least = norm(excess)
             if left:
-                slope = self.Vt @ (factor.gradient(self._pulled_back(self.y, self.x, excess)) / self.scale)
+                slope = self.Vt @ (
+                    factor.gradient(self._pulled_back(self.y, self.x, self.rule.entrywise(excess)))
+                    / self.scale
+                )
                 step = step - self.Vt.T @ (slope / (self.sigma**2 + damping)) / self.scale
                 moved = factor.moved(step)
         return best

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._equations.arrays import EPS, Array, largest, least_squares, nonzero, norm
 from .._equations.frequencies import grid, span
-from .._equations.tolerances import SAFE_CONDITION
+from .._equations.tolerances import DEFAULT_TOL, SAFE_CONDITION
 from .._forms.pole_residue import PoleResidue
 from .._norms.quadrature import Rule
 from .._solver.problem import Forces
@@ -72,7 +72,7 @@ class Optimum:
         gain = nonzero(largest(self.fit.at(everywhere)))
         pulls = np.r_[rule.adjoint(self.residual), self.forces.Y]
         weights = np.r_[
-            np.abs(rule.W).max(axis=(1, 2)),
+            rule.sizes,
             np.sqrt(np.linalg.norm(self.forces.Y, axis=(1, 2)) / (STIFFNESS * gain)),
             np.full(len(everywhere), self.error / gain * np.sqrt(UNSEEN_SHARE / len(everywhere))),
         ]
@@ -124,20 +124,24 @@ class Optimum:
             worst = self.rule.omega[np.argsort(-np.linalg.norm(self.residual, axis=(1, 2)))[:CANDIDATES]]
             centres = np.r_[worst[worst > 0], high * np.geomspace(1.1, 4, 6)]
             candidates = np.r_[candidates, np.outer(centres, 1j - np.array(DAMPINGS)).ravel()]
+        candidates = np.minimum(candidates.real, -self._least_damping(candidates)) + 1j * candidates.imag
         # A pole next to another would only cancel with it.
         is_clear = (np.abs(candidates[:, None] - poles) > -candidates.real[:, None] / 5).all(axis=1)
         candidates = candidates[is_clear | ~is_clear.any()]
         return complex(candidates[np.argmax(self._gains(candidates) / (1 + (candidates.imag != 0)))])
 
+    def _least_damping(self, poles: Array) -> Array:
+        """Half the gap between the nodes at each pole's frequency, so that no resonance hides there."""
+        omega = np.unique(np.r_[0, self.rule.omega, 2 * nonzero(self.rule.omega.max())])
+        return np.diff(omega)[np.clip(np.searchsorted(omega, poles.imag) - 1, 0, max(len(omega) - 3, 0))] / 2
+
     def bounds(self, held: int) -> tuple[Array, Array]:
-        """On the parameters. The first few poles are held, and no resonance may hide between two nodes."""
+        """On the parameters. The first few poles are held."""
         poles = self.fit.poles
         x = parameters(poles)
         is_free = np.r_[np.arange(len(poles)), np.flatnonzero(poles.imag)] >= held
         low = x - np.log(SAFE_CONDITION) / 2
-        omega = np.unique(np.r_[0, self.rule.omega, 2 * nonzero(self.rule.omega.max())])
-        gaps = np.diff(omega)[np.clip(np.searchsorted(omega, np.abs(poles.imag)) - 1, 0, len(omega) - 3)]
-        low[: len(poles)] = np.clip(np.log(gaps / 2), low[: len(poles)], x[: len(poles)])
+        low[: len(poles)] = np.clip(np.log(self._least_damping(poles)), low[: len(poles)], x[: len(poles)])
         return np.where(is_free, low, x), np.where(is_free, x + np.log(SAFE_CONDITION) / 2, x)
 
 
@@ -150,3 +154,31 @@ def with_parameters(poles: Array, x: Array) -> Array:
     sizes = _as_residues(poles, np.exp(x))
     moved = -sizes.real + 1j * np.sign(poles.imag) * sizes.imag
     return np.where(_as_residues(poles, (x != parameters(poles)) * 1.0) != 0, moved, poles)
+
+
+def padded(fit: PoleResidue, count: int) -> PoleResidue:
+    """The fit with this many more real poles that add nothing, so that it has the result's states."""
+    poles = np.full(count, -span(fit.poles)[1])
+    return added(fit, PoleResidue(poles, np.zeros((count, *fit.constant.shape)), 0 * fit.constant))
+
+
+def added(first: PoleResidue, second: PoleResidue) -> PoleResidue:
+    return PoleResidue(
+        np.r_[first.poles, second.poles],
+        np.r_[first.residues, second.residues],
+        first.constant + second.constant,
+        first.proportional + second.proportional,
+    )
+
+
+def stable_and_rest(fit: PoleResidue) -> tuple[PoleResidue, PoleResidue]:
+    """With the upper pole of each pair. The stable part has the constant."""
+    poles = fit.poles[fit._is_own]
+    residues = fit.residues[fit._is_own]
+    residues[poles.imag < 0] = residues[poles.imag < 0].conj()
+    poles = poles.real + 1j * np.abs(poles.imag)
+    is_stable = -poles.real > DEFAULT_TOL * np.abs(poles)
+    return (
+        PoleResidue(poles[is_stable], residues[is_stable], fit.constant),
+        PoleResidue(poles[~is_stable], residues[~is_stable], 0 * fit.constant, fit.proportional),
+    )

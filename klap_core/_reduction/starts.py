@@ -51,7 +51,7 @@ def weighted_balancing(target: Target) -> Balancing:
     """With both Gramians summed over the weight's own frequencies. Its truncations may be unstable."""
     system = target.system
     rule = target.rule(system, points=ROUGH_POINTS)
-    sizes = np.linalg.norm(rule.W, axis=(1, 2))[:, None]
+    sizes = rule.sizes[:, None]
     factors = [np.zeros((0, len(system.dynamics.A)))] * 2
     for part in batches(len(sizes), system.C.size):
         s = rule.s[part]

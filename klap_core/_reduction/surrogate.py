@@ -10,7 +10,7 @@ from .._equations.dynamics import Dynamics, System
 from .._equations.spectrum import decompose
 from .._equations.subspaces import Subspace, schur_poles, separate
 from .._equations.threads import callers_threads
-from .._equations.tolerances import HALF_DIGITS, SIGN_TOL, TRANSFORMED_TOL
+from .._equations.tolerances import HALF_DIGITS, SIGN_TOL, SOLVED_TOL, TRANSFORMED_TOL
 from .._errors import ModelError
 from .._forms.large import LargeModel, feedthrough
 from .._forms.parts.real import TRULY_COMPLEX
@@ -26,11 +26,18 @@ LARGEST = 1200
 GROWTH = 0.4
 # Its singular values are cut at the first of these shares that fits the samples; later ones are for noise.
 CUTS = (SIGN_TOL, 1e-9, 1e-6, 1e-4)
-# A surrogate that is this near, or within this factor of what is wanted, has reached the noise of the solves
-# if so many rounds bring no gain.
+# The first surrogate is aimed at this share of the model's norm.
 NEAR = 1e-3
-USABLE = 30
-IDLE_ROUNDS = 3
+# After so many rounds with no gain the solves' noise is measured, by second differences over this share of ω.
+IDLE_ROUNDS = 2
+NOISE_STEP = 1e-11
+# Between samples a surrogate can be off by this many times their noise.
+NOISE_GAIN = 1e3
+# An unstable pole gets a sample next to it, at most so many times, if it moves by less than this share of its
+# size in a round. It is the model's own once it moves by less than the next share of its growth rate.
+MOST_PROBES = 8
+LASTING = 1e-3
+SETTLED = 1e-2
 
 
 @dataclass(frozen=True)
@@ -60,6 +67,7 @@ class Surrogate:
         self.uncertainty = np.inf
         self._least = np.inf
         self._idle = 0
+        self._probes = 0
 
     @property
     def target(self) -> Target:
@@ -67,19 +75,30 @@ class Surrogate:
 
     def refine(self, wanted: float, deadline: float) -> bool:
         """One more round of samples, unless that uncertainty is reached or is out of reach."""
-        is_noise = self._idle >= IDLE_ROUNDS and self._least < max(NEAR * self.target.size, USABLE * wanted)
-        if self.uncertainty <= wanted or is_noise or len(self.omega) >= LARGEST:
+        doubtful = self._lasting(LASTING * np.abs(self._fit.unstable))
+        is_suspect = len(doubtful) and self._probes < MOST_PROBES
+        if len(self.omega) >= LARGEST or (time.monotonic() > deadline and np.isfinite(self.uncertainty)):
             return False
-        if time.monotonic() > deadline and np.isfinite(self.uncertainty):
+        if not is_suspect and (
+            self.uncertainty <= wanted or (self._idle >= IDLE_ROUNDS and self._is_noisy())
+        ):
             return False
-        self._add(self._most_uncertain())
+        probes = np.abs(doubtful.imag) + np.abs(doubtful.real) + TRANSFORMED_TOL * np.abs(doubtful)
+        self._probes += self.uncertainty <= wanted
+        self._add(np.union1d(probes, self._most_uncertain() if self.uncertainty > wanted else []))
         self._before = self._fit
         self._fit = self._fitted(wanted)
-        self._require_stable(wanted)
+        self._require_stable()
         self.uncertainty = float(np.hypot(norm(self._disagreement()[1]), self._fit.misfit))
         self._idle = 0 if self.uncertainty < self._least / 2 else self._idle + 1
         self._least = min(self._least, self.uncertainty)
         return True
+
+    def _is_noisy(self) -> bool:
+        """Whether the errors of the solves explain the uncertainty, where it is largest."""
+        omega, sizes = self._disagreement()
+        G = self._at(omega[sizes.argmax()] * (1 + NOISE_STEP * np.array([-1, 0, 1])))
+        return NOISE_GAIN * norm(G[0] - 2 * G[1] + G[2]) * self.target.size > self.uncertainty * norm(G[1])
 
     def _respond(self, points: Array) -> Array:
         with callers_threads(self.model.order):
@@ -95,9 +114,12 @@ class Surrogate:
         if np.iscomplexobj(D) or largest(G.imag) > HALF_DIGITS * largest(G):
             raise ModelError(TRULY_COMPLEX.format("its response at a real point is not real"))
 
-    def _add(self, omega: Array) -> None:
+    def _at(self, omega: Array) -> Array:
         s = 1j * omega
-        values = self._respond((1 + s) / (1 - s) if self.dt else s) - self.at_infinity
+        return self._respond((1 + s) / (1 - s) if self.dt else s) - self.at_infinity
+
+    def _add(self, omega: Array) -> None:
+        values = self._at(omega)
         self.omega, order = np.unique(np.r_[self.omega, omega], return_index=True)
         self.values = np.r_[self.values, values][order]
 
@@ -155,18 +177,19 @@ class Surrogate:
             fits.append(self._stable_part(decompose(left @ shifted @ right).inside(right, left), B, C))
             if fits[-1].misfit <= wanted / 2:
                 break
-        return min(fits, key=lambda fit: fit.misfit)
+        # A coarser cut may fit as well because it has lost a weak unstable pole.
+        return replace(min(fits, key=lambda fit: fit.misfit), unstable=fits[0].unstable)
 
     def _stable_part(self, space: Subspace, B: Array, C: Array) -> _Fit:
         poles = schur_poles(space.block)
-        is_stable = -poles.real > TRANSFORMED_TOL * np.abs(poles)
+        is_stable = -poles.real > SOLVED_TOL * np.abs(poles)
         stable = separate(space, is_stable)[0]
         system = System(Dynamics(stable.block, stable.left @ B), np.hstack([C @ stable.right, self.D]))
         target = Target(system, self.weight, self.dt)
         # Each sample stands for the nodes that are nearest to it.
         rule = target.rule(system, points=1)
         edges = np.r_[self.omega[0], np.sqrt(self.omega[1:] * self.omega[:-1]), self.omega[-1]]
-        weights = np.histogram(rule.s.imag, edges, weights=np.sum(np.abs(rule.W) ** 2, axis=(1, 2)))[0]
+        weights = np.histogram(rule.s.imag, edges, weights=rule.sizes**2)[0]
         weights = np.sqrt(np.abs(weights))[:, None, None]
         misses = weights * (self.values + self.D - system.at(1j * self.omega))
         if is_stable.any() and not is_stable.all():
@@ -180,12 +203,15 @@ class Surrogate:
             target = replace(target, system=System(system.dynamics, np.hstack([system.C + change.T, self.D])))
         return _Fit(target, norm(misses), poles[~is_stable])
 
-    def _require_stable(self, wanted: float) -> None:
+    def _lasting(self, radius: Array) -> Array:
         """Too few samples give unstable poles too, but those do not stay in place when more are added."""
         poles = self._fit.unstable
-        distances = np.abs(poles[:, None] - self._before.unstable).min(axis=1, initial=np.inf)
-        lasting = poles[distances <= HALF_DIGITS**0.75 * np.abs(poles)]
-        if len(lasting) and self._fit.misfit > wanted:
+        return poles[np.abs(poles[:, None] - self._before.unstable).min(axis=1, initial=np.inf) <= radius]
+
+    def _require_stable(self) -> None:
+        poles = self._fit.unstable
+        size = np.abs(poles)
+        if len(lasting := self._lasting(np.clip(SETTLED * poles.real, SOLVED_TOL * size, LASTING**2 * size))):
             pole = (1 + lasting[0]) / (1 - lasting[0]) if self.dt else lasting[0]
             raise ModelError(
                 f"The model has an unstable or undamped pole at {'z' if self.dt else 's'} = {pole:.6g}. "

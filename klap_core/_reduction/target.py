@@ -9,7 +9,7 @@ from .._equations.arrays import Array, largest, norm, times
 from .._equations.dynamics import Dynamics, System
 from .._equations.spectrum import decompose
 from .._equations.subspaces import Subspace
-from .._equations.tolerances import SIGN_TOL, TRANSFORMED_TOL
+from .._equations.tolerances import ERROR_BOUND, SOLVED_TOL
 from .._norms.quadrature import Resolution, Rule
 from .._norms.weight import Weight, rule_of
 
@@ -51,11 +51,11 @@ class Reduced:
 
     @property
     def is_damped(self) -> bool:
-        """Whether every pole is so far from the axis that rounding cannot make it lossless."""
+        """Whether no pole is so near the axis, or so slow beside the others, that rounding may undamp it."""
         if not np.isfinite(self.S).all():
             return False
         poles = self.poles
-        return bool((-poles.real > TRANSFORMED_TOL * np.abs(poles) + SIGN_TOL * largest(poles)).all())
+        return bool((-poles.real > SOLVED_TOL * np.abs(poles) + ERROR_BOUND * largest(poles)).all())
 
     def sensitivities(self, s: Array) -> tuple[Array, Array]:
         """y and x with dG = y · dS · x, as [s, output, row of S] and [s, column of S, input]."""

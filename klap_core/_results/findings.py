@@ -40,11 +40,18 @@ def checked_parts(model: Model, known_passive: bool = False) -> Parts:
     return require_accurate(parts) if known_passive or not parts.unstable else parts
 
 
-def findings(parts: Parts, kind: Kind, tol: float, unit: Unit, known_passive: bool = False) -> Findings:
+def findings(
+    parts: Parts,
+    kind: Kind,
+    tol: float,
+    unit: Unit,
+    known_passive: bool = False,
+    band: tuple[float, float] | None = None,
+) -> Findings:
     """`known_passive` says that structure has settled the question, so that only figures are wanted."""
     if not known_passive and (found := faults(parts, kind, unit)):
         return _of_faults(parts, kind, found)
-    check = parts.check(kind, tol)
+    check = parts.check(kind, tol, band=parts.model.warped_band(band))
     dips = check.all_dips()
     if not known_passive:
         require_confirmed(parts, check, dips)
@@ -52,11 +59,15 @@ def findings(parts: Parts, kind: Kind, tol: float, unit: Unit, known_passive: bo
     lowest = _lowest(dips, check.level)
     bands = np.zeros((0, 2)) if passive else check.bands(dips)
     warped = _frequencies(parts, np.r_[bands.ravel(), dips.omega[lowest]], dips.omega[dips.violating])
+    if band is not None:
+        warped = np.union1d(np.clip(warped, *check.band), [end for end in check.band if 0 < end < np.inf])
     curve = np.stack([parts.model.frequency(warped), check.slack(warped)])
     bands = parts.model.frequency(bands)
     worst = max(float(dips.slack[lowest]), 0.0 if known_passive else -np.inf)
     where = float(parts.model.frequency(dips.omega[lowest]))
-    reason = _in_words(kind, worst, where, bands, unit)
+    reason = in_words(kind, worst, where, bands, unit)
+    if band is not None:
+        reason += f" This is for the band from {unit.between(*band)} alone."
     return Findings(passive=passive, reason=reason, bands=bands, worst=worst, worst_omega=where, _curve=curve)
 
 
@@ -81,7 +92,7 @@ def _lowest(dips: Dips, level: float) -> int:
     return -1 if ranked[-1] <= ranked.min() - SAME_DEPTH * level else int(ranked.argmin())
 
 
-def _in_words(kind: Kind, worst: float, where: float, bands: Array, unit: Unit) -> str:
+def in_words(kind: Kind, worst: float, where: float, bands: Array, unit: Unit) -> str:
     if kind is IMMITTANCE:
         reason = f"The least eigenvalue of G + G* is {worst:.5g}, {unit.at(where)}."
     elif 0 < abs(worst) < 1e-4:

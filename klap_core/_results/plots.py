@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from .._equations.arrays import Array, largest
@@ -24,6 +25,9 @@ VIOLATION = "tab:red"
 VISIBLE_SHARE = 0.05
 # A band whose ends are within this factor may be thinner than the curve's own line.
 NARROW = 1.1
+# The colours of the entries' errors span this range, and up to this many ports each has its number too.
+ENTRY_RANGE = (1e-5, 10.0)
+LABELLED_PORTS = 3
 
 
 def plot_passivity(
@@ -48,6 +52,7 @@ def plot_passivation(
     after: Model,
     kind: Kind,
     steps: list[tuple[int, float, float, bool]],
+    entry_errors: Array | None,
     unit: Unit,
     ax: Axes | Sequence[Axes] | None,
 ) -> tuple[Axes, ...]:
@@ -58,6 +63,8 @@ def plot_passivation(
     _before_and_after(axes[0], found, found_after["_curve"][0], new, kind, unit)
     if len(axes) > 1:
         _change(axes[1], found["_curve"][0], old, new, unit)
+        if entry_errors is not None and len(entry_errors) > 1 and entry_errors.any():
+            _entries(axes[1].inset_axes((0.33, 0.08, 0.34, 0.34)), entry_errors)
     if len(axes) > 2:
         _history(axes[2], np.array(steps, float).reshape(-1, 4))
     return axes
@@ -111,7 +118,9 @@ def _shown(slack: Array | float, kind: Kind) -> Array | float:
 
 
 def _frequency_axis(ax: Axes, omega: Array, unit: Unit) -> None:
-    ax.set(xscale="log", xlim=omega[[0, -1]] / unit.radians, xlabel=f"frequency ({unit.name})")
+    ax.set(xscale="log" if omega[0] > 0 else "linear", xlabel=f"frequency ({unit.name})")
+    if omega[0] < omega[-1]:
+        ax.set_xlim(*omega[[0, -1]] / unit.radians)
     ax.grid(alpha=0.3)
 
 
@@ -183,6 +192,15 @@ def _sizes(ax: Axes, omega: Array, size: Array, difference: Array, name: str, un
     _frequency_axis(ax, omega, unit)
     ax.set(yscale="log" if size.any() else "linear", ylabel="Frobenius norm", title=f"Size of the {name}")
     ax.legend()
+
+
+def _entries(ax: Axes, errors: Array) -> None:
+    shown = np.clip(errors, *ENTRY_RANGE)
+    ax.imshow(shown, norm=LogNorm(*ENTRY_RANGE), cmap="Oranges")
+    ax.set_title(f"entry errors, up to {errors.max():.2g}", fontsize="small", backgroundcolor="white", pad=3)
+    ax.set(xticks=[], yticks=[])
+    for (i, j), error in np.ndenumerate(errors) if len(errors) <= LABELLED_PORTS else ():
+        ax.text(j, i, f"{error:.0e}", ha="center", va="center", fontsize="xx-small", color="black")
 
 
 def _history(ax: Axes, steps: Array) -> None:

@@ -50,7 +50,8 @@ class PassivityReport:
             """A model that is passive by structure is decomposed only if its figures are asked for."""
             if name not in FIGURES or "_model" not in vars(self):
                 raise AttributeError(f"'PassivityReport' object has no attribute {name!r}")
-            vars(self).update(zip(FIGURES, _figures(vars(self)["_model"], self.kind), strict=True))
+            figures = _figures(vars(self)["_model"], self.kind, vars(self).get("_band"))
+            vars(self).update(zip(FIGURES, figures, strict=True))
             return vars(self)[name]
 
     def __bool__(self) -> bool:
@@ -74,7 +75,9 @@ class PassivityReport:
         return plot_passivity(self._curve, self.bands, worst, kind_named(self.kind), UNITS[self._unit], ax)
 
 
-def by_structure(model: Model, kind: str, max_order: int, unit: Unit) -> PassivityReport:
+def by_structure(
+    model: Model, kind: str, max_order: int, unit: Unit, band: tuple[float, float] | None
+) -> PassivityReport:
     """The report on a model whose structure shows that it is passive."""
     reason = "The model is passive by its structure."
     curve = np.zeros((2, 0))
@@ -85,15 +88,18 @@ def by_structure(model: Model, kind: str, max_order: int, unit: Unit) -> Passivi
         for name in FIGURES:
             del vars(report)[name]
         vars(report)["_model"] = model.A, model.B, model.C, model.D, model.E, model.dt, model.slope
+        vars(report)["_band"] = band
     return report
 
 
-def _figures(fields: tuple[Any, ...], kind: str) -> tuple[float, float, Array]:
+def _figures(
+    fields: tuple[Any, ...], kind: str, band: tuple[float, float] | None
+) -> tuple[float, float, Array]:
     model = Model(*fields)
     try:
         with one_thread():
             parts = checked_parts(model.dense(model.order), known_passive=True)
-            found = findings(parts, kind_named(kind), DEFAULT_TOL, RADIANS, known_passive=True)
+            found = findings(parts, kind_named(kind), DEFAULT_TOL, RADIANS, known_passive=True, band=band)
     except ModelError:
         return np.nan, np.nan, np.zeros((2, 0))
     return found["worst"], found["worst_omega"], found["_curve"]

@@ -76,6 +76,8 @@ class PassivationResult:
     """Why the search ended, what the bound is a bound for, and any repair that was made first."""
     history: tuple[HistoryRecord, ...]
     """One record for each step."""
+    entry_errors: Array | None = field(default=None, kw_only=True)
+    """m × m: each entry's error over that entry's own norm. None in a result stored before it existed."""
     _given: tuple[Array, Array, Array, Array] = field(kw_only=True)
     _unit: str = field(kw_only=True)
     _factors: tuple[Any, Array, Array, Any] | None = field(default=None, kw_only=True)
@@ -105,6 +107,7 @@ class PassivationResult:
     def plot(self, ax: "Axes | Sequence[Axes] | None" = None) -> "tuple[Axes, ...]":
         """Draw passivity before and after, the size of the change, and the error closing on its bound.
 
+        With several ports, the second panel has `entry_errors` as an inset.
         Give up to three axes, which get these panels in this order, or none for a new figure.
         Returns the axes, and never calls ``show``.
         """
@@ -117,7 +120,9 @@ class PassivationResult:
             for matrices in (self._given, (self.A, self.B, self.C, self.D))
         )
         steps = [(step.iteration, step.error, step.lower_bound, step.passive) for step in self.history]
-        return plot_passivation(before, after, kind_named(self.kind), steps, UNITS[self._unit], ax)
+        return plot_passivation(
+            before, after, kind_named(self.kind), steps, self.entry_errors, UNITS[self._unit], ax
+        )
 
 
 def heading(B: Array, kind: str) -> str:

@@ -6,11 +6,13 @@ import numpy as np
 
 from .._equations.arrays import EPS, Array
 from .._equations.direct import ROUNDING_FACTOR
+from .._equations.sampled import Sampled, apply, apply_adjoint, gradients
 from .._equations.tolerances import SOLVED_TOL
+from .._forms.parts.free_terms import FreeTerms
+from .._norms.metric import Stretch
 from .._passivity.kinds import IMMITTANCE
-from .cones import ConvexSet, Excess
+from .cones import ConvexSet, Excess, PositiveReal
 from .face import Face
-from .sampled import apply, apply_adjoint, gradients
 
 # A frequency is dropped once its multiplier has been zero for this many rounds.
 IDLE_ROUNDS = 2
@@ -24,6 +26,7 @@ class Penalty:
     sigma: Array
     kappa: Array
     rates: Array
+    stretch: Stretch
 
     @property
     def value(self) -> float:
@@ -31,11 +34,11 @@ class Penalty:
 
     def gradient(self) -> Array:
         """The sum in method (10)."""
-        return apply_adjoint(self.kappa * self.sigma[:, None, None], self.excess.matrix)
+        return self.stretch.back(apply_adjoint(self.kappa * self.sigma[:, None, None], self.excess.matrix))
 
     def response_to(self, step: Array) -> tuple[Array, Array]:
         """The change of G for a step in θ, and that of σ times the excess to first order."""
-        dG = apply(self.kappa, step)
+        dG = apply(self.kappa, self.stretch.forward(step))
         return dG, self.sigma[:, None, None] * self.excess.derivative(np.float64)(dG)
 
 
@@ -63,14 +66,19 @@ class Constraint:
         return np.minimum(self._rates, self.highest_rate)
 
     def response(self, theta: Array) -> Array:
-        return self.samples.G0 + apply(self.samples.kappa, theta)
+        return self.samples.G0 + apply(self.samples.kappa, self.face.stretch.forward(theta))
 
     def add(self, omega: Array, theta: Array) -> None:
-        new = self.face.samples(np.setdiff1d(omega, self.samples.omega), self.cone.kind is IMMITTANCE)
+        face = self.face
+        new = face.samples(np.setdiff1d(omega, self.samples.omega), self.cone.kind is IMMITTANCE)
         if not len(new):
             return
-        normals = self.cone.normal(new.G0 + apply(new.kappa, theta))
-        rates = np.linalg.norm(self.face.project(gradients(new.kappa, normals)), axis=(1, 2))
+        normals = self.cone.normal(new.G0 + apply(new.kappa, face.stretch.forward(theta)))
+        self._add(
+            new, np.linalg.norm(face.project(face.stretch.back(gradients(new.kappa, normals))), axis=(1, 2))
+        )
+
+    def _add(self, new: Sampled, rates: Array) -> None:
         usable = rates > SOLVED_TOL * np.linalg.norm(new.kappa, axis=(1, 2))
         new = new[usable]
         old = self.multipliers
@@ -95,7 +103,8 @@ class Constraint:
         each = sigma / rates**2
         clearance = np.minimum(clearance_radius * rates, self.widest)
         excess = self.cone.excess(self.response(theta) + Y / each[:, None, None], clearance)
-        return Penalty(excess, each[excess.active], self.samples.kappa[excess.active], rates[excess.active])
+        active = excess.active
+        return Penalty(excess, each[active], self.samples.kappa[active], rates[active], self.face.stretch)
 
     def updated(self, penalty: Penalty) -> Multipliers:
         """Y = σ · excess: method (13)."""
@@ -111,4 +120,21 @@ class Constraint:
         radius = self.cone.radius
         rounding = 2 * ROUNDING_FACTOR * EPS * (radius + np.linalg.norm(G0, axis=(1, 2)))
         offset = np.vdot(multipliers.Y, G0).real - multipliers.sizes @ (radius + rounding)
-        return apply_adjoint(self.samples.kappa, multipliers.Y), float(offset)
+        return self.face.stretch.back(apply_adjoint(self.samples.kappa, multipliers.Y)), float(offset)
+
+
+class ResidueConstraint(Constraint):
+    """The free terms' residues K are Hermitian semidefinite if K, iK and -iK are all positive real."""
+
+    def __init__(self, face: Face, terms: FreeTerms) -> None:
+        super().__init__(face, PositiveReal(), 0.0)
+        metric = face.problem.metric
+        K = terms.residues(metric.start_terms)
+        kappa = terms.directions @ metric.K_terms.T
+        turns = (1,) if terms.is_real else (1, 1j, -1j)
+        G0, kappa = (np.concatenate([turn * M for turn in turns]) for M in (K, kappa))
+        rates = np.linalg.norm(kappa, axis=(1, 2)) * np.sqrt(face.stretch.mean_square)
+        self._add(Sampled(np.full(len(G0), np.nan), G0, kappa), rates)
+
+    def prune(self) -> None:
+        """No sweep would bring one back."""

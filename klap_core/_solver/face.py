@@ -6,10 +6,10 @@ import numpy as np
 
 from .._equations.arrays import Array, largest, nonzero, norm, svd, times
 from .._equations.dynamics import fold
+from .._equations.sampled import Sampled, apply, gradients
 from .._equations.tolerances import SIGN_TOL, SOLVED_TOL
 from .._passivity.kinds import IMMITTANCE
 from .problem import Problem
-from .sampled import Sampled, apply, gradients
 
 # The equations are formed only if they have at most this many entries. The samples imply them anyway.
 MOST_ENTRIES = 20_000_000
@@ -24,6 +24,7 @@ class Face:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.origin = problem.origin
+        self.stretch = problem.metric.stretch
         self.normals = np.zeros((0, self.origin.size))
         # The first-order terms that are symmetric throughout, so that G + G* does not see them.
         self.unseen: list[tuple[Array, Array]] = []
@@ -66,7 +67,9 @@ class Face:
                 Y = (Y + Y.swapaxes(1, 2)) / 2
             if kind is IMMITTANCE and V.shape[1] == len(value):
                 self.unseen.append((moment / size, kappa[0] / size))
-            yield gradients(kappa / size, Y).reshape(len(Y), -1), -np.sum(Y * moment, axis=(1, 2)) / size
+            size *= np.sqrt(self.stretch.mean_square)
+            rows = self.stretch.back(gradients(kappa / size, Y))
+            yield rows.reshape(len(Y), -1), -np.sum(Y * moment, axis=(1, 2)) / size
 
     def along(self, theta: Array) -> Array:
         """The part of a step, or of a stack of them, that keeps to the face and to symmetry."""

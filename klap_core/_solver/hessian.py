@@ -8,10 +8,10 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg as la
 
-from .._equations.arrays import EPS, Array, norm
+from .._equations.arrays import EPS, Array, by_rows, norm
+from .._equations.sampled import apply, apply_adjoint, gradients
 from .constraint import Penalty
 from .face import Face
-from .sampled import apply, apply_adjoint, gradients
 
 Preconditioner = Callable[[Array], Array]
 
@@ -53,7 +53,9 @@ class Hessian:
         direction = precondition(residual)
         energy = np.vdot(residual, direction)
         for _ in range(MOST_ITERATIONS):
-            image = face.along(direction + sum(product(direction) for product in products))
+            stretched = face.stretch.forward(direction)
+            pull = sum((product(stretched) for product in products), np.zeros_like(direction))
+            image = face.along(direction + face.stretch.back(pull))
             curvature = np.vdot(direction, image)
             if not (energy > 0 and curvature > 0):
                 break  # rounding has taken over
@@ -77,7 +79,7 @@ def _product(penalty: Penalty, dtype: type) -> Callable[[Array], Array]:
 
 
 def _by_mean_slope(face: Face, penalties: list[Penalty]) -> Preconditioner:
-    """The Hessian with each derivative replaced by its mean, which is the same for every row of θ."""
+    """The Hessian with each derivative replaced by its mean, which is the same for every row of θ T."""
     M = np.zeros((face.origin.shape[1],) * 2)
     for penalty in penalties:
         kappa = penalty.kappa
@@ -89,6 +91,10 @@ def _by_mean_slope(face: Face, penalties: list[Penalty]) -> Preconditioner:
         weights = np.sqrt(MEAN_SHARE * penalty.sigma * penalty.excess.mean_slope)
         rows = (kappa * weights[:, None, None]).reshape(-1, len(M))
         M += rows.T @ rows
+    if (T := face.stretch.T) is not None:
+        each = T @ M @ T.swapaxes(1, 2)
+        inverses = np.linalg.inv(each * (1 + len(M) * EPS * np.eye(len(M))) + np.eye(len(M)))
+        return lambda residual: face.along(by_rows(residual, inverses))
     solve = _with_identity(M)
     if len(face.origin) <= len(M):
         return lambda residual: face.along(solve(residual.T).T)
@@ -108,13 +114,13 @@ def _by_entries(face: Face, penalties: list[Penalty]) -> Preconditioner | None:
         return None
     weights = [penalty.excess.curvatures() * penalty.sigma[:, None, None] for penalty in penalties]
     strengths = [
-        weight * np.sum(np.abs(penalty.kappa) ** 2, axis=(1, 2), keepdims=True)
+        weight * np.sum(np.abs(penalty.kappa) ** 2, axis=(1, 2), keepdims=True) * face.stretch.mean_square
         for weight, penalty in zip(weights, penalties, strict=True)
     ]
     ranked = np.sort(np.concatenate([strength.ravel() for strength in strengths] + [np.ones(1)]))[::-1]
     least = max(ranked[min(int(max(most / 2, stiff)), len(ranked) - 1)], 1)
     rows = [_rows(*each, least) for each in zip(penalties, weights, strengths, strict=True)]
-    J = face.along(np.concatenate(rows)).reshape(-1, unknowns)
+    J = face.along(face.stretch.back(np.concatenate(rows))).reshape(-1, unknowns)
     if not len(J):
         return None
     if len(J) >= unknowns:

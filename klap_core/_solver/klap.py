@@ -8,7 +8,7 @@ import numpy as np
 from .._equations.arrays import Array, nonzero, norm, square_root
 from .._equations.dynamics import System
 from .._equations.lyapunov import Lyapunov
-from .._norms.metric import Norm
+from .._norms.norm import Norm
 from .lbfgs import lbfgs
 
 # L-BFGS is cut off here. The paper's longest run, on the CD player, takes 13303 iterations.
@@ -28,7 +28,7 @@ class Klap:
         n = len(self.B)
         # The norm is tr(ΔC 𝒫 ΔCᵀ), less a linear term where it is a distance to data.
         self.P = measure.F[:n] @ measure.F[:n].T
-        self.pull = measure.target @ measure.F[:n].T
+        self.pull = measure.shared.target @ measure.F[:n].T
         self.constant = measure(0 * system.output) ** 2
 
     def C_hat(self, L: Array) -> Array:

@@ -31,6 +31,8 @@ class KypMatrix:
         self.B, self.S = B @ T, np.hstack([np.zeros((m, n)), S])
         signals = la.block_diag(R, T)
         self.K = replicated(problem.K, problem.copies) @ signals
+        self.stretch = problem.metric.stretch
+        self.shape = problem.origin.shape
         self.typical_K = norm(system.C @ R) / nonzero(problem.size)
         self.W0 = self.change(system.output @ signals)
         self.W0[n:, n:] += kind.constant * np.eye(len(ports))
@@ -48,11 +50,17 @@ class KypMatrix:
 
     def W(self, theta: Array) -> Array:
         """The KYP matrix at X = 0."""
-        return self.W0 + self.change(theta @ self.K)
+        return self.W0 + self.change(
+            self.stretch.forward(theta.reshape(self.shape)).reshape(theta.shape) @ self.K
+        )
 
     def theta(self, Z: Array) -> Array:
         """𝒲*(Z): the gradient of <W(θ), Z>, which at the optimum is θ."""
-        return 2 * self.S @ Z @ self.K.T
+        return self.back(2 * self.S @ Z @ self.K.T)
+
+    def back(self, gradient: Array) -> Array:
+        """In θ, for a gradient in the rows that K takes, or for a stack of them."""
+        return self.stretch.back(gradient.reshape(*gradient.shape[:-2], *self.shape)).reshape(gradient.shape)
 
     def start(self, distance: float) -> tuple[Array, float]:
         """A Z and a μ that put W = μ Z⁻¹ well inside the cone and θ at about this distance."""
@@ -72,7 +80,7 @@ class KypMatrix:
         if n:  # but Z keeps the rounding errors of its largest value
             distance *= min(np.sqrt(damping.max() / damping.min()), SAFE_CONDITION)
         # K is large where a weight makes changes cheap, but the optimal Z lies where they count.
-        rate = norm(self.K @ Z[:, n:])
+        rate = norm(self.K @ Z[:, n:]) * np.sqrt(self.stretch.mean_square)
         if self.typical_K:
             rate = min(rate, self.typical_K * norm(Z[:, n:]))
         scale = distance / nonzero(2 * rate)

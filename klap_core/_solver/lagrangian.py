@@ -14,7 +14,7 @@ from .._equations.arrays import EPS, Array, largest, norm
 from .._equations.tolerances import ERROR_BOUND
 from .._passivity.kinds import IMMITTANCE
 from .cones import Ball, PositiveReal
-from .constraint import Constraint, Multipliers, Penalty
+from .constraint import Constraint, Multipliers, Penalty, ResidueConstraint
 from .exchange import Sweep, swept, touching
 from .face import Face
 from .hessian import Hessian
@@ -82,9 +82,11 @@ class Lagrangian:
         self.gain = problem.kind.scale(max(largest(sweep.response), largest(problem.system.D)))
         cone = PositiveReal() if problem.kind is IMMITTANCE else Ball()
         self.passivity = Constraint(self.face, cone, WIDEST_CLEARANCE * self.gain)
-        self.constraints = [self.passivity]
-        if np.isfinite(problem.gain_limit):
-            self.constraints.append(Constraint(self.face, Ball(problem.gain_limit), 0.0))
+        is_limited = np.isfinite(problem.gain_limit)
+        self.limits = [Constraint(self.face, Ball(problem.gain_limit), 0.0)] if is_limited else []
+        self.constraints = [self.passivity, *self.limits]
+        if (terms := problem.metric.norm.terms) is not None:
+            self.constraints.append(ResidueConstraint(self.face, terms))
         self._take_up(sweep)
         if self.theta.size <= FEW_UNKNOWNS:
             self.sigma *= QUICK_GROWTH**2
@@ -98,7 +100,7 @@ class Lagrangian:
     @property
     def is_limited(self) -> bool:
         """Whether the limit on the gain holds the model back."""
-        return any(constraint.multipliers.sizes.any() for constraint in self.constraints[1:])
+        return any(constraint.multipliers.sizes.any() for constraint in self.limits)
 
     def steps(self) -> Iterator[Step]:
         problem = self.problem
@@ -117,10 +119,9 @@ class Lagrangian:
     def _forces(self) -> Forces | None:
         if not self.problem.needs_forces:
             return None
-        omega = np.concatenate([c.samples.omega[c.multipliers.sizes > 0] for c in self.constraints])
-        return Forces(
-            omega, np.concatenate([c.multipliers.Y[c.multipliers.sizes > 0] for c in self.constraints])
-        )
+        active = [(c, c.multipliers.sizes > 0) for c in (self.passivity, *self.limits)]
+        omega = np.concatenate([c.samples.omega[chosen] for c, chosen in active])
+        return Forces(omega, np.concatenate([c.multipliers.Y[chosen] for c, chosen in active]))
 
     def recover(self, change: Array) -> float:
         """Find the multipliers at the frequencies where a good passive model touches; return their bound."""
@@ -251,7 +252,7 @@ class Lagrangian:
     def _take_up(self, sweep: Sweep) -> bool:
         """Add the frequencies that this sweep asks for, and tell whether the gain is within its limit."""
         self.passivity.add(sweep.wanted, self.theta)
-        for limit in self.constraints[1:]:
+        for limit in self.limits:
             if largest(np.linalg.norm(sweep.response, axis=(1, 2))) > limit.cone.radius:
                 slack = np.r_[np.inf, limit.cone.slack(sweep.response), np.inf]
                 is_peak = slack[1:-1] <= np.minimum(slack[:-2], slack[2:])

@@ -76,7 +76,7 @@ class _CentralPath:
         # The columns of `to_theta` are 𝒲*(Zᵢ), for the basis Zᵢ = sym(eᵢ gᵢᵀ).
         e = space.E[:, space.owner]
         products = (kyp.S @ e)[:, None] * (kyp.K @ space.G) + (kyp.S @ space.G)[:, None] * (kyp.K @ e)
-        self.to_theta = space.real(2 * products.reshape(-1, len(space.owner)))
+        self.to_theta = space.real(2 * kyp.back(products.transpose(2, 0, 1)).reshape(len(space.owner), -1).T)
         self.curvature = self.to_theta.T @ self.to_theta
 
         self.Z, mu = kyp.start(distance)

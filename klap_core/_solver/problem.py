@@ -66,7 +66,10 @@ class Problem:
         return self.system.dynamics.unit if self.copies > 1 else self.system.dynamics
 
     def at(self, theta: Array) -> System:
-        return System(self.system.dynamics, self.system.output + unfold(theta @ self.K, self.copies))
+        return System(
+            self.system.dynamics,
+            self.system.output + unfold(self.metric.stretch.forward(theta) @ self.K, self.copies),
+        )
 
     def changed(self, change: Array) -> System:
         """The system that goes with a change."""

@@ -195,3 +195,39 @@ def test_the_spice_export_simulates_to_our_response(tmp_path, free):
     )
     assert len(f) > 50
     assert_allclose(np.c_[re1 - 1 + 1j * im1, re2 + 1j * im2], ours[:, :, 0], atol=1e-7)
+
+
+def with_dc(active=0.0):
+    """Two resistors and a capacitor from 0 Hz on, with a fit that is active outside the band."""
+    f = np.linspace(0, 5e9, 60)
+    Z = 0.7 + 40 / (1 + 1j * f / 1e9) + 3e-8j * f / (1 + 1j * f / 4e10) * np.exp(-f / 3e10)
+    s = (Z - 50) / (Z + 50)
+    s[0] = -1 - active if active else s[0]
+    fit = fitted(skrf.Network(f=f, f_unit="hz", s=s), 2, 0)
+    shift = 1.2 - fit.constant_coeff.item()
+    fit.constant_coeff += shift
+    fit.residues[:, 0] += shift * fit.poles[0] / (1 + bool(fit.poles[0].imag))
+    return fit
+
+
+@pytest.mark.parametrize("active", [0, 3e-7])
+def test_a_matched_dc_sample_is_kept_by_default(active):
+    fit = with_dc(active)
+    kept, result = klap_skrf.passivate(fit, full_output=True)
+    free = klap_skrf.passivate(fit, preserve_dc=False)
+    assert values(kept, [0]).item() == pytest.approx(max(fit.network.s[0].item().real, -1), abs=1e-9)
+    assert abs(values(free, [0]) - fit.network.s[0]) > 1e-5
+    assert free.get_rms_error() < kept.get_rms_error()
+    assert "preserve_dc=False" in result.message
+    fit.constant_coeff += 0.01
+    assert "DC" not in klap_skrf.passivate(fit, full_output=True)[1].message
+
+
+@pytest.mark.parametrize(("excess", "is_named"), [(3e-6, False), (0.2, True)])
+def test_active_data_are_named_only_if_they_limit_the_result(excess, is_named, recwarn):
+    fit = fitted(skrf.data.ring_slot.copy(), 3, 0)
+    fit.network.s[90:110] *= (1 + excess) / np.linalg.norm(fit.network.s[90:110], 2, axis=(1, 2))[
+        :, None, None
+    ]
+    klap_skrf.passivate(fit)
+    assert any("not passive at 20 of 201" in str(each.message) for each in recwarn) == is_named

@@ -246,7 +246,8 @@ def test_the_dc_value_survives_the_repair_of_D():
 def test_samples_count_the_lossless_part():
     model, omega = parallel(toy(), oscillator(2, np.eye(1))), np.linspace(0.1, 9, 30)
     with_values = passivate(*model, weight=Samples(omega, response(model, 1j * omega)))
-    assert with_values.error == pytest.approx(passivate(*toy(), weight=Samples(omega)).error, rel=1e-3)
+    assert with_values.error == pytest.approx(passivate(*model, weight=Samples(omega)).error, rel=1e-3)
+    assert with_values.error <= passivate(*toy(), weight=Samples(omega)).error
 
 
 def test_unstable_poles_are_listed():

@@ -122,6 +122,7 @@ def test_the_search_can_be_cut_short():
     assert result.error <= passivate(fit, **options).error
 
 
+@pytest.mark.filterwarnings("ignore:The data themselves")
 def test_a_costly_result_names_the_options():
     omega = np.linspace(0, 8, 50)
     fit = PoleResidue([-1 + 3j], [0.5 - 1.4j], 0.125)
@@ -129,7 +130,7 @@ def test_a_costly_result_names_the_options():
         passivate(fit, weight=Samples(omega, fit.at(omega) + 1e-3))
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("ignore:The data themselves", "error:With these poles")
 def test_a_cheap_result_does_not():
     omega = np.linspace(0, 8, 50)
     fit = PoleResidue([-1 + 3j], [0.5 - 1.4j], 0.125)

@@ -242,3 +242,18 @@ def test_only_stable_models(is_large, pole, words):
 def test_bad_requests(options, error, words):
     with pytest.raises(error, match=words):
         reduce_passive(*toy(), **options)
+
+
+@pytest.mark.parametrize(("top", "damping"), [(1e11, 1e-2), (1e9, 1e-5)])
+def test_a_stiff_start_is_not_lost(top, damping):
+    rates = np.geomspace(1, top, 4)
+    A = la.block_diag(*(w * np.array([[-damping, 1], [-1, -damping]]) for w in rates))
+    B = np.kron(np.sqrt(np.array([2, 1, 0.005, 2]) * np.sqrt(2 * damping * rates)), [1, 0])[:, None]
+    assert reduce_passive(A, B, B.T, order=6).relative_error < 3e-3
+
+
+def test_a_weak_unstable_resonance_of_a_large_model():
+    A = la.block_diag(100 * (np.eye(40, k=1) + np.eye(40, k=-1) - 2 * np.eye(40)), [[3e-4, 30], [-30, 3e-4]])
+    B = 10 * np.eye(42, 1) + 0.1 * np.eye(42, 1, -40)
+    with pytest.raises(ModelError, match=r"unstable or undamped pole at s = 0.000(3|29)\d*.30j"):
+        reduce_passive(sampled((A, B, B.T, np.zeros((1, 1)))), order=4)

@@ -98,16 +98,19 @@ def square_root(P):
 
 
 def lmi_optimum(
-    model, F=None, target=0, *, kind="immittance", free_D=False, dc=False, discrete=False, tol=1e-8
+    model, F=None, target=0, *, kind="immittance", free_D=False, dc=False, discrete=False, tol=1e-8, more=()
 ):
-    """The least ‖[ΔC ΔD] F - target‖ over the KYP LMI. F defaults to that of plain H2."""
+    """The least ‖[ΔC ΔD] F - target‖ over the KYP LMI. F defaults to that of plain H2.
+
+    F may also be a function from the change to its error, whose own variables `more` constrains.
+    """
     A, B, C, D = model
     n, m = B.shape
     if F is None:
         F = la.block_diag(square_root(gramian(A, B, discrete)), np.eye(m) * discrete)
     X, change = cp.Variable((n, n), symmetric=True), cp.Variable((m, n + m))
     W = kyp_blocks(A, B, C + change[:, :n], D + change[:, n:], X, kind, discrete, cp.bmat)
-    constraints = [] if free_D else [change[:, n:] == 0]
+    constraints = [*more] if free_D else [*more, change[:, n:] == 0]
     if kind == "immittance" and not (free_D or discrete):
         # The LMI has no interior where D + Dᵀ is singular, so those rows become equations.
         values, vectors = la.eigh(D + D.T)
@@ -117,7 +120,8 @@ def lmi_optimum(
         W = T[:, ~null].T @ W @ T[:, ~null]
     if dc:
         constraints.append(change @ np.vstack([la.solve(discrete * np.eye(n) - A, B), np.eye(m)]) == 0)
-    problem = cp.Problem(cp.Minimize(cp.norm(change @ F - target, "fro")), [*constraints, (W + W.T) / 2 >> 0])
+    error = F(change) if callable(F) else cp.norm(change @ F - target, "fro")
+    problem = cp.Problem(cp.Minimize(error), [*constraints, (W + W.T) / 2 >> 0])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         with suppress(cp.SolverError):
@@ -125,3 +129,32 @@ def lmi_optimum(
         if problem.status not in ("optimal", "infeasible"):  # Clarabel gave up, or just missed its tolerance
             problem.solve(solver=cp.SCS, eps=1e-9, max_iters=20_000)
     return problem.value if problem.status in ("optimal", "infeasible") else None
+
+
+def signals(A, B, omega):
+    """[x; u] as [frequency, row, input]."""
+    n, m = B.shape
+    return response((A, B, np.eye(n + m, n), np.eye(n + m, m, -n)), 1j * omega)
+
+
+def on_samples(model, omega, weights, missing=0, extra=lambda i: 0):
+    """The RMS of weights ∘ (ΔG - missing) as a function of the LMI's change."""
+    X = signals(*model[:2], omega)
+    shape = len(omega), *model[3].shape
+    weights, missing = (np.broadcast_to(M, shape) for M in (weights, missing))
+
+    def error(change):
+        rows = [
+            cp.multiply(weights[:, i].ravel(), change[i] @ np.hstack(X) + extra(i) - missing[:, i].ravel())
+            for i in range(shape[1])
+        ]
+        return cp.norm(cp.hstack(rows)) / np.sqrt(len(omega))
+
+    return error
+
+
+def proves(result, optimum):
+    return (
+        result.converged
+        and result.lower_bound <= optimum * (1 + 1e-5) <= result.error * (1 + 2e-5) <= 1.002 * optimum
+    )

@@ -91,6 +91,7 @@ def require_confirmed(parts: Parts, check: Check, dips: Dips) -> None:
     """Refuse a verdict of passive that direct solves at the critical frequencies contradict."""
     if dips.passive:
         warped = critical_points(parts, dips)
+        warped = warped[(warped >= check.band[0]) & (warped <= check.band[1])]
         G, rounding = parts.model.respond(parts.model.unwarped(1j * warped))
         if depth := violation(parts, check, warped, G, rounding):
             raise ill_conditioned(

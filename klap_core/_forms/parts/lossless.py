@@ -14,7 +14,7 @@ import numpy as np
 from ..._equations.arrays import EPS, Array, adjoint, hermitian, nearest_semidefinite, norm
 from ..._equations.pencil import Pencil
 from ..._equations.subspaces import Subspace
-from ..._equations.tolerances import ERROR_BOUND, ROUNDING_UNITS, TRANSFORMED_TOL
+from ..._equations.tolerances import ERROR_BOUND, HALF_DIGITS, ROUNDING_UNITS, TRANSFORMED_TOL
 from ..state_space import Model
 
 # A Jordan chain that the ports see shows in this many moments; later ones would only underflow or overflow.
@@ -75,6 +75,10 @@ class Term(ABC):
         s = points[:, None, None]
         return s * K if self.at_infinity else K * (self.pole if self.model.discrete else 1) / (s - self.pole)
 
+    def lossless(self, K: Array, points: Array) -> Array:
+        """The same with the constant that makes it lossless."""
+        return self.with_residue(K, points) + (K / 2 if self.model.discrete else 0)
+
     def neglected(self, points: Array) -> Array:
         """The term as stored, less the exactly lossless one that the verdict takes it for."""
         stored = self.as_stored(points)
@@ -100,6 +104,14 @@ class Term(ABC):
     @abstractmethod
     def repaired(self, model: Model) -> Model:
         """The model with the nearest semidefinite matrix in place of K."""
+
+    @abstractmethod
+    def reach(self) -> Array:
+        """Orthonormal rows that span the rows of the residues which a change of C can give."""
+
+    @abstractmethod
+    def moved_to(self, model: Model, K: Array) -> Model:
+        """The real model with this residue here, its conjugate at the conjugate pole, and the same rest."""
 
     @abstractmethod
     def of(self, model: Model) -> "Term":
@@ -128,6 +140,13 @@ class Slope(Term):
 
     def repaired(self, model: Model) -> Model:
         return replace(model, slope=nearest_semidefinite(self.K))
+
+    def reach(self) -> Array:
+        return np.eye(len(self.K))
+
+    def moved_to(self, model: Model, K: Array) -> Model:
+        # A residue that is all but cancelled keeps the rounding of the old one, which may have either sign.
+        return replace(model, slope=nearest_semidefinite(K.real))
 
     def of(self, model: Model) -> "Slope":
         return Slope(model)
@@ -262,6 +281,32 @@ class Mode(Term):
         """F for the energy ‖F x‖²/2 = w* K⁺ w / 2, where w is what the mode puts out (at infinity, K u)."""
         units = self._scaled[1]
         return np.linalg.pinv(adjoint(self.factor() / units)) @ (self._seen / units[:, None]) @ self.reader()
+
+    @cached_property
+    def _outputs(self) -> tuple[Array, Array]:
+        """The rows that a change of C may combine without showing a hidden chain, and what each adds to K."""
+        reached = (
+            -self._N @ self.B if self.at_infinity else self.B / (self.pole if self.model.discrete else 1)
+        )
+        has_chain = self.index > 2 if self.at_infinity else norm(self._N) > 2 * len(self.B) * self.radius
+        rows = self.C if has_chain else np.eye(len(self.B))
+        return rows, rows @ reached
+
+    def reach(self) -> Array:
+        effects = self._outputs[1]
+        if not self.oscillates:
+            effects = np.vstack([effects.real, effects.imag])
+        _, sigma, Vh = np.linalg.svd(effects, full_matrices=False)
+        return Vh[sigma > HALF_DIGITS * sigma[0]]
+
+    def moved_to(self, model: Model, K: Array) -> Model:
+        rows, effects = self._outputs
+        change = (K - self.K) @ np.linalg.pinv(effects, HALF_DIGITS) @ rows
+        constant = change @ self.B if self.at_infinity else (K - self.K) / 2 * model.discrete
+        copies = 1 + self.oscillates
+        return replace(
+            model, C=model.C + copies * (change @ self.reader()).real, D=model.D + copies * constant.real
+        )
 
     def repaired(self, model: Model) -> Model:
         """Through C, and through B only if C cannot do it."""

@@ -14,7 +14,7 @@ from ..._equations.scaling import equilibrate
 from ..._equations.sensitivity import basis_errors
 from ..._equations.subspaces import Subspace, rotation, schur_poles
 from ..._equations.tolerances import DEFAULT_TOL, ERROR_BOUND
-from ..._passivity.check import Check
+from ..._passivity.check import EVERYWHERE, Check
 from ..._passivity.kinds import Kind
 from ..state_space import Model
 from .basis import Basis
@@ -145,7 +145,13 @@ class Parts:
             gains.append(min(map(largest, terms)))
         return max(gains, default=0.0)
 
-    def check(self, kind: Kind, tol: float = DEFAULT_TOL, omega: Array | None = None) -> Check:
+    def check(
+        self,
+        kind: Kind,
+        tol: float = DEFAULT_TOL,
+        omega: Array | None = None,
+        band: tuple[float, float] = EVERYWHERE,
+    ) -> Check:
         """The passivity test of the stable part, with close calls settled on the caller's own matrices."""
         return Check(
             self.system,
@@ -156,6 +162,7 @@ class Parts:
             omega,
             self.inaccuracy,
             not self.model.discrete,
+            band,
         )
 
     def recompute(self, warped: Array) -> tuple[Array, Array]:

@@ -36,6 +36,7 @@ class Repair:
     note: str
     effect: Callable[[Array], Array]
     warns: bool = True
+    terms: tuple[Term, ...] = ()  # the lossless terms that it changes
 
 
 def faults(parts: Parts, kind: Kind, unit: Unit) -> list[Fault]:
@@ -140,12 +141,13 @@ def repaired(parts: Parts, kind: Kind, unit: Unit) -> tuple[Parts, list[Repair]]
 
 def _repair_of(fault: Fault) -> Repair:
     changes = [(term, nearest_semidefinite(term.K) - term.K) for term in fault.terms]
-    sizes = [norm(change) for _, change in changes]
+    sizes = [norm(change / term.model.units) for term, change in changes]
     size = f"{'up to ' if len(sizes) > 2 else ''}{max(sizes):.3g}"
     return Repair(
         f"{fault.reason}; it was replaced by the nearest that is, a change of {size} "
         "that is not part of the error.",
         lambda points: np.sum([term.with_residue(change, points) for term, change in changes], axis=0),
+        terms=fault.terms,
     )
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._equations.arrays import Array
+from .arrays import Array
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,161 @@
+"""How passive a model is: what `passivity_indices` returns, and how it is found."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._equations.arrays import Array, batches
+from .._equations.frequencies import FAR, grid, span
+from .._equations.tolerances import DEFAULT_TOL, ROUNDING_LIMIT, SAFE_CONDITION
+from .._forms.parts.parts import Parts
+from .._forms.polynomial import expanded
+from .._passivity import sweep
+from .._passivity.check import LEVELS
+from .._passivity.levels import BOTH, INPUT, OUTPUT, Descriptor, Supply
+
+# A minimum may be a kink between two eigenvalues, where the steps only halve its bracket.
+STEPS = 30
+# A curve that changes by less than this share over a decade beyond the poles has reached its limit.
+FLAT = 1e-5
+
+
+@dataclass(frozen=True)
+class PassivityIndices:
+    """The excess of passivity where positive, and its shortage where negative; and where each is attained.
+
+    The integrals are over all time, for every input of finite energy whose spectrum lies in the band.
+    Frequencies are in rad/s, and may be inf.
+    """
+
+    __module__ = "klap_core"
+
+    input: float
+    """The largest ν with ∫y'u ≥ ν ∫u'u."""
+    output: float
+    """The largest ρ with ∫y'u ≥ ρ ∫y'y."""
+    io: float
+    """The largest τ with ∫y'u ≥ τ ∫(u'u + y'y)."""
+    relative: float
+    """The peak of ‖(I - G)(I + G)⁻¹‖, which is at most 1 exactly for a passive model."""
+    input_omega: float
+    output_omega: float
+    io_omega: float
+    relative_omega: float
+
+
+def without_any(omega: float) -> PassivityIndices:
+    """For a model whose poles are at fault."""
+    return PassivityIndices(-np.inf, -np.inf, -np.inf, np.inf, omega, omega, omega, omega)
+
+
+def indices_of(parts: Parts, band: tuple[float, float]) -> PassivityIndices:
+    """The band is that of the image in continuous time."""
+    (nu, at_nu), (rho, at_rho), (tau, at_tau) = (
+        _Curve(parts, supply, band).least() for supply in (INPUT, OUTPUT, BOTH)
+    )
+    # With S = (I - G)(I + G)⁻¹, the two sides of the last are multiples of I - S*S and I + S*S.
+    relative = float(np.sqrt(max(1 - 2 * tau, 0) / (1 + 2 * tau))) if tau > -0.5 + DEFAULT_TOL else np.inf
+    frequencies = (float(parts.model.frequency(omega)) for omega in (at_nu, at_rho, at_tau, at_tau))
+    return PassivityIndices(nu, rho, tau, relative, *frequencies)
+
+
+class _Curve:
+    """One index as a function of the warped frequency."""
+
+    def __init__(self, parts: Parts, supply: Supply, band: tuple[float, float]) -> None:
+        self.parts = parts
+        self.supply = supply
+        self.band = band
+        self.rates = span(parts.poles)
+        self.low = band[0]
+        self.high = band[1] if np.isfinite(band[1]) else FAR * max(self.rates[1], band[0])
+        # A passive lossless term adds nothing to G + G*.
+        self.terms = [term for term in parts.lossless if term.present and supply.b]
+
+    def __call__(self, omega: Array) -> Array:
+        system = self.parts.system
+        values = []
+        for part in batches(len(omega), system.C.size):
+            s = 1j * omega[part]
+            G = system.at(s)
+            size = np.full(len(s), np.linalg.norm(system.D))
+            if not self.supply.a:
+                size += np.linalg.norm(system.C, axis=0) @ np.linalg.norm(system.dynamics.states(s), axis=2)
+            with np.errstate(all="ignore"):  # a point may fall on a lossless pole
+                points = self.parts.model.unwarped(s)
+                lossless = np.zeros_like(G) + sum(
+                    term.at(points) - term.neglected(points) for term in self.terms
+                )
+                size += np.linalg.norm(lossless, axis=(1, 2)) / SAFE_CONDITION
+            is_finite = np.isfinite(size)
+            level = np.full(len(s), np.inf)
+            level[is_finite] = self.supply.level((G + lossless)[is_finite], DEFAULT_TOL * size[is_finite])
+            values.append(level)
+        return np.concatenate(values)
+
+    def least(self) -> tuple[float, float]:
+        """Anything lower than the lowest dip found must cross a level just under it."""
+        slowest = self.rates[0]
+        poles = self.parts.poles
+        everywhere = np.r_[
+            grid(poles - ROUNDING_LIMIT * np.abs(poles)), np.geomspace(slowest / FAR, slowest, 17)
+        ]
+        omega = np.unique(np.clip(np.r_[everywhere, self.low, self.high], self.low, self.high))
+        values = self(omega)
+        for _ in range(LEVELS):
+            omega = omega[np.isfinite(values)]
+            values = values[np.isfinite(values)]
+            where, dips = sweep.minima(self._finite, omega, values, values.min(), STEPS, ROUNDING_LIMIT)
+            lowest = float(dips.min())
+            level = lowest - ROUNDING_LIMIT * abs(lowest)
+            edges = self.supply.crossings(
+                self._model, level, bool(self.terms) and self.parts.model.discrete, self.rates
+            )
+            new = np.setdiff1d(
+                np.clip(np.r_[edges, (edges[1:] + edges[:-1]) / 2], self.low, self.high), omega
+            )
+            omega, order = np.unique(np.r_[omega, new], return_index=True)
+            values = np.r_[values, self(new)][order]
+            if values.min() >= level:
+                break
+        return self._with_limits(lowest, float(where[dips.argmin()]))
+
+    def _finite(self, omega: Array) -> Array:
+        return np.minimum(self(omega), np.finfo(float).max ** 0.25)
+
+    @property
+    def _model(self) -> Descriptor:
+        system = self.parts.system
+        if self.terms:
+            return expanded(self.parts.model)
+        return system.dynamics.A, system.dynamics.B, system.C, system.D, None
+
+    def _with_limits(self, value: float, omega: float) -> tuple[float, float]:
+        """A least value far beyond the poles is the limit there, or shows that there is none."""
+        slowest, fastest = self.rates
+        if self.supply is OUTPUT and self._is_unbounded(value, omega):
+            value = -np.inf
+        elif abs(value) < DEFAULT_TOL * self._scale:
+            value = 0.0
+        if omega > fastest and np.isinf(self.band[1]):
+            further = self(np.array([10 * omega]))[0]
+            if (
+                omega > self.high / 10
+                or abs(further - value) <= FLAT * abs(value) + DEFAULT_TOL * self._scale
+            ):
+                return value, np.inf
+        return value, 0.0 if omega < slowest / SAFE_CONDITION and not self.low else omega
+
+    @property
+    def _scale(self) -> float:
+        """The size of the index for a model of this gain, beside which a value can be rounding."""
+        gain = max(np.abs(self.parts.system.at(np.array(self.rates))).max(), np.finfo(float).tiny ** 0.25)
+        return float(gain / (self.supply.a + self.supply.b * gain**2))
+
+    def _is_unbounded(self, value: float, omega: float) -> bool:
+        """Whether only rounding, or the end of the grid, keeps G⁻¹ + G⁻* from falling further."""
+        if value >= 0:
+            return False
+        if omega > self.high / 10 and np.isinf(self.band[1]):
+            return bool(value < 2 * self(np.array([omega / 10]))[0])
+        return value < -self._scale / DEFAULT_TOL / SAFE_CONDITION
