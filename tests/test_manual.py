@@ -19,6 +19,7 @@ EXAMPLES = [
 ]
 CLAIMS = {
     "reduce_then_passivate": lambda v: v["reductor"].result.error < (v["fom"] - v["rom"]).h2_norm() / 10,
+    "keep_the_crosstalk": lambda v: v["worst"]["passive, relative"] < 1.5 < 4 < v["worst"]["passive"],
     "passive_reduction": lambda v: v["reductor"].result.error < 0.7 * (v["fom"] - v["repaired"]).h2_norm(),
     "stable_with_any_load": lambda v: v["before"].poles().real.max() > 0 > v["after"].poles().real.max(),
     "vector_fit_to_spice": lambda v: v["passive"].is_passive() and not v["fit"].is_passive(),
