@@ -13,7 +13,7 @@ from ..._equations.tolerances import ERROR_BOUND, HALF_DIGITS, TRANSFORMED_TOL
 from .lossless import Mode, Slope, Term
 from .parts import Parts
 
-# The test of a residue is relative to its size, so one that was all but cancelled keeps this share of the change.
+# A residue is tested relative to its size, so one that is all but cancelled keeps this share of the change.
 LIFT = ERROR_BOUND / TRANSFORMED_TOL / 10
 
 
