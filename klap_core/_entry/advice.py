@@ -9,8 +9,8 @@ from .._norms.quadrature import Resolution
 from .._norms.weight import data_of, rule_of
 from .._passivity.kinds import kind_named
 from .._results.data import DATA_TOL, least_misfit
-from .._results.result import PassivationResult
 from .._units import UNITS
+from .held import Outcome
 from .options import Options
 
 # Free poles are named if passivity multiplies the fit's error by more than this.
@@ -19,24 +19,23 @@ COSTLY = 2
 LIMITING = 0.25
 
 
-def advice(fit: PoleResidue, result: PassivationResult, options: Options) -> list[str]:
-    """Errors are compared without any weights for entries."""
+def advice(fit: PoleResidue, outcome: Outcome, options: Options) -> list[str]:
+    result = outcome.result
     if data_of(options["weight"]) is None:
         return []
-    rule = rule_of(options["weight"], Resolution(fit.poles, False, 0.0, len(fit.constant)))
+    rule = rule_of(options["weight"], Resolution(fit.poles, False, 0.0, len(fit.constant))).with_entries(
+        outcome.entries
+    )
     assert rule.values is not None
     with np.errstate(all="ignore"):  # a passive fit may have a sample on a pole
         own, error = (
-            norm(rule.filtered(each.at(rule.omega) - rule.values)) for each in (fit, fit.updated(result))
+            norm(rule.weighted(each.at(rule.omega) - rule.values)) for each in (fit, fit.updated(result))
         )
     found = []
     kind = kind_named(options["kind"])
     depths = -kind.slack(rule.values)
     is_active = depths > DATA_TOL * kind.scale(largest(rule.values))
-    if (
-        is_active.any()
-        and norm(rule.W[is_active] * least_misfit(rule.values[is_active], kind)) > LIMITING * error
-    ):
+    if is_active.any() and norm(rule.weighted(least_misfit(rule.values, kind))) > LIMITING * error:
         what = "the largest singular value exceeds 1" if kind.constant else "G + G* has an eigenvalue below 0"
         found.append(
             f"The data themselves are not passive at {is_active.sum()} of {len(depths)} samples: "

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._equations.arrays import as_dense, hermitian
+from .._equations.arrays import Array, as_dense, hermitian
 from .._equations.memory import require_memory
 from .._equations.threads import one_thread
 from .._forms.polynomial import expanded, expanded_storage, symmetrised
@@ -19,7 +19,7 @@ from .confirm import confirm
 from .entrywise import entry_errors, in_even_units, with_entry_weights
 from .messages import BY_STRUCTURE, account, relative
 from .options import Options
-from .prepare import prepare, starting_factor
+from .prepare import entry_matrix, prepare, starting_factor
 from .progress import deadline_of, progress_bar
 from .solve import solve
 
@@ -29,6 +29,7 @@ class Outcome:
     result: PassivationResult
     warnings: list[str]
     interrupted: str = ""
+    entries: Array | None = None  # `entry_weights`, as numbers
 
 
 def passivated(given: Model, dt: float, options: Options) -> Outcome:
@@ -76,7 +77,7 @@ def passivated(given: Model, dt: float, options: Options) -> Outcome:
         _given=expanded(given.dense(options["max_order"]))[:4],
         _unit=options["unit"],
     )
-    return Outcome(result, warnings, solution.interrupted)
+    return Outcome(result, warnings, solution.interrupted, entry_matrix(options))
 
 
 def _unchanged(given: Model, passive: Model, X: Any, dt: float, options: Options) -> PassivationResult:

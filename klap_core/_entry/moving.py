@@ -88,7 +88,7 @@ def with_free_poles(fit: PoleResidue, given: Model, options: Options) -> Outcome
         history=(*(replace(record, lower_bound=0.0) for record in search.history), last),
         _given=expanded(padded(fit, options["add_poles"]).model(options["max_order"]))[:4],
     )
-    return Outcome(result, warnings, search.interrupted)
+    return Outcome(result, warnings, search.interrupted, held.entries)
 
 
 def _with_same_poles(held: Outcome) -> Outcome:

@@ -70,7 +70,7 @@ def passivate(
         outcome = passivated(given, dt, options)
     if isinstance(A, PoleResidue) and not outcome.interrupted:
         with one_thread():
-            outcome.warnings.extend(advice(A, outcome.result, options))
+            outcome.warnings.extend(advice(A, outcome, options))
     for warning in outcome.warnings:
         warn(warning)
     return outcome.result

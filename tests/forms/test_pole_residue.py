@@ -252,6 +252,7 @@ def test_a_fit_is_a_whole_model():
         fit.updated(passivate(*random_model(0)))
 
 
+@pytest.mark.filterwarnings("ignore:The data themselves")
 @pytest.mark.parametrize("pole", [0, -1e-7])
 @pytest.mark.parametrize("skew_in", ["constant", "residue"])
 def test_a_large_symmetric_term_hides_no_gyrator(pole, skew_in):

@@ -11,11 +11,7 @@ from support.reference import (
     response,
 )
 
-from klap_core import (
-    ModelError,
-    Samples,
-    passivate,
-)
+from klap_core import ModelError, Samples, passivate
 
 OMEGA = np.linspace(0, 8, 25)
 KINDS = ["immittance", "scattering"]

@@ -14,14 +14,7 @@ from support.reference import (
     response,
 )
 
-from klap_core import (
-    Band,
-    Filter,
-    PoleResidue,
-    Samples,
-    check_passivity,
-    passivate,
-)
+from klap_core import Band, Filter, PoleResidue, Samples, check_passivity, passivate
 
 W = np.array([[1.0, 30], [0.2, 3]])
 OMEGA = np.linspace(0, 8, 25)
