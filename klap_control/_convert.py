@@ -41,9 +41,24 @@ def labels_of(sys: Any, suffix: str) -> dict[str, Any]:
     generic = sys.name.startswith("sys[") and sys.name.endswith("]")
     return {
         "name": None if generic else f"{sys.name}${suffix}",
-        "inputs": sys.input_labels,
-        "outputs": sys.output_labels,
+        "inputs": _labels(sys.input_index, sys.ninputs),
+        "outputs": _labels(sys.output_index, sys.noutputs),
     }
+
+
+def _labels(index: dict[str, int], count: int) -> list[str]:
+    """Of a repeated label python-control keeps only the last place, so the places before it get it again."""
+    names = {place: label for label, place in index.items()}
+    for place in range(count - 2, -1, -1):
+        names.setdefault(place, names[place + 1])
+    return [names[place] for place in range(count)]
+
+
+def shown_like(sys: Any, new: Any) -> Any:
+    for name in ("display_format", "_repr_format"):
+        if hasattr(sys, name) and hasattr(new, name):
+            setattr(new, name, getattr(sys, name))
+    return new
 
 
 def like(sys: Any, result: PassivationResult) -> Any:
@@ -51,10 +66,17 @@ def like(sys: Any, result: PassivationResult) -> Any:
     model = result.A, result.B, result.C, result.D
     labels = labels_of(sys, "passivated")
     if isinstance(sys, control.StateSpace):
-        return control.StateSpace(
-            *model, sys.dt, states=sys.state_labels, remove_useless_states=False, **labels
+        return shown_like(
+            sys,
+            control.StateSpace(
+                *model,
+                sys.dt,
+                states=_labels(sys.state_index, sys.nstates),
+                remove_useless_states=False,
+                **labels,
+            ),
         )
     unchanged = all(map(np.array_equal, model, matrices(sys)))
     fraction = (sys.num, sys.den) if unchanged else _rational(sys).updated(result)
     copies = ([[np.array(p) for p in row] for row in polynomials] for polynomials in fraction)
-    return control.TransferFunction(*copies, sys.dt, **labels)
+    return shown_like(sys, control.TransferFunction(*copies, sys.dt, **labels))

@@ -9,7 +9,7 @@ import klap_core
 from klap_core import PassivationError, PassivationResult, PassivityIndices, PassivityReport, ReductionResult
 from klap_core.adapters import CheckOptions, IndexOptions, Options, ReduceOptions, takes
 
-from ._convert import labels_of, like, matrices, samples
+from ._convert import labels_of, like, matrices, samples, shown_like
 
 
 @overload
@@ -94,6 +94,7 @@ def reduce_passive(
     result = klap_core.reduce_passive(*matrices(sys), dt=sys.dt, **wanted, **options)
     model = result.A, result.B, result.C, result.D
     reduced = control.StateSpace(*model, sys.dt, remove_useless_states=False, **labels_of(sys, "reduced"))
+    shown_like(sys, reduced)
     return (reduced, result) if full_output else reduced
 
 

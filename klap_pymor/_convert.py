@@ -3,6 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+from pymor.algorithms.to_matrix import to_matrix
+from pymor.core.exceptions import NoMatchingRuleError
 from pymor.models.iosys import LTIModel, PHLTIModel, SecondOrderModel
 from pymor.operators.block import BlockOperatorBase
 from pymor.operators.constructions import (
@@ -17,6 +20,9 @@ from pymor.parameters.base import Mu
 
 from klap_core import ModelError, PassivationResult, PortHamiltonian
 from klap_core.adapters import require_size
+
+# The names under which pyMOR's versions keep solvers, in a model or in a time stepper.
+SOLVERS = ("solver", "solver_options", "shifted_system_solver", "matrix_equation_solvers")
 
 
 def first_order(model: Any) -> LTIModel:
@@ -49,10 +55,22 @@ def matrices(model: LTIModel, mu: Mu, max_order: int | None) -> tuple[Any, ...]:
     """The arguments of the core's functions. What is sparse stays so, and a port-Hamiltonian form is kept."""
     if not all(_is_sparse(operator) for operator in (model.A, model.E)):
         require_size(model.order, max_order)
+    if not is_stored(model):
+        return tuple(_matrix(operator, mu) for operator in (model.A, model.B, model.C, model.D, model.E))
     if isinstance(model, PHLTIModel) and not model.sampling_time:
         return (PortHamiltonian(*model.to_matrices(mu=mu)),)
     A, B, C, D, E = model.to_abcde_matrices(mu=mu)
     return A, B, C, D, E
+
+
+def _matrix(operator: Any, mu: Mu) -> Any:
+    """That of a matrix-free operator comes from applying it to every unit vector."""
+    if isinstance(operator, IdentityOperator):
+        return None
+    try:
+        return to_matrix(operator, mu=mu)
+    except (NoMatchingRuleError, NotImplementedError):
+        return operator.apply(operator.source.from_numpy(np.eye(operator.source.dim)), mu=mu).to_numpy()
 
 
 def is_stored(model: LTIModel) -> bool:
@@ -62,7 +80,20 @@ def is_stored(model: LTIModel) -> bool:
 
 
 def time_stepping(model: LTIModel) -> dict[str, Any]:
-    return {name: getattr(model, name) for name in ("T", "time_stepper", "num_values")}
+    """Without the stepper's own solver, which was chosen for the old operators."""
+    stepper = model.time_stepper
+    solvers = {name: None for name in SOLVERS if getattr(stepper, name, None) is not None}
+    return {
+        "T": model.T,
+        "time_stepper": stepper.with_(**solvers) if solvers else stepper,
+        "num_values": model.num_values,
+    }
+
+
+def initial_state(model: LTIModel, mu: Mu) -> Any:
+    """As a column; None if there is none."""
+    start = model.initial_data
+    return None if start is None else start.as_range_array(mu).to_numpy(ensure_copy=True)
 
 
 def _is_sparse(operator: Any) -> bool:
@@ -83,13 +114,13 @@ def _is_built_from(operator: Any, accepts: Callable[[NumpyMatrixOperator], bool]
 
 
 def with_matrices(model: LTIModel, mu: Mu, result: PassivationResult, name: str) -> LTIModel:
-    """The model with the result's matrices, and with nothing that was computed from the old C."""
+    """The model with the result's matrices, and with nothing that was computed or chosen for the old ones."""
     A, B, C, D, E = (
         None if M is None else NumpyMatrixOperator(M.copy())  # pyMOR freezes the arrays that it is given
         for M in (result.A, result.B, result.C, result.D if result.D.any() else None, result.E)
     )
     assert A is not None
-    start = model.initial_data
+    start = initial_state(model, mu)
     return model.with_(
         new_type=LTIModel,
         A=A,
@@ -97,12 +128,12 @@ def with_matrices(model: LTIModel, mu: Mu, result: PassivationResult, name: str)
         C=C,
         D=D,
         E=E,
-        initial_data=None
-        if start is None
-        else A.source.from_numpy(start.as_range_array(mu).to_numpy(ensure_copy=True)),
+        initial_data=None if start is None else A.source.from_numpy(start),
         visualizer=model.visualizer if A.source == model.solution_space else None,
         presets=None,
         ast_pole_data=None,
         error_estimator=None,
         name=name,
+        **time_stepping(model),
+        **{name: None for name in SOLVERS if hasattr(model, name)},
     )

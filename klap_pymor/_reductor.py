@@ -11,7 +11,8 @@ import klap_core
 from klap_core import PassivationResult, PassivityIndices, PassivityReport
 from klap_core.adapters import CheckOptions, IndexOptions, Options, takes
 
-from ._convert import first_order, matrices, parsed, with_matrices
+from ._convert import first_order, initial_state, matrices, parsed, time_stepping, with_matrices
+from ._initial_data import mapped
 
 
 class KLAPReductor(BasicObject):
@@ -73,11 +74,18 @@ class KLAPReductor(BasicObject):
 
         It has the same transfer function, Q = I and the energy x'Ex/2. It also keeps the state, with the
         result's X as E, if the model is real, has only stable finite poles and X is well conditioned.
+        The time stepping is kept, and the initial data become those that give the same output.
         """
         if self.result is None:
             self.reduce()
         assert self.result is not None
-        return PHLTIModel.from_matrices(**vars(self.result.to_ph()), name=f"{self.fom.name}_passivated")
+        form = self.result.to_ph()
+        model = PHLTIModel.from_matrices(**vars(form), name=f"{self.fom.name}_passivated")
+        start = initial_state(self._lti, self.mu)
+        if start is None or not start.any():
+            return model.with_(**time_stepping(self._lti))
+        start = model.solution_space.from_numpy(mapped(start, self.result, form))
+        return model.with_(**time_stepping(self._lti), initial_data=start)
 
 
 # Only loggers under "pymor." follow pyMOR's default level and its set_log_levels.

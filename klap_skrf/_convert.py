@@ -61,6 +61,11 @@ def _coefficients(fit: Any, name: str) -> Any:
 
 def samples(network: Any, parameter_type: str) -> tuple[Any, Any]:
     """Angular frequencies, and the network's data there."""
+    if parameter_type.lower() == "s" and network.s_def != "power" and np.iscomplex(network.z0).any():
+        raise ModelError(
+            f"The network has {network.s_def} waves on a complex z0, for which a gain above 1 does not mean "
+            "activity. Call network.renormalize(50) first, and fit that."
+        )
     return 2 * np.pi * network.f, getattr(network, parameter_type.lower())
 
 
@@ -89,7 +94,10 @@ def _require_type(model: PoleResidue, network: Any, stated: str, as_stated: floa
         return
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a conversion that the user did not ask for may be singular
-        least, actual = min((misfit(model, *samples(network, other)), other) for other in PARAMETER_TYPES)
+        least, actual = min(
+            (misfit(model, 2 * np.pi * network.f, getattr(network, other)), other)
+            for other in PARAMETER_TYPES
+        )
     if least < CLEARLY_CLOSER * as_stated:
         raise ModelError(
             f"This is a fit of the network's {actual.upper()} parameters, not of its {stated.upper()}: "

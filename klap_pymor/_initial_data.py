@@ -1,0 +1,50 @@
+"""An initial state for a model in other coordinates, from the output that it must give."""
+
+from typing import Any
+
+import numpy as np
+
+from klap_core import PassivationResult, PortHamiltonian
+from klap_core.adapters import warn
+
+# Two free responses are the same if they agree to this share.
+SAME_RESPONSE = 1e-6
+# The points lie this share of each pole's size beyond its mirror image, so that none falls on a lossless one.
+OFFSET = 0.02
+
+
+def mapped(state: Any, result: PassivationResult, form: PortHamiltonian) -> Any:
+    """The form's initial state for one of the result. A sparse form has the result's state."""
+    if not isinstance(form.J, np.ndarray):
+        return state
+    E = np.eye(len(result.A)) if result.E is None else result.E
+    points = _points(form)
+    wanted = np.concatenate([result.C @ np.linalg.solve(s * E - result.A, E @ state) for s in points])
+    seen = [np.linalg.solve((s * form.E - form.J + form.R).T, form.G + form.P).T @ form.E for s in points]
+    # Each point counts alike, and so does each state.
+    weights = np.repeat([1 / (np.linalg.norm(rows) or 1) for rows in seen], len(result.C))[:, None]
+    M, wanted = weights * np.concatenate(seen), weights * wanted
+    if len(state) == len(form.J) and np.linalg.norm(M @ state - wanted) <= SAME_RESPONSE * np.linalg.norm(
+        wanted
+    ):
+        return state
+    scale = np.linalg.norm(M, axis=0)
+    scale[scale == 0] = 1
+    found = (
+        np.linalg.lstsq(np.vstack([M.real, M.imag]) / scale, np.vstack([wanted.real, wanted.imag]))[0]
+        / scale[:, None]
+    )
+    if np.linalg.norm(M @ found - wanted) > SAME_RESPONSE * np.linalg.norm(wanted):
+        warn(
+            "The initial data excite states that the port-Hamiltonian form leaves out, so its output differs."
+        )
+    return found
+
+
+def _points(form: PortHamiltonian) -> Any:
+    A = form.J - form.R
+    shift = (np.linalg.norm(A) or 1) / (np.linalg.norm(form.E) or 1)
+    inverses = np.linalg.eigvals(np.linalg.solve(shift * form.E - A, form.E))
+    poles = shift - 1 / inverses[np.abs(inverses) * shift > 1e-14]
+    poles = np.r_[poles[(poles.imag >= 0) & (np.abs(poles) > 1e-14 * shift)], -shift, -shift / 10]
+    return np.abs(poles.real) + OFFSET * np.abs(poles) + 1j * np.maximum(poles.imag, np.abs(poles) / 2)
