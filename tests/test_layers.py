@@ -29,7 +29,8 @@ ONLY_IN = {
     "matplotlib": ("klap_core._results", "klap_core._files.writing"),
     "pymor": ("klap_pymor",),
     "control": ("klap_control",),
-    "skrf": ("klap_skrf",),
+    "skrf": ("klap_skrf", "klap_core._files.touchstone", "klap_core._cli.networks"),
+    "matio": ("klap_core._files.objects",),
     "scipy": ("klap_core",),
     "cvxpy": (),
 }
@@ -54,6 +55,8 @@ def imports():
 
 def rank(module):
     package, layer, *_ = *module.split("."), ""
+    if package == "klap_command" or layer == "_cli":
+        return len(LAYERS) + 2
     if package != "klap_core":
         return len(LAYERS) + 1
     return LAYERS.index(layer) if layer in LAYERS else len(LAYERS)
@@ -71,7 +74,7 @@ def test_adapters_use_only_public_names():
     public |= {f"klap_core.{name}" for name in klap_core.__all__}
     public |= {f"klap_core.adapters.{name}" for name in klap_core.adapters.__all__}
     for module, used in imports().items():
-        if not module.startswith("klap_core"):
+        if not module.startswith(("klap_core", "klap_command")):
             assert {name for name in used if name.startswith("klap_core")} <= public, module
 
 

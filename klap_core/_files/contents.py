@@ -1,55 +1,120 @@
 """Which format a file has, whatever its name says."""
 
+import io
+import re
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import BinaryIO
 
 import h5py
 
 from .._errors import ModelError
-from .entries import Entry, FileError, Unreadable
+from .entries import Entry, FileError, Listing, Unreadable
 from .hdf5 import hdf5_entries
-from .mat import level4_entries, level5_entries
+from .market import is_market, market_entries
+from .mat import is_level4, level4_entries, level5_entries
 from .npz import npz_entries
+from .objects import opened
+from .octave import is_octave_text, octave_entries
+from .text import GZIP, decoded, read_bytes
+from .touchstone import is_touchstone
+
+# A format shows within this many bytes, which leaves room for a page of comments.
+HEAD = 1 << 16
+SAVE_AGAIN = "Save it again with: save -v7 model.mat"
+FOREIGN = {
+    b"Octave-": f"in Octave's binary format. {SAVE_AGAIN}",
+    b"\x89HDF": f"HDF5 without MATLAB's header, as from Octave's save -hdf5. {SAVE_AGAIN}",
+    b"\x93NUMPY": "one NumPy array (.npy). Save A, B, C and D together with numpy.savez",
+    b"\x80": "a Python pickle, which is never loaded. Save A, B, C and D with numpy.savez",
+    b"BZh": "compressed with bzip2. Unpack it first",
+    b"\xfd7zXZ": "compressed with xz. Unpack it first",
+    b"7z\xbc\xaf": "a 7-Zip archive. Unpack it first",
+    b"%PDF": "a PDF document, and no model",
+    b"\x89PNG": "a PNG picture, and no model",
+    b"\xff\xd8\xff": "a JPEG picture, and no model",
+    b"\xd0\xcf\x11\xe0": "an Office document, and no model",
+}
+FOREIGN_TEXT = {
+    r"(?i)^#\s*(\w*hz\s+[syzgh]|[syzgh]\s+(ma|db|ri))\b": (
+        "Touchstone data. Its name must give the ports, as in .s2p"
+    ),
+    r"(?i)^\s*\.subckt\b": "a SPICE netlist, which is not read",
+    r"\A\s*[{\[]": "JSON or similar text, which is not read",
+    r"\A\s*<": "XML, which is not read",
+    r"\A[\s\d.,;eE+-]+\Z": (
+        "a table of bare numbers, as from save -ascii, which names no matrices. Save A, B, C and D by name"
+    ),
+}
+
+
+def holds_network(path: Path) -> bool:
+    with _reading("gzip"):
+        start = read_bytes(path, HEAD)
+    is_other = start.startswith((b"PK", b"MATLAB")) or is_octave_text(decoded(start))
+    return not is_other and is_touchstone(path.name, decoded(start))
 
 
 @contextmanager
-def contents(path: Path, max_order: int) -> Iterator[list[Entry | Unreadable]]:
-    """The file's numeric arrays, whatever its name says. They can be loaded inside the block."""
-    with path.open("rb") as file:
-        start = file.read(520)
+def contents(path: Path, max_order: int) -> Iterator[tuple[str, list[Entry | Unreadable]]]:
+    """The name of the file's format, and its numeric arrays. They can be loaded inside the block."""
+    with ExitStack() as stack:
+        file: BinaryIO = stack.enter_context(path.open("rb"))
+        with _reading("gzip"):
+            start = read_bytes(path, HEAD)
+            if file.read(2) == GZIP and not is_market(decoded(start)):
+                file = io.BytesIO(read_bytes(path))
         file.seek(0)
-        try:
-            if start.startswith(b"PK"):
-                with zipfile.ZipFile(file) as archive:
-                    yield list(npz_entries(archive))
-            elif start.startswith(b"MATLAB 7.3") or start[512:].startswith(b"\x89HDF"):
-                with h5py.File(file, "r") as root:
-                    yield list(hdf5_entries(root, ""))
-            elif start.startswith(b"MATLAB") or start[126:128] in (b"IM", b"MI"):
-                yield list(level5_entries(file, max_order))
-            elif len(start) > 20 and 0 in start[:4] and not start.startswith((b"\x1f\x8b", b"\xff\xfe")):
-                yield level4_entries(file)
-            else:
-                raise FileError(_foreign(start))
-        except (ModelError, MemoryError):
-            raise
-        except Exception as error:  # each library has its own ways to fail on a damaged file
-            raise FileError(f"The file is damaged or cut short ({error}). Save or copy it again.") from None
+        name, listing = _reader(path, file, start, max_order, stack)
+        with _reading(name):
+            yield name, opened(path, list(listing))
 
 
-def _foreign(start: bytes) -> str:
+def _reader(
+    path: Path, file: BinaryIO, start: bytes, max_order: int, stack: ExitStack
+) -> tuple[str, Listing]:
+    text = decoded(start)
+    if start.startswith(b"PK"):
+        with _reading("zip"):
+            return "NumPy", npz_entries(stack.enter_context(zipfile.ZipFile(file)))
+    if start.startswith(b"MATLAB 7.3") or start[512:].startswith(b"\x89HDF"):
+        with _reading("MATLAB 7.3"):
+            return "MATLAB 7.3", hdf5_entries(stack.enter_context(h5py.File(file, "r")), "")
+    if start.startswith(b"MATLAB") or start[124:128] in (b"\0\1IM", b"\1\0MI"):
+        return "MATLAB", level5_entries(file, max_order)
+    if is_market(text):
+        return "Matrix Market", market_entries(path)
+    if is_octave_text(text):
+        return "Octave text", octave_entries(decoded(file.read()))
+    if is_level4(start):
+        return "MATLAB 4", level4_entries(file)
+    raise FileError(_foreign(start, text))
+
+
+@contextmanager
+def _reading(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (ModelError, MemoryError, FileNotFoundError, PermissionError, IsADirectoryError):
+        raise
+    except Exception as error:  # each library has its own ways to fail on a damaged file
+        raise FileError(
+            f"The {name} file is damaged or cut short ({error}). Save or copy it again."
+        ) from None
+
+
+def _foreign(start: bytes, text: str) -> str:
     if not start:
         return "The file is empty. Save or copy it again."
-    if (
-        start.startswith((b"Octave-", b"\x89HDF", b"\x1f\x8b"))
-        or b"# name:" in start
-        or b"Created by Octave" in start
-    ):
-        return "The file is in one of Octave's own formats. Save it again with: save -v7 model.mat A B C D"
+    for mark, what in FOREIGN.items():
+        if start.startswith(mark):
+            return f"The file is {what}."
+    for pattern, what in FOREIGN_TEXT.items():
+        if re.search(pattern, text, re.MULTILINE):
+            return f"The file is {what}."
     return (
-        "The file is neither .mat nor .npz, or it is cut short. "
-        "Write it with MATLAB's save, Octave's save -v7 or numpy.savez. "
-        "Touchstone data need a fit first; see klap_skrf."
+        f"The file is {'binary' if chr(0) in text else 'text'} in no format that klap knows, "
+        "or it is cut short. It reads .mat, .npz, Octave's text, Matrix Market and Touchstone."
     )

@@ -16,21 +16,24 @@ NUMERIC_CLASSES = {
     "sparse",
     *(f"{u}int{b}" for u in ("", "u") for b in (8, 16, 32, 64)),
 }
+# The objects that are models. A descriptor model is an ss too.
+MODEL_CLASSES = ("ss", "tf", "zpk")
 # Structs are searched to this depth.
-DEEPEST = 4
+DEEPEST = 6
 
 
 class FileError(ModelError):
     """The file cannot be used. The message is one line that says what to do."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Entry:
-    scope: str  # the struct that holds it, or "" at the top
+    scope: str  # the struct or object that holds it, or "" at the top
     name: str
     shape: tuple[int, ...]
     load: Callable[[], Any]
     sparse: bool = False
+    owner: str = ""  # the class of that object
 
     @property
     def path(self) -> str:
@@ -44,4 +47,19 @@ class Unreadable:
     why: str
 
 
-Listing = Iterator[Entry | Unreadable]
+@dataclass(frozen=True)
+class Sealed:
+    """A model object in MATLAB's own encoding, somewhere in this variable."""
+
+    variable: str
+    path: str
+    class_name: str
+
+
+Listing = Iterator[Entry | Unreadable | Sealed]
+
+
+def other_object(path: str, class_name: str) -> Unreadable:
+    return Unreadable(
+        f"{path} is a MATLAB {class_name} object, which is not read. If it is a model, {SAVE_MATRICES}"
+    )

@@ -8,7 +8,16 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from .entries import DEEPEST, NUMERIC_CLASSES, SAVE_MATRICES, Entry, FileError, Listing, Unreadable
+from .entries import (
+    DEEPEST,
+    MODEL_CLASSES,
+    NUMERIC_CLASSES,
+    Entry,
+    FileError,
+    Listing,
+    Sealed,
+    other_object,
+)
 
 
 def hdf5_entries(group: Any, scope: str) -> Listing:
@@ -23,18 +32,18 @@ def hdf5_entries(group: Any, scope: str) -> Listing:
         if class_name == "struct":
             if isinstance(node, h5py.Group) and path.count(".") < DEEPEST:
                 yield from hdf5_entries(node, path)
+        elif class_name in MODEL_CLASSES:
+            yield Sealed(path.partition(".")[0], path, class_name)
         elif class_name not in NUMERIC_CLASSES:
-            if class_name not in ("char", "cell", "string"):
-                yield Unreadable(
-                    f"{path} is a MATLAB {class_name} object, which only MATLAB can open; {SAVE_MATRICES}"
-                )
+            if class_name not in ("char", "cell", "string", "function_handle"):
+                yield other_object(path, class_name)
         elif "MATLAB_sparse" in node.attrs:
             shape = (int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1)
             yield Entry(scope, name, shape, partial(_hdf5_sparse, node, shape), sparse=True)
         elif node.attrs.get("MATLAB_empty"):
-            shape = (int(node[0]), int(node[1]))
+            shape = (int(node[0]), int(node[1])) if len(node) == 2 and not np.all(node[()]) else (0, 0)
             yield Entry(scope, name, shape, partial(np.zeros, shape))
-        elif node.dtype.kind != "O":
+        elif isinstance(node, h5py.Dataset) and node.dtype.kind != "O":
             yield Entry(scope, name, node.shape[::-1], partial(_hdf5_dense, node))
 
 

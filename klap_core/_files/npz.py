@@ -14,6 +14,10 @@ def npz_entries(archive: zipfile.ZipFile) -> Listing:
         with archive.open(member) as stream:
             return np.lib.format.read_array(stream, allow_pickle=False)
 
+    if archive.namelist() and not any(name.endswith(".npy") for name in archive.namelist()):
+        yield Unreadable(
+            "The file is a zip archive, as Simulink's and Office's are, with no NumPy arrays in it."
+        )
     for member in (name for name in archive.namelist() if name.endswith(".npy")):
         with archive.open(member) as stream:
             old = np.lib.format.read_magic(stream) == (1, 0)

@@ -1,18 +1,32 @@
-"""Finding the one model among a file's variables."""
+"""Finding the one model among a file's variables.
 
-import math
+One rule guards against misreads. If a variable that could change the model would be left unused, or two
+readings are possible, the file is refused and the variable is named.
+"""
+
+import re
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
-from .._forms.state_space import check_order
+from .._equations.arrays import as_dense, largest
+from .._equations.tolerances import TRANSFORMED_TOL
+from .._errors import ModelError
+from .._forms.state_space import Model
+from .._forms.validation import validated
 from .contents import contents
+from .conventions import Candidate, candidates, listed_names
 from .entries import Entry, FileError, Unreadable
+from .scope import Scope, by_scope, is_zero, loaded, size
 
-TIME_NAMES = ("dt", "ts", "tsam", "sampling_time")
+TIME_NAMES = ("dt", "ts", "tsam", "samplingtime", "sampletime", "tsample")
+# Beside a model's matrices, these hold more of it.
+INNER_SCOPES = ("lti", "Delay")
+# At most this many models of one file are compared, to see whether they are the same.
+MOST_COMPARED = 4
 
 
 @dataclass(frozen=True)
@@ -21,123 +35,147 @@ class StoredModel:
     dt: float
     time_name: str
     notices: list[str]
+    what: str
+    kind: str | None  # if the file says
 
 
-def read_model(path: Path, variable: str | None, max_order: int, dt: float | None) -> StoredModel:
-    """The model in the file, or in its struct `variable`. A given `dt` replaces the file's sample time."""
-    with contents(path, max_order) as listing:
-        entries = [entry for entry in listing if isinstance(entry, Entry)]
-        A = _the_state_matrix(
-            entries, [entry for entry in listing if isinstance(entry, Unreadable)], variable
+def read_model(
+    path: Path, variable: str | None, max_order: int, dt: float | None, ignored: Collection[str] = ()
+) -> StoredModel:
+    """The model in the file, or the one named `variable`. A given `dt` replaces the file's sample time."""
+    with contents(path, max_order) as (format_name, listing):
+        entries = [item for item in listing if isinstance(item, Entry)]
+        if unknown := set(ignored) - {name for entry in entries for name in (entry.name, entry.path)}:
+            raise FileError(f"The file has no numeric variable {min(unknown)} to ignore.")
+        file = _File(
+            format_name,
+            [e for e in entries if e.name not in ignored and e.path not in ignored],
+            max_order,
+            dt,
         )
-        scope = [entry for entry in entries if entry.scope == A.scope]
-        notices = list[str]()
-        chosen = _companions(A, scope, notices)
-        _check_sizes(chosen, max_order)
-        values = {letter: _loaded(entry) for letter, entry in chosen.items()}
-        times = {
-            e.name: _loaded(e) for e in scope if e.name.lower() in TIME_NAMES and math.prod(e.shape) == 1
-        }
-    if "C" not in values:
-        values["C"] = values["B"].T
-        unused = ", ".join(entry.name for entry in scope if entry not in chosen.values())
-        ignored = f" It ignores {unused}." if unused else ""
-        notices.append(f"The file has no C, so klap takes C as the transpose of B.{ignored}")
-    matrices = values["A"], values["B"], values["C"], values.get("D"), values.get("E")
-    timing = (
-        _sample_time(times, notices) if dt is None else (True if dt == -1 else dt, next(iter(times), "dt"))
-    )
-    return StoredModel(matrices, *timing, notices)
-
-
-def _check_sizes(chosen: dict[str, Entry], max_order: int) -> None:
-    """Before anything is loaded. A sparse model may be larger, since its structure may show it passive."""
-    n = max(chosen["A"].shape, default=1)
-    sparse = all(chosen[letter].sparse for letter in "AE" if letter in chosen)
-    if not sparse or n > max_order**2:
-        check_order(n, max_order)
-    for letter, entry in chosen.items():
-        too_full = not (sparse and letter in "AE") and math.prod(entry.shape) > max(max_order, 1) ** 2
-        if too_full or max(entry.shape, default=1) > max(max_order, n, 1) or len(entry.shape) > 2:
-            raise FileError(
-                f"{entry.name} has shape {entry.shape}, which fits no model within max_order={max_order}."
-            )
-
-
-def _loaded(entry: Entry) -> Any:
-    value = entry.load()
-    if scipy.sparse.issparse(value):
-        value = value.tocsc() if value.format == "coo" else value
-        value.check_format(full_check=True)  # a bad index would otherwise be written out of bounds
-    return value
-
-
-def _the_state_matrix(entries: list[Entry], unreadable: list[Unreadable], variable: str | None) -> Entry:
-    candidates = {}
-    for scope in dict.fromkeys(entry.scope for entry in entries):
-        named = {entry.name: entry for entry in entries if entry.scope == scope}
-        if _has_two_models(named):
-            candidates.update({named[name].path: named[name] for name in "Aa"})
-        elif (A := _larger(named.get("A"), named.get("a"))) and named.keys() & {"B", "b"}:
-            candidates[scope or A.name] = A
-    if variable in candidates or (variable is None and len(candidates) == 1):
-        return candidates[variable or next(iter(candidates))]
-    if candidates:
-        found = f"no model named {variable}, only" if variable else f"{len(candidates)} models:"
-        raise FileError(f"The file holds {found} {', '.join(candidates)}. Choose one with --variable NAME.")
-    if unreadable:
-        raise FileError(unreadable[0].why)
-    names = ", ".join(entry.path for entry in entries[:12]) or "no numeric arrays"
+        found = {each.name: each for scope in file.scopes.values() for each in candidates(scope)}
+        if variable in found or (variable is None and len(found) == 1):
+            return file.stored(found[variable or next(iter(found))])
+        if variable is None and (only := file.one_for_all(list(found.values()))):
+            return only
+    if found:
+        holds = f"no model named {variable}, only" if variable else f"{len(found)} models:"
+        raise FileError(
+            f"The file holds {holds} {listed_names(list(found))}. Choose one with --variable NAME."
+        )
+    for item in listing:
+        if isinstance(item, Unreadable):
+            raise FileError(item.why)
+    names = listed_names([entry.path for entry in entries]) or "no numeric arrays"
     raise FileError(
-        f"The file has no matrices named A and B (it has {names}). Save the model as A, B, C, D; "
-        "a vector fit goes to klap_skrf in Python."
+        f"The {format_name} file has no matrices named A and B (it has {names}). "
+        "Save the model as A, B, C, D; as M, D, K, B with Cp or Cv; or as J, R, G."
     )
 
 
-def _larger(*entries: Entry | None) -> Entry | None:
-    return max(filter(None, entries), key=lambda entry: min(entry.shape, default=1), default=None)
+class _File:
+    def __init__(self, format_name: str, entries: list[Entry], max_order: int, dt: float | None) -> None:
+        self.format_name = format_name
+        self.scopes = by_scope(entries)
+        self.max_order = max_order
+        self.dt = dt
 
-
-def _has_two_models(named: dict[str, Entry]) -> bool:
-    """Whether A, B and a, b are each a model. A stray scalar or vector a is just some other variable."""
-    squares = (
-        len(named[name].shape) == 2 and named[name].shape[0] == named[name].shape[1] > 1 for name in "Aa"
-    )
-    return {"A", "B", "a", "b"} <= named.keys() and all(squares)
-
-
-def _companions(A: Entry, scope: list[Entry], notices: list[str]) -> dict[str, Entry]:
-    """The matrices that go with A: in its letter case, or else in the other if their shape fits."""
-    named = {entry.name: entry for entry in scope}
-    chosen = {"A": A}
-    n = max(A.shape, default=1)
-    for letter in "BCDE":
-        same = letter if A.name == "A" else letter.lower()
-        other = None if _has_two_models(named) else named.get(same.swapcase())
-        if same in named:
-            chosen[letter] = named[same]
-        elif other and (letter == "B" or _fits(letter, other, n, math.prod(chosen["B"].shape) // max(n, 1))):
-            chosen[letter] = other
-            notices.append(f"The variable {other.name} is taken as {same}.")
-        elif other and math.prod(other.shape):
-            notices.append(
-                f"The variable {other.name} is ignored: its shape {other.shape} does not fit {same}."
+    def stored(self, candidate: Candidate) -> StoredModel:
+        levels = self._levels(candidate.scope)
+        _require_no_delay(levels, is_object=bool(candidate.scope.owner))
+        dt, time_name, notices = self._sample_time(levels)
+        reading = candidate.read(self.max_order, bool(dt))
+        if dt and not reading.may_be_discrete:
+            raise FileError(
+                f"There is a sample time {time_name}, but this form of model is in continuous time. "
+                "Pass --dt 0 if that is only a time step."
             )
-    return chosen
-
-
-def _fits(letter: str, entry: Entry, n: int, m: int) -> bool:
-    return math.prod(entry.shape) == {"C": m * n, "D": m * m, "E": n * n}[letter]
-
-
-def _sample_time(times: dict[str, Any], notices: list[str]) -> tuple[float, str]:
-    values = {name: np.asarray(value).item() for name, value in times.items()}
-    if len(set(values.values())) > 1:
-        listed = " and ".join(f"{name} = {value}" for name, value in values.items())
-        raise FileError(f"The file has two sample times, {listed}. Give the right one with --dt.")
-    name, value = next(iter(values.items()), ("dt", 0))
-    if value:
-        notices.append(
-            f"The file has {name} = {value}, so the model is taken as discrete; --dt 0 overrides that."
+        scope = candidate.scope
+        place = (
+            f" of the {scope.owner + ' object' if scope.owner else 'struct'} {scope.path}"
+            if scope.path
+            else ""
         )
-    return True if value == -1 else value, name  # -1 is MATLAB's unknown period
+        time = "continuous time" if not dt else "discrete time" + ("" if dt is True else f" with dt = {dt:g}")
+        marker = scope.named.get("scattering")
+        kind = marker and size(marker) == 1 and ("immittance" if is_zero(marker) else "scattering")
+        what = f"{reading.what}{place}, in {time} ({self.format_name} file)"
+        return StoredModel(reading.matrices, dt, time_name, reading.notices + notices, what, kind or None)
+
+    def one_for_all(self, found: list[Candidate]) -> StoredModel | None:
+        """A workspace often has matrices and an object that was made from them."""
+        plain = [candidate for candidate in found if candidate.is_plain]
+        if len(plain) != 1 or len(found) > MOST_COMPARED:
+            return None
+        stored = self.stored(plain[0])
+        try:
+            first, *others = (
+                validated(*each.matrices, each.dt, self.max_order)
+                for each in (stored, *(self.stored(other) for other in found if other is not plain[0]))
+            )
+        except ModelError:
+            return None
+        return stored if all(_is_same(first, other) for other in others) else None
+
+    def _levels(self, scope: Scope) -> list[list[Entry]]:
+        """The variables that may bear on the model: its own, then those of each struct around it."""
+        inner = [f"{scope.path}.{name}".lstrip(".") for name in INNER_SCOPES]
+        paths = [[scope.path, *inner]]
+        path = scope.path
+        while path:
+            path = path.rpartition(".")[0]
+            paths.append([path])
+        return [
+            [e for path in level if path in self.scopes for e in self.scopes[path].named.values()]
+            for level in paths
+        ]
+
+    def _sample_time(self, levels: list[list[Entry]]) -> tuple[float, str, list[str]]:
+        """The nearest one counts. -1 is MATLAB's unknown period, and -2 Octave's mark of a static gain."""
+        timed = (
+            [e for e in level if e.name.lower().replace("_", "") in TIME_NAMES and size(e) == 1]
+            for level in levels
+        )
+        times = next(filter(None, timed), [])
+        name = times[0].name if times else "dt"
+        if self.dt is not None:
+            return True if self.dt == -1 else self.dt, name, []
+        values = {entry.path: np.asarray(as_dense(loaded(entry))).item() for entry in times}
+        if len(set(values.values())) > 1:
+            listed = " and ".join(f"{path} = {value}" for path, value in values.items())
+            raise FileError(f"The file has two sample times, {listed}. Give the right one with --dt.")
+        value = next(iter(values.values()), 0)
+        if not value or (value == -2 and name == "tsam"):
+            return 0, name, []
+        notice = (
+            f"The file has {times[0].path} = {value}, "
+            "so the model is taken as discrete; --dt 0 overrides that."
+        )
+        return True if value == -1 else value, name, [notice]
+
+
+def _require_no_delay(levels: list[list[Entry]], is_object: bool) -> None:
+    """An object is whole, so the variables around it do not count."""
+    for level in levels[:1] if is_object else levels:
+        for entry in level:
+            is_delay = (
+                re.search(r"(?i)delay|dead_?time", entry.name) or entry.scope.rpartition(".")[2] == "Delay"
+            )
+            if is_delay and size(entry) and (entry.name == "Internal" or not is_zero(entry)):
+                raise FileError(
+                    f"The model has a delay, {entry.path}, which no rational model has. Approximate it "
+                    f"first, as with pade, or pass --ignore {entry.path} if it does not belong to the model."
+                )
+
+
+def _is_same(first: Model, second: Model) -> bool:
+    if first.dt != second.dt or first.D.shape != second.D.shape:
+        return False
+    rate = (
+        abs(first.A).max() / (1 if first.E is None else abs(first.E).max())
+        if first.order and not first.dt
+        else 1
+    )
+    points = (0.3 + 1.1j) * (rate or 1) * np.array([1e-6, 1e-4, 1e-2, 1])
+    (G, rounding), (H, more) = (model.respond(points) for model in (first, second))
+    return bool((np.abs(G - H).max(axis=(1, 2)) <= TRANSFORMED_TOL * largest(G) + rounding + more).all())

@@ -1,8 +1,10 @@
 """Writing files so that a failure leaves whatever was there."""
 
 import os
+import re
 import secrets
 import shutil
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,10 +14,14 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from .._results.result import PassivationResult
+from .._forms.pole_residue import PoleResidue
+from .._forms.polynomial import Improper, without_powers
 from .entries import FileError
 
 MODEL_SUFFIXES = (".mat", ".npz")
+SPICE_SUFFIXES = (".sp", ".cir", ".lib")
+# Simulators take names of at least this length.
+LONGEST_NAME = 60
 PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 
 
@@ -24,7 +30,7 @@ def same_file(first: Path, second: Path) -> bool:
     return first.samefile(second) if both_exist else first.resolve() == second.resolve()
 
 
-def check_target(path: Path, suffixes: tuple[str, ...]) -> None:
+def check_target(path: Path, suffixes: tuple[str, ...], force: bool) -> None:
     """Fail before the work is done, not after it."""
     if path.suffix.lower() not in suffixes:
         raise FileError(f"Cannot write {path}: its name must end in {' or '.join(suffixes)}.")
@@ -32,6 +38,13 @@ def check_target(path: Path, suffixes: tuple[str, ...]) -> None:
         raise FileError(
             f"Cannot write {path}: {'it is a folder' if path.is_dir() else 'its folder does not exist'}."
         )
+    # The administrator may write to anything, but should still be asked.
+    if path.exists() and not force and not (os.access(path, os.W_OK) and path.stat().st_mode & 0o222):
+        raise FileError(f"Cannot write {path}: it is write-protected. Pass --force to replace it.")
+    try:
+        tempfile.TemporaryFile(dir=path.resolve().parent).close()
+    except OSError as error:
+        raise FileError(f"Cannot write {path}: its folder takes no new file ({error.strerror}).") from None
 
 
 @contextmanager
@@ -53,21 +66,50 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         draft.unlink(missing_ok=True)
 
 
-def write_model(path: Path, result: PassivationResult, time_name: str) -> None:
-    arrays: dict[str, Any] = {"A": result.A, "B": result.B, "C": result.C, "D": result.D}
-    if result.E is not None:
-        arrays["E"] = result.E
-    if result.dt:
-        arrays[time_name] = -1.0 if result.dt is True else float(result.dt)
-    if path.suffix.lower() == ".npz" and scipy.sparse.issparse(result.A):
+def variables_of(result: Any, given: Any, path: Path, time_name: str) -> dict[str, Any]:
+    """A fit keeps its convention in the format that it came in. Any other model is written as A, B, C, D."""
+    is_numpy = path.suffix.lower() == ".npz"
+    if isinstance(given, PoleResidue) and is_numpy:
+        fit = given.updated(result)
+        return {
+            "poles": fit.poles,
+            "residues": fit.residues.reshape(len(fit.poles), fit.constant.size).T,
+            "constants": fit.constant.ravel(),
+            "proportionals": fit.proportional.ravel(),
+            "scattering": float(result.kind == "scattering"),
+        }
+    matrices = result.A, result.B, result.C, result.D
+    E = getattr(result, "E", None)
+    if isinstance(given, Improper) and not is_numpy:
+        matrices, slope = without_powers(matrices, E, len(result.B) - 2 * len(result.D) * (E is not None))
+        return {"SER": dict(zip("ABCDE", (*matrices, slope), strict=True))}
+    if is_numpy and scipy.sparse.issparse(result.A):
         raise FileError(
             "The model is passive and too large to be made dense, which .npz needs. Write a .mat file."
         )
+    variables: dict[str, Any] = dict(zip("ABCD", matrices, strict=True))
+    if E is not None:
+        variables["E"] = E
+    if result.dt:
+        variables[time_name] = -1.0 if result.dt is True else float(result.dt)
+    return variables
+
+
+def write_variables(path: Path, variables: dict[str, Any]) -> None:
     with replacing(path) as file:
         if path.suffix.lower() == ".npz":
-            np.savez(file, **arrays)
+            np.savez(file, **variables)
         else:
-            scipy.io.savemat(file, arrays)
+            scipy.io.savemat(file, variables)
+
+
+def write_spice(path: Path, fit: Any, name: str) -> None:
+    """The name becomes one token of letters, digits and underscores, whatever it was."""
+    token = re.sub(r"[^A-Za-z0-9_]", "_", name)[:LONGEST_NAME]
+    with tempfile.TemporaryDirectory() as folder, replacing(path) as file:
+        draft = Path(folder, "model.sp")
+        fit.write_spice_subcircuit_s(str(draft), token if token[:1].isalpha() else f"s_{token}")
+        file.write(draft.read_bytes())
 
 
 def write_plot(path: Path, outcome: Any) -> None:

@@ -1,13 +1,17 @@
 """Powers of s as states of a descriptor model, which is how results and transfer functions hold them."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy.linalg as la
 
 from .._equations.arrays import Array, hermitian
+from .._errors import ModelError
 from .parts.lossless import Slope
-from .state_space import Model
+from .parts.real import TRULY_COMPLEX
+from .state_space import Form, Model
+from .validation import as_array, validated
 
 Matrices = tuple[Array, Array, Array, Array]
 
@@ -52,3 +56,21 @@ def expanded(model: Model) -> tuple[Array, Array, Array, Array, Array | None]:
 def expanded_storage(model: Model, X: Array) -> Array:
     """X for the expanded model, whose last states are -u and store u'Ku/2."""
     return X if model.slope is None else la.block_diag(X, np.zeros_like(model.slope), model.slope)
+
+
+@dataclass(frozen=True)
+class Improper(Form):
+    """C (sI - A)⁻¹ B + D + s · slope."""
+
+    A: Any
+    B: Any
+    C: Any
+    D: Any
+    slope: Any
+
+    def model(self, max_order: int) -> Model:
+        model = validated(self.A, self.B, self.C, self.D, None, 0, max_order).dense(max_order)
+        slope = as_array("The coefficient of s", self.slope).reshape(model.D.shape)
+        if np.iscomplexobj(slope):
+            raise ModelError(TRULY_COMPLEX.format("its coefficient of s is not real"))
+        return replace(model, slope=slope if slope.any() else None)

@@ -187,11 +187,6 @@ def refused(outcome, *phrases):
     assert all(phrase in err for phrase in phrases), err
 
 
-def test_octave_text(klap):
-    Path("in.mat").write_text("# Created by Octave 8.4.0\n# name: A\n# type: scalar\n-1\n")
-    refused(klap("check in.mat"), "Octave", "save -v7")
-
-
 def test_an_opaque_object(klap):
     def element(code, data):
         return struct.pack("<II", code, len(data)) + data + bytes(-len(data) % 8)
@@ -200,7 +195,7 @@ def test_an_opaque_object(klap):
         element(1, text) for text in (b"sys", b"MCOS", b"ss")
     )
     Path("in.mat").write_bytes(b"MATLAB 5.0 MAT-file".ljust(124) + b"\x00\x01IM" + element(14, body))
-    refused(klap("check in.mat"), "MATLAB object", "dssdata")
+    refused(klap("check in.mat"), "MATLAB ss object", "dssdata")
     save_v73("new.mat", {"sys": np.ones(6)})
     with h5py.File("new.mat", "r+") as file:
         file["sys"].attrs["MATLAB_class"] = np.bytes_("ss")

@@ -8,7 +8,7 @@ from support.models import toy
 
 import klap_core
 from klap_core import ModelError, check_passivity, passivate
-from klap_core._cli.main import parser
+from klap_core._cli.arguments import BY_FILE, parser
 from klap_core.adapters import CheckOptions, Options, require_size, takes
 
 
@@ -23,8 +23,8 @@ def test_each_option_is_in_the_signature_and_the_help_and_its_default_is_valid(f
 def test_the_command_has_the_defaults_of_the_function():
     flags = vars(parser().parse_args(["passivate", "in.mat", "-o", "out.mat"]))
     parameters = inspect.signature(passivate).parameters
-    shared = flags.keys() & Options.__annotations__.keys()
-    assert {"kind", "tol", "time_limit"} < shared
+    shared = flags.keys() & Options.__annotations__.keys() - set(BY_FILE)
+    assert {"method", "tol", "time_limit"} < shared
     assert {name: flags[name] for name in shared} == {name: parameters[name].default for name in shared}
 
 

@@ -1,0 +1,116 @@
+"""The command's arguments. Most flags follow from the declarations of the options."""
+
+import argparse
+import re
+from pathlib import Path
+from typing import Any
+
+from .. import __version__
+from .._entry.options import CheckOptions, Options, ReduceOptions, choices, declared
+
+OPTIONS = {"check": CheckOptions, "passivate": Options, "reduce": ReduceOptions}
+# The defaults of these depend on the file.
+BY_FILE = ("kind", "unit", "preserve_dc")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(prog="klap", description="Check a linear model's passivity, or enforce it.")
+    top.add_argument("--version", action="version", version=f"klap {__version__}")
+    commands = top.add_subparsers(dest="command", required=True)
+    texts = {
+        "check": "tell whether a model or data are passive: exit 0 if so, 1 if not, 2 on an error",
+        "passivate": "write the nearest passive model: exit 0 if it was written, 2 on an error",
+        "reduce": "write a passive model of a lower order: exit 0 if it was written, 2 on an error",
+    }
+    own = {"check": _for_check, "passivate": _for_passivate, "reduce": _for_reduce}
+    for name, text in texts.items():
+        command = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        _for_all(command)
+        own[name](command)
+        _add_flags(command, OPTIONS[name])
+    return top
+
+
+def _for_all(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("file", type=Path, help="a .mat, .npz, Octave, Matrix Market or Touchstone file")
+    add("--dt", type=float, help="the sample time, or 0 for continuous time, in place of the file's")
+    add("--variable", metavar="NAME", help="the model to read, if the file holds several")
+    add(
+        "--ignore",
+        metavar="NAME",
+        action="append",
+        default=[],
+        help="a variable that is no part of the model",
+    )
+    add("--json", action="store_true", help="print the outcome as JSON")
+    add("--plot", type=Path, metavar="FILE", help="draw the outcome in a .png, .pdf or .svg file")
+    add(
+        "--force",
+        action="store_true",
+        help="replace a write-protected file, or the input with all its variables",
+    )
+
+
+def _add_band(group: Any, text: str) -> None:
+    group.add_argument("--band", type=float, nargs=2, metavar=("LOW", "HIGH"), help=f"{text}, in rad/s")
+
+
+def _for_check(command: argparse.ArgumentParser) -> None:
+    _add_band(command, "look only at this band")
+    text = "give the passivity indices (default: for an immittance of moderate order)"
+    command.add_argument("--indices", action=argparse.BooleanOptionalAction, help=text)
+
+
+def _for_passivate(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    text = "the .mat or .npz file to write, or for Touchstone data a SPICE subcircuit such as part.sp"
+    add("-o", "--output", type=Path, required=True, metavar="OUT", help=text)
+    add("--order", type=int, help="the number of poles to fit Touchstone data with (default: automatic)")
+    text = "keep the nearest passive DC value"
+    add("--nearest-dc", dest="preserve_dc", action="store_const", const="nearest", help=text)
+    weights = command.add_mutually_exclusive_group()
+    _add_band(weights, "measure the change in this band")
+    weights.add_argument(
+        "--time-window", type=float, nargs=2, metavar=("START", "STOP"), help="or in this time window"
+    )
+
+
+def _for_reduce(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("-o", "--output", type=Path, required=True, metavar="OUT", help="the .mat or .npz file to write")
+    add("--order", type=int, required=True, help="the number of states of the result")
+    _add_band(command, "measure the error in this band")
+
+
+def _add_flags(command: argparse.ArgumentParser, options: type) -> None:
+    for name, (hint, option) in declared(options).items():
+        flag = f"--{name.replace('_', '-')}"
+        text = option.text.partition(". ")[0].removesuffix(".")
+        default = None if name in BY_FILE else option.default
+        if option.flag is bool:
+            action: Any = argparse.BooleanOptionalAction if name in BY_FILE else "store_true"
+            command.add_argument(flag, action=action, default=default, help=text)
+        elif option.flag:
+            if default is not None:
+                text += " (default: %(default)s)"
+            command.add_argument(
+                flag, type=option.flag, choices=choices(hint) or None, default=default, help=text
+            )
+
+
+def options_of(args: argparse.Namespace) -> dict[str, Any]:
+    """Those that were given, or that have one default for all files."""
+    flagged = [name for name, (_, option) in declared(OPTIONS[args.command]).items() if option.flag]
+    return {name: getattr(args, name) for name in flagged if getattr(args, name) is not None}
+
+
+def as_flags(message: str) -> str:
+    """The library's message, with its options spelled as on the command line."""
+    message = message.replace('preserve_dc="nearest"', "--nearest-dc").replace(
+        "preserve_dc=False", "--no-preserve-dc"
+    )
+    names = "|".join(name for options in OPTIONS.values() for name in declared(options) if "_" in name)
+    message = re.sub(rf'\b(unstable|kind|method|{names})=(?:"(\w+)"|True)', r"\1=\2", message)
+    message = re.sub(r"\b(unstable|kind|method)=(\w+)", r"--\1 \2", message)
+    return re.sub(rf"\b({names})\b(=(?![\w]))?", lambda name: f"--{name[1].replace('_', '-')}", message)

@@ -1,0 +1,86 @@
+"""What each command does with Touchstone data."""
+
+import argparse
+import warnings
+from typing import Any
+
+import numpy as np
+
+from .. import ModelError, PoleResidue, Samples
+from .._files.entries import FileError
+from .._files.writing import SPICE_SUFFIXES, variables_of, write_spice, write_variables
+from .arguments import options_of
+from .commands import Answer, weight_of
+
+# scikit-rf's automatic fit starts from nine poles, and needs about twice as many samples.
+AUTOMATIC_SAMPLES = 20
+
+
+def described(network: Any) -> str:
+    ohms = ", ".join(f"{z:g}" for z in dict.fromkeys(network.z0[0].real))
+    return (
+        f"S parameters of {network.nports} port{'s' * (network.nports > 1)} on {ohms} ohms, "
+        f"at {len(network.f)} frequencies from {network.f[0]:.5g} to {network.f[-1]:.5g} Hz (Touchstone file)"
+    )
+
+
+def on_network(args: argparse.Namespace, network: Any) -> Answer:
+    import klap_skrf
+
+    options: dict[str, Any] = {"unit": "Hz"} | options_of(args)
+    unfit = {
+        "--kind immittance": options.pop("kind", None) == "immittance",
+        "--dt": args.dt,
+        "--variable": args.variable,
+        "--ignore": args.ignore,
+        "--indices": getattr(args, "indices", None),
+    }
+    for flag in (flag for flag, given in unfit.items() if given):
+        raise FileError(f"Touchstone data are read as samples of S. Leave out {flag}.")
+    if args.command == "reduce":
+        raise FileError("Touchstone data have no order yet. Fit them with klap passivate --order N.")
+    if args.command == "check":
+        return Answer(klap_skrf.check_passivity(network, band=args.band and tuple(args.band), **options))
+
+    fit = _fitted(network, args.order)
+    if args.band:
+        inside = (network.frequency.w >= args.band[0]) & (network.frequency.w <= args.band[1])
+        if not inside.any():
+            raise FileError("No sample lies in the band, which is in rad/s.")
+        options["weight"] = Samples(network.frequency.w[inside], network.s[inside])
+    elif args.time_window:
+        options["weight"] = weight_of(args)
+    passive, result = klap_skrf.passivate(fit, full_output=True, **options)
+    if args.output.suffix.lower() in SPICE_SUFFIXES:
+        write_spice(args.output, passive, args.file.name.partition(".")[0])
+    else:
+        m = network.nports
+        given = PoleResidue(fit.poles, fit.residues.T.reshape(-1, m, m), fit.constant_coeff.reshape(m, m))
+        write_variables(args.output, variables_of(result, given, args.output, "dt") | {"scattering": 1.0})
+    before, after = (float(each.get_rms_error()) for each in (fit, passive))
+    poles = len(result.A) // network.nports
+    line = f"RMS error against the data, with {poles} poles: {before:.4g} before, {after:.4g} after."
+    return Answer(result, [line], {"poles": poles, "error_before": before, "error_after": after})
+
+
+def _fitted(network: Any, order: int | None) -> Any:
+    from skrf.vectorFitting import VectorFitting
+
+    most = len(np.unique(network.f)) - 1
+    if most < 2:
+        raise FileError("A fit needs at least three frequencies.")
+    if order is not None and not 1 <= order <= most:
+        raise FileError(f"--order must be from 1 to {most} for these data, not {order}.")
+    fit = VectorFitting(network)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # that the fit is not passive, above all
+            if order is None and most >= AUTOMATIC_SAMPLES:
+                fit.auto_fit()
+            else:
+                order = order or most // 2
+                real = 1 if order % 2 else 2
+                fit.vector_fit(real, (order - real) // 2)
+    except (np.linalg.LinAlgError, ValueError, IndexError) as error:
+        raise ModelError(f"scikit-rf could not fit the data ({error}). Try another --order.") from None
+    return fit

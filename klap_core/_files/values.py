@@ -1,0 +1,75 @@
+"""The arrays inside structs and objects, as SciPy and mat-io load them."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+from .entries import DEEPEST, MODEL_CLASSES, Entry, Listing, Sealed, other_object
+
+# The fields of a transfer function, which hold a cell with one vector for each entry.
+VECTOR_CELLS = ("num", "den", "z", "p")
+# The classes in which model objects keep their data.
+INNER_CLASSES = ("lti", "ltipack.ssdata", "ltipack.tfdata", "ltipack.zpkdata")
+
+
+def entries_in(value: Any, scope: str, name: str, owner: str = "") -> Listing:
+    path = f"{scope}.{name}".lstrip(".")
+    class_name = str(getattr(value, "classname", None) or "")
+    if scipy.sparse.issparse(value):
+        yield Entry(scope, name, value.shape, lambda: value, True, owner)
+    elif isinstance(value, scipy.io.matlab.MatlabOpaque):
+        yield from _sealed(value, path)
+    elif class_name and class_name not in MODEL_CLASSES + INNER_CLASSES:
+        yield other_object(path, class_name)
+    elif path.count(".") > DEEPEST:
+        return
+    elif isinstance(getattr(value, "properties", None), dict):
+        # The data of a model object count as its own fields.
+        inside = scope if name == "Data_" else path
+        for field, inner in value.properties.items():
+            yield from entries_in(inner, inside, field, owner or class_name)
+    elif isinstance(value, np.ndarray):
+        yield from _in_array(value, scope, name, owner or class_name)
+
+
+def _in_array(array: Any, scope: str, name: str, owner: str) -> Listing:
+    if array.dtype.kind in "biufc":
+        yield Entry(scope, name, array.shape, lambda: array, False, owner)
+    elif array.dtype.kind == "O" and array.size and name in VECTOR_CELLS and array.ndim == 2:
+        yield Entry(scope, name, array.shape, partial(_vectors, array), False, owner)
+    elif array.dtype.kind == "O" or array.dtype.names:
+        brackets = "({})" if array.dtype.names or owner else "{{{}}}"
+        for index, element in enumerate(np.asarray(array).ravel(order="F")):
+            one = (
+                name
+                if array.size == 1 and (array.dtype.names or owner)
+                else name + brackets.format(index + 1)
+            )
+            if array.dtype.names:
+                for field in array.dtype.names:
+                    yield from entries_in(element[field], f"{scope}.{one}".lstrip("."), field, owner)
+            elif one.count("{") < DEEPEST:
+                yield from entries_in(element, scope, one, owner)
+
+
+def _vectors(cell: Any) -> list[list[Any]]:
+    """Octave wraps each polynomial in an object."""
+    return [
+        [np.ravel(v["poly"].item() if v.dtype.names else v) for v in map(np.asarray, row)] for row in cell
+    ]
+
+
+def _sealed(opaque: Any, path: str) -> Listing:
+    """SciPy leaves the names of its class and of its type system in its fields."""
+    words = [
+        word.decode("ascii", "replace") if isinstance(word, bytes) else word
+        for word in opaque.ravel()[0].item()
+    ]
+    class_name = next((word for word in reversed(words) if isinstance(word, str)), "")
+    variable = path.replace("(", ".").replace("{", ".").partition(".")[0]
+    yield (
+        Sealed(variable, path, class_name) if class_name in MODEL_CLASSES else other_object(path, class_name)
+    )
