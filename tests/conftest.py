@@ -3,6 +3,8 @@ import matplotlib.pyplot as plt
 import pytest
 import support.models
 
+from klap_core._cli.main import main
+
 matplotlib.use("Agg")
 
 
@@ -20,3 +22,15 @@ def pytest_configure(config):
 def _close_figures():
     yield
     plt.close("all")
+
+
+@pytest.fixture
+def klap(tmp_path, monkeypatch, capsys):
+    """Runs the command in an empty folder, for its exit code, output and errors."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line):
+        code = main(line.split())
+        return code, *capsys.readouterr()
+
+    return run

@@ -14,7 +14,8 @@ from .._errors import ModelError
 from .entries import Entry, FileError, Listing, Unreadable
 from .hdf5 import hdf5_entries
 from .market import is_market, market_entries
-from .mat import is_level4, level4_entries, level5_entries
+from .mat import level5_entries
+from .mat4 import is_level4, level4_entries
 from .npz import npz_entries
 from .objects import opened
 from .octave import is_octave_text, octave_entries

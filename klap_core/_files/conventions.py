@@ -39,7 +39,6 @@ class Candidate:
     scope: Scope
     name: str
     read: Callable[[int, bool], Reading]  # from max_order, and whether the time is discrete
-    is_plain: bool = False  # whether it is given by bare A and B
 
 
 def candidates(scope: Scope) -> Iterator[Candidate]:
@@ -49,7 +48,6 @@ def candidates(scope: Scope) -> Iterator[Candidate]:
         found += [(name, partial(_state_space, scope, named[name])) for name in "Aa"]
     elif (A := _larger(named.get("A"), named.get("a"))) and named.keys() & {"B", "b"}:
         found.append((A.name, partial(_state_space, scope, A)))
-    plain = len(found)
     M, K, B, J, R, G = map(scope.get, "MKBJRG")
     if M and B and is_square(K, order_of(M)) and (not found or scope.get("Cp") or scope.get("Cv")):
         found.append((M.name, partial(_second_order, scope)))
@@ -59,9 +57,9 @@ def candidates(scope: Scope) -> Iterator[Candidate]:
         found.append(("poles", partial(_fit, scope)))
     if not found and ((scope.get("num") and scope.get("den")) or (scope.owner == "zpk" and "k" in named)):
         found.append(("num", partial(_transfer_function, scope)))
-    for index, (name, read) in enumerate(found):
+    for name, read in found:
         label = scope.path if len(found) == 1 and scope.path else f"{scope.path}.{name}".lstrip(".")
-        yield Candidate(scope, label, read, index < plain and not scope.owner)
+        yield Candidate(scope, label, read)
 
 
 def _larger(*entries: Entry | None) -> Entry | None:
@@ -104,7 +102,7 @@ def _state_space(scope: Scope, A: Entry, max_order: int, discrete: bool) -> Read
     if has_slope:
         what = f"a vector fit C (sI - A)⁻¹ B + D + s E from {names}"
         return Reading((Improper(a, b, c, d, e), None, None, None, None), what, used, notices, False)
-    mass = f"{E.name} " if E and size(E) else ""
+    mass = f"{E.name.capitalize()} " if E and size(E) else ""
     return Reading((a, b, c, d, e), f"{mass}x' = A x + B u, y = C x + D u from {names}", used, notices)
 
 

@@ -1,138 +1,105 @@
-"""MATLAB's .mat files of version 4 to 7."""
+"""MATLAB's .mat files of version 5 to 7."""
 
 import io
-import struct
 import zlib
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, BinaryIO
 
 import scipy.io
-import scipy.sparse
 
-from .entries import (
-    MODEL_CLASSES,
-    NUMERIC_CLASSES,
-    Entry,
-    Listing,
-    Sealed,
-    Unreadable,
-    other_object,
-)
+from .._equations.memory import require
+from .elements import CELL, CHAR, COMPRESSED, FUNCTION, OBJECT, OPAQUE, SPARSE, STRUCT, Elements
+from .entries import MODEL_CLASSES, NUMERIC_CLASSES, Entry, Listing, Sealed, Unreadable, other_object
 from .values import entries_in
 
-# Codes and sizes of the MAT-file format, level 5.
-MAT_HEADER = 128
-MAT_COMPRESSED = 15
-MAT_CONTAINERS = (1, 2, 3)  # cells, structs and Octave's objects
-MAT_SPARSE = 5
-MAT_FUNCTION = 16
-MAT_OPAQUE = 17
-# The bytes of each type of number in level 4.
-LEVEL4_BYTES = (8, 4, 4, 2, 2, 1)
+HEADER = 128
 # A variable's name and shape lie within this many of its first bytes.
 HEAD = 1 << 18
 
 
-def is_level4(start: bytes) -> bool:
-    """The format has no signature, so its first header must make sense."""
-    for order in "<>" if len(start) > 20 else "":
-        kind, rows, columns, imaginary, length = struct.unpack_from(f"{order}5i", start)
-        is_known = 0 <= kind < 2000 and kind % 1000 < 60 and kind % 10 < 3
-        if is_known and min(rows, columns) >= 0 and imaginary in (0, 1) and 1 < length < 256:
-            return True
-    return False
+@dataclass(frozen=True)
+class _Variable:
+    file: BinaryIO
+    header: bytes
+    start: int
 
+    def elements(self, data: bytes) -> Elements:
+        return Elements(data, "<" if self.header.endswith(b"IM") else ">")
 
-def level4_entries(file: BinaryIO) -> Listing:
-    """Of two variables with one name the last counts, as in Octave. SciPy would take the first."""
-    end = file.seek(0, io.SEEK_END)
-    position = 0
-    while position < end:
-        file.seek(position)
-        header = file.read(20 + 256)
-        if not is_level4(header + b"\0"):
-            raise ValueError("a variable has no valid header")
-        order = "<" if 0 <= struct.unpack_from("<i", header)[0] < 1000 and header[16] else ">"
-        kind, rows, columns, imaginary, length = struct.unpack_from(f"{order}5i", header)
-        size = (
-            20
-            + length
-            + rows * columns * (1 + (imaginary and kind % 10 != 2)) * LEVEL4_BYTES[kind % 100 // 10]
-        )
-        if position + size > end:
-            raise EOFError("it ends inside a variable")
-        name = header[20 : 20 + length].rstrip(b"\0").decode("latin-1")
-        load = partial(_load_part, file, b"", position, size, name)
-        if kind % 10 == 2:
-            yield Entry("", name, scipy.io.whosmat(_part(file, b"", position, size))[0][1], load, True)
-        elif kind % 10 == 0:
-            yield Entry("", name, (rows, columns), load)
-        position += size
+    def stored(self, most: int) -> bytes:
+        self.file.seek(self.start)
+        return self.file.read(most)
+
+    @property
+    def tag(self) -> tuple[int, ...]:
+        """Its code and its length."""
+        return self.elements(self.stored(8)).words(2)
+
+    def unpacked(self, most: int) -> bytes:
+        code, length = self.tag
+        if code != COMPRESSED:
+            return self.stored(min(most, 8 + length))
+        return zlib.decompressobj().decompress(self.stored(min(2 * most + HEAD, 8 + length))[8:], most)
+
+    def checked(self, size: int) -> tuple[bytes, int]:
+        """All of it, to its checksum; and its true length."""
+        require(4 * size, "Reading a variable of the file")
+        data = self.unpacked(size + HEAD)
+        return data, self.elements(data).pass_array()
+
+    def loaded(self, name: str, data: bytes) -> Any:
+        return scipy.io.loadmat(io.BytesIO(self.header + data), spmatrix=False, variable_names=[name])[name]
+
+    def load(self, name: str, size: int) -> Any:
+        return self.loaded(name, self.checked(size)[0])
 
 
 def level5_entries(file: BinaryIO, max_order: int) -> Listing:
-    """Reads only the variables' frames, so that SciPy sees one at a time and none that is too large."""
-    header = file.read(MAT_HEADER)
+    """SciPy sees one variable at a time, and none that is too large."""
+    header = file.read(HEADER)
     end = file.seek(0, io.SEEK_END)
-    if len(header) < MAT_HEADER:
+    if len(header) < HEADER:
         raise EOFError("the header is incomplete")
-    two_words = "<II" if header.endswith(b"IM") else ">II"
-    position = MAT_HEADER
-
+    position = HEADER
     while position < end:
-        head = _part(file, b"", position, HEAD).getvalue()
-        code, length = struct.unpack_from(two_words, head)
-        start = position
-        position = position + 8 + length
+        variable = _Variable(file, header, position)
+        code, length = variable.tag
+        items, true_length = _entries(variable, max_order)
+        position += 8 + length if code == COMPRESSED or true_length is None else true_length
         if position > end:
             raise EOFError("it ends inside a variable")
-        head = (
-            zlib.decompressobj().decompress(head[8:], HEAD) if code == MAT_COMPRESSED else head[: 8 + length]
-        )
-        size = struct.unpack_from(two_words, head)[1]
-        array_class = struct.unpack_from(two_words, head, 16)[0] & 0xFF
-        if array_class == MAT_OPAQUE:
-            name, _, class_name = _texts(head, two_words, 3)
-            yield (
-                Sealed(name, name, class_name)
-                if class_name in MODEL_CLASSES
-                else other_object(name, class_name)
-            )
-            continue
-        if array_class == MAT_FUNCTION:
-            continue
-        name, shape, class_name = scipy.io.whosmat(io.BytesIO(header + head))[0]
-        load = partial(_load_part, file, header, start, 8 + length, name)
-        if name.startswith("__"):  # the store of MATLAB's objects
-            continue
-        if class_name in NUMERIC_CLASSES:
-            yield Entry("", name, shape, load, array_class == MAT_SPARSE)
-        # A struct declares only its total size. A complex model of the largest order fits in this.
-        elif array_class in MAT_CONTAINERS and size > 40 * max_order**2 + HEAD:
-            yield Unreadable(
-                f"The {class_name} {name} is too large for {max_order} states: "
-                "reduce the model first, or raise max_order."
-            )
-        elif array_class in MAT_CONTAINERS:
-            yield from entries_in(load(), "", name)
+        yield from items
 
 
-def _texts(head: bytes, two_words: str, count: int) -> list[str]:
-    """The strings that follow an array's flags. A short one shares a word with its tag."""
-    texts = []
-    position = 24
-    for _ in range(count):
-        code, length = struct.unpack_from(two_words, head, position)
-        start, length = (position + 4, code >> 16) if code >> 16 else (position + 8, length)
-        texts.append(head[start : start + length].decode("ascii", "replace"))
-        position = start + length + -(start + length) % 8
-    return texts
-
-
-def _part(file: BinaryIO, header: bytes, start: int, length: int) -> io.BytesIO:
-    file.seek(start)
-    return io.BytesIO(header + file.read(length))
-
-
-def _load_part(file: BinaryIO, header: bytes, start: int, length: int, name: str) -> Any:
-    return scipy.io.loadmat(_part(file, header, start, length), spmatrix=False)[name]
+def _entries(variable: _Variable, max_order: int) -> tuple[list[Entry | Unreadable | Sealed], int | None]:
+    """Also the variable's length, if it had to be read through."""
+    head = variable.unpacked(HEAD)
+    elements = variable.elements(head)
+    _, size, _, _, flags, _ = elements.words(6)
+    array_class = flags & 0xFF
+    if array_class == OPAQUE:
+        name, _, class_name = (elements.text() for _ in range(3))
+        is_model = class_name in MODEL_CLASSES
+        return [Sealed(name, name, class_name) if is_model else other_object(name, class_name)], None
+    if array_class == FUNCTION:
+        return [], None
+    if array_class == CHAR:
+        return [], variable.checked(size)[1] if size < HEAD else None
+    name, shape, class_name = scipy.io.whosmat(io.BytesIO(variable.header + head[: 8 + size]))[0]
+    if name.startswith("__"):  # the store of MATLAB's objects
+        return [], None
+    if array_class not in (CELL, STRUCT, OBJECT):
+        entry = Entry("", name, shape, partial(variable.load, name, size), array_class == SPARSE)
+        return [entry] if class_name in NUMERIC_CLASSES else [], None
+    # A struct declares only its total size. A complex model of the largest order fits in this.
+    if size > 40 * max_order**2 + HEAD:
+        why = f"is too large for {max_order} states: reduce the model first, or raise max_order"
+        return [Unreadable(f"The {class_name} {name} {why}.")], None
+    data, length = variable.checked(size)
+    try:
+        value = variable.loaded(name, data)
+    except (ValueError, TypeError) as error:  # its frame is sound, so it may only be beyond SciPy
+        why = f"cannot be opened ({error}). If it is the model, save its matrices alone"
+        return [Unreadable(f"The {class_name} {name} {why}.")], length
+    return list(entries_in(value, "", name)), length

@@ -38,7 +38,7 @@ def entries_in(value: Any, scope: str, name: str, owner: str = "") -> Listing:
 def _in_array(array: Any, scope: str, name: str, owner: str) -> Listing:
     if array.dtype.kind in "biufc":
         yield Entry(scope, name, array.shape, lambda: array, False, owner)
-    elif array.dtype.kind == "O" and array.size and name in VECTOR_CELLS and array.ndim == 2:
+    elif array.dtype.kind == "O" and array.size and name.lower() in VECTOR_CELLS and array.ndim == 2:
         yield Entry(scope, name, array.shape, partial(_vectors, array), False, owner)
     elif array.dtype.kind == "O" or array.dtype.names:
         brackets = "({})" if array.dtype.names or owner else "{{{}}}"
@@ -58,7 +58,8 @@ def _in_array(array: Any, scope: str, name: str, owner: str) -> Listing:
 def _vectors(cell: Any) -> list[list[Any]]:
     """Octave wraps each polynomial in an object."""
     return [
-        [np.ravel(v["poly"].item() if v.dtype.names else v) for v in map(np.asarray, row)] for row in cell
+        [np.ravel(v[v.dtype.names[0]].item() if v.dtype.names else v) for v in map(np.asarray, row)]
+        for row in cell
     ]
 
 

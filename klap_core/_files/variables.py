@@ -24,7 +24,7 @@ from .scope import Scope, by_scope, is_zero, loaded, size
 
 TIME_NAMES = ("dt", "ts", "tsam", "samplingtime", "sampletime", "tsample")
 # Beside a model's matrices, these hold more of it.
-INNER_SCOPES = ("lti", "Delay")
+INNER_SCOPES = ("lti", "LTI", "delay", "Delay", "DELAY")
 # At most this many models of one file are compared, to see whether they are the same.
 MOST_COMPARED = 4
 
@@ -104,18 +104,15 @@ class _File:
 
     def one_for_all(self, found: list[Candidate]) -> StoredModel | None:
         """A workspace often has matrices and an object that was made from them."""
-        plain = [candidate for candidate in found if candidate.is_plain]
-        if len(plain) != 1 or len(found) > MOST_COMPARED:
+        if not 0 < len(found) <= MOST_COMPARED:
             return None
-        stored = self.stored(plain[0])
+        found = sorted(found, key=lambda each: (bool(each.scope.owner), len(each.scope.path)))
         try:
-            first, *others = (
-                validated(*each.matrices, each.dt, self.max_order)
-                for each in (stored, *(self.stored(other) for other in found if other is not plain[0]))
-            )
+            stored = [self.stored(each) for each in found]
+            first, *others = (validated(*each.matrices, each.dt, self.max_order) for each in stored)
         except ModelError:
             return None
-        return stored if all(_is_same(first, other) for other in others) else None
+        return stored[0] if all(_is_same(first, other) for other in others) else None
 
     def _levels(self, scope: Scope) -> list[list[Entry]]:
         """The variables that may bear on the model: its own, then those of each struct around it."""
@@ -159,7 +156,8 @@ def _require_no_delay(levels: list[list[Entry]], is_object: bool) -> None:
     for level in levels[:1] if is_object else levels:
         for entry in level:
             is_delay = (
-                re.search(r"(?i)delay|dead_?time", entry.name) or entry.scope.rpartition(".")[2] == "Delay"
+                re.search(r"(?i)delay|dead_?time", entry.name)
+                or entry.scope.rpartition(".")[2].lower() == "delay"
             )
             if is_delay and size(entry) and (entry.name == "Internal" or not is_zero(entry)):
                 raise FileError(

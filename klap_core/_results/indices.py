@@ -72,7 +72,7 @@ class _Curve:
         # A passive lossless term adds nothing to G + G*.
         self.terms = [term for term in parts.lossless if term.present and supply.b]
 
-    def __call__(self, omega: Array) -> Array:
+    def __call__(self, omega: Array, rounding: float = DEFAULT_TOL) -> Array:
         system = self.parts.system
         values = []
         for part in batches(len(omega), system.C.size):
@@ -89,7 +89,7 @@ class _Curve:
                 size += np.linalg.norm(lossless, axis=(1, 2)) / SAFE_CONDITION
             is_finite = np.isfinite(size)
             level = np.full(len(s), np.inf)
-            level[is_finite] = self.supply.level((G + lossless)[is_finite], DEFAULT_TOL * size[is_finite])
+            level[is_finite] = self.supply.level((G + lossless)[is_finite], rounding * size[is_finite])
             values.append(level)
         return np.concatenate(values)
 
@@ -156,6 +156,8 @@ class _Curve:
         """Whether only rounding, or the end of the grid, keeps G⁻¹ + G⁻* from falling further."""
         if value >= 0:
             return False
+        if value < min(-self._scale, 2 * self(np.array([omega]), 10 * DEFAULT_TOL)[0]):
+            return True
         if omega > self.high / 10 and np.isinf(self.band[1]):
             return bool(value < 2 * self(np.array([omega / 10]))[0])
         return value < -self._scale / DEFAULT_TOL / SAFE_CONDITION

@@ -146,3 +146,13 @@ def test_help_shows_the_options():
         "weight",
     ]
     assert "kind" in inspect.signature(klap_control.check_passivity).parameters
+
+
+def test_repeated_labels_and_the_display_format():
+    A, B, C, D = random_model(0, 3, 2, d=0)
+    sys = control.ss(A, B, C, D, inputs=["u", "u"], outputs=["y", "y"], states=["x", "x", "z"])
+    passive = control.passivate(sys)
+    assert (passive.input_index, passive.state_index) == (sys.input_index, sys.state_index)
+    assert_allclose(passive.C, control.passivate(control.ss(A, B, C, D)).C)
+    fraction = control.tf([1, 9], [1, 2, 9], display_format="zpk")
+    assert control.passivate(fraction).display_format == "zpk"

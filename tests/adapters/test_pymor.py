@@ -7,12 +7,13 @@ import pydoc
 import numpy as np
 import pytest
 import scipy.linalg as la
+import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from pymor.algorithms.timestepping import ImplicitEulerTimeStepper
 from pymor.core.logger import log_levels
 from pymor.models.examples import msd_example
 from pymor.models.iosys import LTIModel, PHLTIModel, SecondOrderModel
-from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.operators.numpy import NumpyGenericOperator, NumpyMatrixOperator
 from pymor.parameters.functionals import ProjectionParameterFunctional
 from pymor.reductors.bt import BTReductor
 from pymor.reductors.era import ERAReductor
@@ -226,3 +227,40 @@ def test_refusals(fom):
 def test_help_shows_the_options(function):
     assert {"weight", "tol", "margin", "kind"} <= inspect.signature(function).parameters.keys()
     assert "Keep the DC value" in pydoc.render_doc(function)
+
+
+def test_a_solver_for_the_old_operators_is_dropped():
+    solvers = pytest.importorskip("pymor.bindings.scipy")
+    if not hasattr(solvers, "ScipySpSolveSolver"):
+        pytest.skip("this pyMOR has no solver objects")
+    A, B, C, _ = toy()
+    stepper = ImplicitEulerTimeStepper(20, solver=solvers.ScipySpSolveSolver())
+    model = LTIModel.from_matrices(scipy.sparse.csc_matrix(A), B, C, T=1, time_stepper=stepper)
+    passive = klap_pymor.passivate(model.with_(shifted_system_solver=solvers.ScipySpSolveSolver()))
+    plain = klap_pymor.passivate(
+        LTIModel.from_matrices(A, B, C, T=1, time_stepper=ImplicitEulerTimeStepper(20))
+    )
+    assert_allclose(passive.transfer_function.eval_tf(1j), plain.transfer_function.eval_tf(1j))
+    assert_allclose(passive.step_resp(), plain.step_resp())
+
+
+def test_a_matrix_free_operator():
+    A, B, C, D = random_model(0, 5, 2, d=0)
+    model = LTIModel.from_matrices(A, B, C)
+    free = model.with_(A=NumpyGenericOperator(lambda U: A @ U, lambda V: A.T @ V, 5, 5, linear=True))
+    reductor = KLAPReductor(free)
+    assert_allclose(reductor.reduce().A.matrix, A)
+    assert reductor.result.error == pytest.approx(lmi_optimum((A, B, C, D)), rel=2e-3)
+
+
+@pytest.mark.parametrize("lossless", [False, True])
+def test_the_port_hamiltonian_form_simulates_alike(lossless):
+    A, B, C, _ = toy()
+    if lossless:
+        A, B, C = la.block_diag(A, [[0, 3], [-3, 0]]), np.r_[B, [[1], [0]]], np.c_[C, [[2, 0]]]
+    T = basis(np.random.default_rng(1), len(A))
+    stepping = {"T": 2, "time_stepper": ImplicitEulerTimeStepper(30)}
+    model = LTIModel.from_matrices(la.solve(T, A @ T), la.solve(T, B), C @ T, **stepping)
+    reductor = KLAPReductor(model.with_(initial_data=model.solution_space.ones()))
+    output = reductor.reduce().output(input="[1.]")
+    assert_allclose(reductor.to_ph().output(input="[1.]"), output, atol=1e-7 * abs(output).max())

@@ -231,3 +231,21 @@ def test_active_data_are_named_only_if_they_limit_the_result(excess, is_named, r
     ]
     klap_skrf.passivate(fit)
     assert any("not passive at 20 of 201" in str(each.message) for each in recwarn) == is_named
+
+
+@pytest.mark.parametrize("waves", ["pseudo", "traveling"])
+def test_waves_whose_gain_does_not_tell_activity(waves):
+    f = np.linspace(1e8, 1e10, 40)
+    z = (2 + 2j * np.pi * f * 2e-9).reshape(-1, 1, 1)
+    network = skrf.Network(f=f, f_unit="hz", z=z, z0=50 - 30j, s_def=waves)
+    network.s = skrf.network.z2s(z, network.z0, waves)
+    assert abs(network.s).max() > 1
+    fit = fitted(network, 2, 0)
+    for call, given in (
+        (klap_skrf.passivate, fit),
+        *((klap_skrf.check_passivity, x) for x in (fit, network)),
+    ):
+        with pytest.raises(ModelError, match="renormalize"):
+            call(given)
+    network.renormalize(50)
+    assert klap_skrf.check_passivity(network)

@@ -1,111 +1,23 @@
-"""The `klap` command, on files as MATLAB, Octave and NumPy write them."""
+"""The `klap` command, its options, its output and its exit codes."""
 
 import json
-import pickle
-import struct
+import os
+import signal
 import subprocess
 import sys
-import zipfile
 from pathlib import Path
 
-import h5py
 import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from pymor.models.iosys import LTIModel
-from support.models import acc, random_model, toy
+from support.files import CLEAN, A, B, C, D, refused
+from support.models import acc, passive_model, toy
 from support.reference import worst_slack
 
-from klap_core import passivate
-from klap_core._cli.main import main
-
-A, B, C, D = random_model(0, 3, 2, d=0)
-CLEAN = {"A": A, "B": B, "C": C, "D": D}
-
-
-@pytest.fixture
-def klap(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-
-    def run(line):
-        code = main(line.split())
-        return code, *capsys.readouterr()
-
-    return run
-
-
-def save_v73(path, variables):
-    """The layout of MATLAB's save -v7.3."""
-
-    def put(group, name, value):
-        if isinstance(value, dict):
-            node, class_name = group.create_group(name), "struct"
-            for key, item in value.items():
-                put(node, key, item)
-        elif scipy.sparse.issparse(value):
-            node, class_name, value = group.create_group(name), "double", value.tocsc()
-            node.attrs["MATLAB_sparse"], node["jc"] = np.uint64(value.shape[0]), value.indptr.astype("u8")
-            if value.nnz:
-                node["data"], node["ir"] = value.data, value.indices.astype("u8")
-        elif isinstance(value, str):
-            node, class_name = group.create_dataset(name, data=np.array([[*map(ord, value)]], "u2").T), "char"
-        elif not np.size(value):
-            node, class_name = group.create_dataset(name, data=np.zeros(2, "u8")), "double"
-            node.attrs["MATLAB_empty"] = np.uint8(1)
-        else:
-            data = np.atleast_2d(value).T
-            data = (
-                np.rec.fromarrays([data.real, data.imag], names="real,imag")
-                if np.iscomplexobj(data)
-                else data
-            )
-            node, class_name = group.create_dataset(name, data=data), "double"
-        node.attrs["MATLAB_class"] = np.bytes_(class_name)
-
-    with h5py.File(path, "w", userblock_size=512) as file:
-        for name, value in variables.items():
-            put(file, name, value)
-    with open(path, "r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
-
-
-def save_npz(path, variables):
-    with open(path, "wb") as file:
-        np.savez(file, **variables)
-
-
-SAVERS = {
-    "v4": lambda path, variables: scipy.io.savemat(path, variables, format="4"),
-    "v6": scipy.io.savemat,
-    "v7": lambda path, variables: scipy.io.savemat(path, variables, do_compression=True),
-    "v7.3": save_v73,
-    "npz": save_npz,
-}
-VARIANTS = {
-    "clean": CLEAN,
-    "lower case": {name.lower(): M for name, M in CLEAN.items()},
-    "mixed case": {"A": A, "b": B, "c": C, "d": D},
-    "empty D and E": {**CLEAN, "D": np.zeros((0, 0)), "E": np.zeros((0, 0)), "Ts": 0.0},
-    "extra variables": {**CLEAN, "t": np.zeros(9000), "note": "rom", "a": 1.0, "b": 2.0, "e": 2.718},
-    "complex type": {**CLEAN, "A": A + 0j},
-    "sparse": {name: scipy.sparse.csc_matrix(M) for name, M in CLEAN.items()},
-    "struct": {"sys": {**CLEAN, "name": "rom"}, "options": {"tol": 1.0}},
-    "nested struct": {"run": {"rom": {name.lower(): M for name, M in CLEAN.items()}}},
-}
-CANNOT = {("npz", "sparse"), *((format, v) for format in ("npz", "v4") for v in ("struct", "nested struct"))}
-
-
-@pytest.mark.parametrize(
-    ("format", "variant"), [(f, v) for f in SAVERS for v in VARIANTS if (f, v) not in CANNOT]
-)
-def test_every_variant_gives_the_same_result(klap, format, variant):
-    SAVERS[format]("in.mat", VARIANTS[variant])
-    assert klap("passivate in.mat -o out.npz")[0] == 0
-    with np.load("out.npz") as out:
-        assert sorted(out) == ["A", "B", "C", "D"]
-        assert_array_equal(out["C"], passivate(A, B, C, D).C)
+COMMAND = Path(sys.executable).with_name("klap")
 
 
 def test_exit_codes_and_the_output_in_pymor(klap):
@@ -122,29 +34,11 @@ def test_exit_codes_and_the_output_in_pymor(klap):
 
 def test_the_installed_command(tmp_path):
     scipy.io.savemat(tmp_path / "in.mat", CLEAN)
-    command = Path(sys.executable).with_name("klap")
     done = subprocess.run(
-        [command, "check", tmp_path / "in.mat"], capture_output=True, text=True, check=False
+        [COMMAND, "check", tmp_path / "in.mat"], capture_output=True, text=True, check=False
     )
     assert (done.returncode, done.stderr) == (1, "")
     assert done.stdout.startswith("Not passive")
-
-
-def test_a_missing_C_is_the_transpose_of_B(klap):
-    scipy.io.savemat("in.mat", {"A": A, "B": B})
-    code, _, err = klap("passivate in.mat -o out.mat")
-    assert code == 0
-    assert "transpose of B" in err
-    assert_array_equal(scipy.io.loadmat("out.mat")["C"], B.T)
-
-
-@pytest.mark.parametrize(("name", "value"), [("Ts", 0.1), ("dt", 2.0), ("Ts", -1.0)])
-def test_the_sample_time_is_kept(klap, name, value):
-    scipy.io.savemat("in.mat", {"A": 0.5, "B": 1, "C": 1, "D": 0, name: value})
-    assert klap("passivate in.mat -o out.mat")[0] == 0
-    assert scipy.io.loadmat("out.mat")[name] == value
-    assert klap("check out.mat")[0] == 0
-    assert "unstable" in klap("check out.mat --dt 0")[1]
 
 
 @pytest.mark.parametrize(
@@ -181,52 +75,6 @@ def test_plots(klap):
     assert Path("b.pdf").read_bytes().startswith(b"%PDF")
 
 
-def refused(outcome, *phrases):
-    code, out, err = outcome
-    assert (code, out, err.count("\n")) == (2, "", 1)
-    assert all(phrase in err for phrase in phrases), err
-
-
-def test_an_opaque_object(klap):
-    def element(code, data):
-        return struct.pack("<II", code, len(data)) + data + bytes(-len(data) % 8)
-
-    body = element(6, struct.pack("<II", 17, 0)) + b"".join(
-        element(1, text) for text in (b"sys", b"MCOS", b"ss")
-    )
-    Path("in.mat").write_bytes(b"MATLAB 5.0 MAT-file".ljust(124) + b"\x00\x01IM" + element(14, body))
-    refused(klap("check in.mat"), "MATLAB ss object", "dssdata")
-    save_v73("new.mat", {"sys": np.ones(6)})
-    with h5py.File("new.mat", "r+") as file:
-        file["sys"].attrs["MATLAB_class"] = np.bytes_("ss")
-    refused(klap("check new.mat"), "ss object", "dssdata")
-
-
-@pytest.mark.parametrize("format", ["v7", "v7.3"])
-def test_two_models(klap, format):
-    SAVERS[format]("in.mat", {"fom": {**CLEAN, "C": B.T}, "rom": CLEAN})
-    refused(klap("check in.mat"), "2 models: fom, rom", "--variable")
-    refused(klap("check in.mat --variable x"), "no model named x")
-    assert [klap(f"check in.mat --variable {name}")[0] for name in ("fom", "rom")] == [0, 1]
-    SAVERS[format]("in.mat", {**CLEAN, **VARIANTS["lower case"]})
-    refused(klap("check in.mat"), "2 models: A, a")
-
-
-@pytest.mark.parametrize("format", SAVERS)
-@pytest.mark.parametrize("share", [0.01, 0.3, 0.7, 0.99])
-def test_a_file_cut_short(klap, format, share):
-    SAVERS[format]("in.mat", CLEAN)
-    whole = Path("in.mat").read_bytes()
-    # A cut between two variables would leave a valid file, so it must miss the end of each.
-    ends = set()
-    for count in range(1, len(CLEAN)):
-        SAVERS[format]("fewer.mat", dict(list(CLEAN.items())[:count]))
-        ends.add(Path("fewer.mat").stat().st_size)
-    cut = int(share * len(whole))
-    Path("in.mat").write_bytes(whole[: cut - (cut in ends)])
-    refused(klap("check in.mat"), "cut short")
-
-
 def test_other_faults_get_one_line(klap):
     np.savez("none.npz", M=A, K=A)
     refused(klap("check none.npz"), "no matrices named A and B", "M, K")
@@ -236,33 +84,6 @@ def test_other_faults_get_one_line(klap):
     refused(klap("passivate in.npz -o absent/out.mat"), "folder does not exist")
     refused(klap("check in.npz --plot a.bmp"), ".png")
     refused(klap("check ."), "directory")
-
-
-def test_nothing_is_unpickled(klap, monkeypatch):
-    np.savez("in.npz", A=scipy.sparse.csr_matrix(A), B=B, C=C)
-    np.savez("extra.npz", **CLEAN, settings={"tol": 1})
-    monkeypatch.setattr(pickle, "load", pytest.fail)
-    refused(klap("check in.npz"), "pickled")
-    assert klap("check extra.npz")[0] == 1
-
-
-def test_declared_sizes_are_checked_first(klap, monkeypatch):
-    with zipfile.ZipFile("in.npz", "w") as archive:
-        for name in "AB":
-            with archive.open(f"{name}.npy", "w") as member:
-                header = {"descr": "<f8", "fortran_order": False, "shape": (10**6, 10**6)}
-                np.lib.format.write_array_header_1_0(member, header)
-    refused(klap("check in.npz"), "1000000 states", "reduce the model first", "--max-order")
-    save_v73("new.mat", {"B": B})
-    with h5py.File("new.mat", "r+") as file:
-        file.create_dataset("A", (10**6, 10**6), "f8", chunks=(9, 9))
-    refused(klap("check new.mat"), "1000000 states")
-    big = {"A": np.zeros((300, 300)), "B": np.zeros((300, 1))}
-    SAVERS["v7"]("plain.mat", big)
-    SAVERS["v7"]("struct.mat", {"sys": big})
-    monkeypatch.setattr(scipy.io, "loadmat", pytest.fail)
-    refused(klap("check plain.mat --max-order 50"), "300 states")
-    refused(klap("check struct.mat --max-order 50"), "too large", "reduce the model first")
 
 
 def test_replacing_the_input_needs_a_flag(klap):
@@ -287,3 +108,67 @@ def test_a_failed_write_leaves_the_old_file(klap, monkeypatch):
     refused(klap("passivate in.npz -o out.mat"), "out.mat", "No space left")
     assert Path("out.mat").read_text() == "old"
     assert sorted(path.name for path in Path().iterdir()) == ["in.npz", "out.mat"]
+
+
+def test_the_indices(klap):
+    np.savez("in.npz", A=-1, B=1, C=2, D=1)
+    assert "Indices: input 1 " in klap("check in.npz")[1]
+    assert "Indices" not in klap("check in.npz --no-indices")[1]
+    indices = json.loads(klap("check in.npz --json --band 0 1")[1])["indices"]
+    assert [indices[name] for name in ("input", "input_omega", "output")] == pytest.approx([2, 1, 1 / 3])
+    refused(klap("check in.npz --kind scattering --indices"), "Y or Z")
+
+
+def test_reduce(klap):
+    full = passive_model(0, 12, 2)
+    scipy.io.savemat("in.mat", dict(zip("ABCD", full, strict=True)))
+    outcome = json.loads(klap("reduce in.mat --order 4 -o out.mat --json")[1])
+    reduced = LTIModel.from_mat_file("out.mat")
+    assert reduced.order == 4
+    assert outcome["error"] == pytest.approx((LTIModel.from_matrices(*full) - reduced).h2_norm(), rel=1e-6)
+    assert klap("check out.mat")[0] == 0
+    refused(klap("reduce in.mat --order 0 -o out.mat"), "order")
+    refused(klap("passivate in.mat --order 4 -o out.mat"), "klap reduce")
+
+
+def test_a_protected_file_needs_a_flag_and_is_found_before_the_work(klap, monkeypatch):
+    np.savez("in.npz", **CLEAN)
+    Path("out.mat").write_text("old")
+    Path("out.mat").chmod(0o444)
+    with monkeypatch.context() as patch:
+        patch.setattr("klap_core._cli.main.read_model", pytest.fail)
+        refused(klap("passivate in.npz -o out.mat"), "write-protected", "--force")
+    assert Path("out.mat").read_text() == "old"
+    assert klap("passivate in.npz -o out.mat --force")[0] == 0
+    assert klap("check out.mat")[0] == 0
+
+
+def test_a_folder_that_takes_no_file_is_found_before_the_work(klap, monkeypatch):
+    def denied(dir):  # a real folder would not refuse the administrator
+        raise PermissionError(13, "Permission denied")
+
+    np.savez("in.npz", **CLEAN)
+    monkeypatch.setattr("tempfile.TemporaryFile", denied)
+    monkeypatch.setattr("klap_core._cli.main.read_model", pytest.fail)
+    refused(klap("passivate in.npz -o out.mat"), "out.mat", "Permission denied")
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+def test_a_closed_pipe_ends_quietly(tmp_path):
+    np.savez(tmp_path / "in.npz", **CLEAN)
+    reader, writer = os.pipe()
+    os.close(reader)
+    done = subprocess.run([COMMAND, "check", tmp_path / "in.npz"], stdout=writer, stderr=subprocess.PIPE)
+    os.close(writer)
+    assert (done.returncode, done.stderr) == (128 + signal.SIGPIPE, b"")
+
+
+@pytest.mark.parametrize("during", ["klap_core._cli.commands.passivate", "scipy.io.savemat"])
+def test_ctrl_c_ends_quietly_and_leaves_no_file(klap, monkeypatch, during):
+    def interrupted(*arguments, **options):
+        raise KeyboardInterrupt
+
+    np.savez("in.npz", **CLEAN)
+    monkeypatch.setattr(during, interrupted)
+    assert klap("passivate in.npz -o out.mat") == (128 + signal.SIGINT, "", "")
+    assert [path.name for path in Path().iterdir()] == ["in.npz"]

@@ -1,6 +1,9 @@
 """Many models at once on existing engines, and the caller's BLAS threads."""
 
 import multiprocessing
+import os
+import subprocess
+import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import pytest
@@ -32,10 +35,49 @@ def test_processes():
 
 
 def test_threads():
-    with threadpool_limits(2), ThreadPoolExecutor(4) as pool:
-        before = blas_threads()
+    with ThreadPoolExecutor(4) as pool:
         assert [result.error for result in pool.map(passivate, *zip(*MODELS, strict=True))] == SERIAL
-        assert blas_threads() == before
+
+
+OVERLAPPING_CALLS = """
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from threadpoolctl import threadpool_info, threadpool_limits
+from klap_core import passivate
+
+def threads():
+    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+def call(entered, leave):
+    passivate([[-1, 4], [-2, -1]], [1, 2], [1, 0], callback=lambda step: entered.set() or not leave.wait())
+
+before = threads()
+with ThreadPoolExecutor(2) as pool:
+    for first_out in (0, 1):
+        events = [(threading.Event(), threading.Event()) for _ in range(2)]
+        calls = []
+        for entered, leave in events:
+            calls.append(pool.submit(call, entered, leave))
+            entered.wait()
+        for index in (first_out, 1 - first_out):
+            events[index][1].set()
+            calls[index].result()
+        after = threads()
+        with threadpool_limits(1):
+            print(before, after == before, threads() == {1})
+"""
+
+
+def test_the_users_threads_come_back_and_their_limits_still_work():
+    """In a process of its own: a limit that this one had set would keep the library from setting any."""
+    environment = os.environ | {"OMP_NUM_THREADS": "2", "OPENBLAS_NUM_THREADS": "2"}
+    command = [sys.executable, "-c", OVERLAPPING_CALLS]
+    out = subprocess.run(
+        command, env=environment, capture_output=True, text=True, check=True, timeout=120
+    ).stdout
+    if out.startswith("{1}"):
+        pytest.skip("BLAS has only one thread here")
+    assert out == "{2} True True\n" * 2
 
 
 def test_a_pymor_worker_pool():

@@ -170,3 +170,9 @@ def test_a_network(parameter_type):
     assert report.worst_omega == 2 * np.pi * network.f[100]
     assert "Hz" in report.reason
     assert parameter_type != "s" or report.worst == pytest.approx(1 - la.norm(network.s[100], 2))
+
+
+@pytest.mark.parametrize("leak", [0.25, 1e-4])
+def test_a_singular_response_whose_kernels_differ_has_no_output_index(leak):
+    # With u = (ε, -1), y'u is of the order of ε and y'y of its square.
+    assert passivity_indices(-1, [[1, 0]], [[1], [2 * leak]], [[0.5, 0], [leak, 0]]).output == -np.inf

@@ -1,0 +1,83 @@
+"""From Touchstone data to a verdict, or to a SPICE subcircuit."""
+
+import json
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+import skrf
+from support.files import refused
+
+from klap_core._cli.main import main
+
+NETWORK = skrf.data.ring_slot
+
+
+def gain(network):
+    return np.linalg.norm(network.s, 2, axis=(1, 2)).max()
+
+
+@pytest.mark.parametrize("form", ["ri", "ma", "db"])
+@pytest.mark.parametrize("version", ["1.0", "2.0"])
+@pytest.mark.parametrize("factor", [1, 1.01])
+def test_the_data_are_judged(klap, form, version, factor):
+    network = skrf.Network(frequency=NETWORK.frequency, s=factor * NETWORK.s, name="part")
+    network.write_touchstone(form=form, version=version)
+    code, out, _ = klap(f"check {next(Path().iterdir())} --json")
+    assert (code, json.loads(out)["worst"]) == (factor > 1, pytest.approx(1 - gain(network)))
+
+
+@pytest.mark.parametrize(("options", "value"), [("Hz Z RI R 50", 3), ("R 50 RI Y Hz", 1 / 3), ("ri hz", 0.5)])
+def test_a_resistor_in_each_parameter(klap, options, value):
+    """The first version stores Z and Y in units of R. For 150 ohms S is 1/2."""
+    Path("part.s1p").write_text(f"# {options}\n1 {value!r} 0\n2 {value!r} 0\n")
+    assert json.loads(klap("check part.s1p --json")[1])["worst"] == pytest.approx(0.5)
+
+
+@pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed")
+def test_the_subcircuit_runs_and_has_the_printed_error(klap):
+    NETWORK.write_touchstone("part.s2p")
+    outcome = json.loads(klap("passivate part.s2p -o part.sp --order 5 --json")[1])
+    assert outcome["poles"] == 5
+    assert 0 < outcome["error_before"] <= outcome["error_after"] < 1e-2
+    columns = []
+    for driven, other in (("p1", "p2"), ("p2", "p1")):
+        Path("bench.cir").write_text(
+            f"bench\n.include part.sp\nV1 in 0 DC 0 AC 2\nR1 in {driven} 50\nR2 {other} 0 50\nX1 p1 p2 part\n"
+            ".control\nset numdgt=14\nac lin 201 75G 110G\nwrdata out.txt v(p1) v(p2)\nquit\n.endc\n.end\n"
+        )
+        subprocess.run(["ngspice", "-b", "bench.cir"], check=True, capture_output=True)
+        _, re1, im1, _, re2, im2 = np.loadtxt("out.txt").T
+        columns.append(np.c_[re1 + 1j * im1, re2 + 1j * im2])
+    S = np.stack(columns, axis=2) - np.eye(2)
+    error = np.linalg.norm(S - NETWORK.s) / np.sqrt(len(S))
+    assert error == pytest.approx(outcome["error_after"], rel=1e-3)
+
+
+def test_the_default_fit_and_a_model_file(klap):
+    NETWORK.write_touchstone("part.s2p")
+    assert "before" in klap("passivate part.s2p -o part.mat")[1]
+    code, out, _ = klap("check part.mat")
+    assert (code, "scattering" in out) == (0, True)
+
+
+def test_a_name_stays_one_token(klap):
+    name = "1 a;$(b)\n*ü"
+    NETWORK.write_touchstone("part.s2p")
+    Path("part.s2p").rename(f"{name}.s2p")
+    assert main(["passivate", f"{name}.s2p", "-o", "out.sp", "--order", "3"]) == 0
+    lines = [line for line in Path("out.sp").read_text("ascii").splitlines() if line.startswith(".")]
+    assert lines == [".SUBCKT s_1_a___b____ p1 p2", ".ENDS s_1_a___b____"]
+
+
+def test_what_does_not_suit_data(klap):
+    NETWORK.write_touchstone("part.s2p")
+    shutil.copy("part.s2p", "part.s3p")
+    shutil.copy("part.s2p", "part.txt")
+    refused(klap("check part.s3p"), "wrong ports")
+    refused(klap("check part.txt"), "Touchstone", ".s2p")
+    refused(klap("check part.s2p --kind immittance"), "--kind")
+    refused(klap("reduce part.s2p --order 3 -o out.mat"), "klap passivate --order")
+    refused(klap("passivate part.s2p --order 900 -o out.sp"), "from 1 to 200")
