@@ -61,6 +61,8 @@ def _coefficients(fit: Any, name: str) -> Any:
 
 def samples(network: Any, parameter_type: str) -> tuple[Any, Any]:
     """Angular frequencies, and the network's data there."""
+    if not len(network.f):
+        raise ModelError("The network has no samples.")
     if parameter_type.lower() == "s" and network.s_def != "power" and np.iscomplex(network.z0).any():
         raise ModelError(
             f"The network has {network.s_def} waves on a complex z0, for which a gain above 1 does not mean "

@@ -101,9 +101,19 @@ def check_passivity(fit: Any, parameter_type: str = "s", **options: Unpack[Check
     options["kind"] = _kind(parameter_type, options)
     options.setdefault("unit", "Hz")
     if isinstance(fit, Network):
-        return klap_core.check_passivity(Samples(*samples(fit, parameter_type)), **options)
+        return _check_samples(fit, parameter_type, options)
     model, _ = pole_residue(fit, parameter_type, options.get("max_order"))
     return klap_core.check_passivity(model, **options)
+
+
+def _check_samples(network: Any, parameter_type: str, options: CheckOptions) -> PassivityReport:
+    """A network stores S. If that is passive, a violation in Y or Z is the rounding of the conversion."""
+    report = klap_core.check_passivity(Samples(*samples(network, parameter_type)), **options)
+    if report or parameter_type.lower() == "s" or options.get("tol") is not None:
+        return report
+    stored = network.copy()
+    stored.renormalize(abs(stored.z0))
+    return check_passivity(stored, band=options.get("band"), unit=options["unit"]) or report
 
 
 def _kind(parameter_type: str, options: Options | CheckOptions) -> Literal["immittance", "scattering"]:

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from .._equations.arrays import largest, norm
+from .._equations.arrays import norm
 from .._equations.tolerances import HALF_DIGITS
 from .._forms.pole_residue import PoleResidue
 from .._norms.quadrature import Resolution
 from .._norms.weight import data_of, rule_of
 from .._passivity.kinds import kind_named
-from .._results.data import DATA_TOL, least_misfit
+from .._results.data import active_samples, least_misfit
 from .._units import UNITS
 from .held import Outcome
 from .options import Options
@@ -34,7 +34,7 @@ def advice(fit: PoleResidue, outcome: Outcome, options: Options) -> list[str]:
     found = []
     kind = kind_named(options["kind"])
     depths = -kind.slack(rule.values)
-    is_active = depths > DATA_TOL * kind.scale(largest(rule.values))
+    is_active = active_samples(rule.values, kind)
     if is_active.any() and norm(rule.weighted(least_misfit(rule.values, kind))) > LIMITING * error:
         what = "the largest singular value exceeds 1" if kind.constant else "G + G* has an eigenvalue below 0"
         found.append(

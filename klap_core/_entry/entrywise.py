@@ -17,7 +17,7 @@ from .._norms.quadrature import Resolution, Rule
 from .._norms.weight import Weight, entries_of, is_sum, missing_of, real_array, rule_of
 from .._passivity.kinds import IMMITTANCE
 from .options import Options
-from .prepare import Prepared
+from .prepare import Prepared, entry_matrix
 from .solve import Solution
 
 # Three Gauss points on each panel give four digits.
@@ -46,7 +46,7 @@ def with_entry_weights(model: Model, options: Options) -> Options:
     if isinstance(given, str):
         parts = split(model)
         parts = mirrored(parts)[0] if parts.unstable else parts
-        sizes = _own_sizes(parts, _rule(options["weight"], parts, 2 * GAUSS_POINTS))
+        sizes = _own_sizes(parts, options["weight"], _rule(options["weight"], parts, 2 * GAUSS_POINTS))
         return options | Options(
             entry_weights=(port_weights if given == "ports" else relative_weights)(sizes)
         )
@@ -83,9 +83,27 @@ def _sizes(rule: Rule, G: Array) -> Array:
     return np.linalg.norm(G * W * (1 if rule.entries is None else rule.entries), axis=0)
 
 
-def _own_sizes(parts: Parts, rule: Rule) -> Array:
-    own = parts.system.at(rule.s) - parts.system.D @ rule.held if rule.values is None else rule.values
+def _own_response(parts: Parts, weight: Weight | None, rule: Rule) -> Array:
+    """As much of it as has a finite norm."""
+    G = parts.system.at(rule.s) - parts.system.D @ rule.held
+    for term in parts.lossless if is_sum(weight) else ():
+        if term.present and weight is not None and weight._is_finite_at(term.frequency, parts.model.dt):
+            G = G + term.at(parts.model.point(rule.omega))
+    return G
+
+
+def _own_sizes(parts: Parts, weight: Weight | None, rule: Rule) -> Array:
+    own = _own_response(parts, weight, rule) if rule.values is None else rule.values
     return _sizes(replace(rule, entries=None), own)
+
+
+def own_norm(prepared: Prepared, options: Options) -> float:
+    """With the lossless terms, if their change counts in the error."""
+    parts = prepared.parts
+    if prepared.norm.terms is None:
+        return prepared.norm.length(parts.output)
+    rule = _rule(options["weight"], parts, 2 * GAUSS_POINTS).with_entries(entry_matrix(options))
+    return norm(rule.weighted(_own_response(parts, options["weight"], rule)))
 
 
 @dataclass(frozen=True)
@@ -129,4 +147,4 @@ def entry_errors(prepared: Prepared, solution: Solution, options: Options) -> En
     moved = _sizes(rule, change)
     before = np.zeros_like(moved) if missing is None else _sizes(rule, missing)
     after = moved if missing is None else _sizes(rule, change - missing)
-    return EntryErrors(*np.array([_own_sizes(parts, rule), moved, before, after]) / parts.model.units)
+    return EntryErrors(*np.array([_own_sizes(parts, weight, rule), moved, before, after]) / parts.model.units)

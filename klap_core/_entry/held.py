@@ -16,7 +16,7 @@ from .._passivity.kinds import kind_named
 from .._passivity.storage import storage
 from .._results.result import PassivationResult
 from .confirm import confirm
-from .entrywise import entry_errors, in_even_units, with_entry_weights
+from .entrywise import entry_errors, in_even_units, own_norm, with_entry_weights
 from .messages import BY_STRUCTURE, account, relative
 from .options import Options
 from .prepare import entry_matrix, prepare, starting_factor
@@ -65,7 +65,7 @@ def passivated(given: Model, dt: float, options: Options) -> Outcome:
         kind=options["kind"],
         X=expanded_storage(passive, X),
         error=solution.error,
-        relative_error=relative(solution.error, prepared.norm.length(prepared.parts.output)),
+        relative_error=relative(solution.error, own_norm(prepared, options)),
         lower_bound=solution.lower_bound,
         gap=solution.gap,
         converged=solution.gap <= options["tol"],

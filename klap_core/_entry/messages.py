@@ -26,7 +26,7 @@ def account(solution: Solution, prepared: Prepared, defect: float, options: Opti
 
 
 def _outcome(solution: Solution, tol: float, repaired: bool) -> str:
-    if not solution.history:
+    if not solution.history and not solution.verified.change.any():
         return (
             "The model needed no further change."
             if repaired

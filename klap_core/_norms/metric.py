@@ -8,6 +8,7 @@ import scipy.linalg as la
 
 from .._equations.arrays import Array, by_rows, norm, triangular_factor
 from .._equations.dynamics import fold, transposed, unfold
+from .._equations.tolerances import HALF_DIGITS
 from .norm import Factors, Norm
 
 
@@ -88,7 +89,10 @@ class Metric:
 
     def lower_bound(self, change: Array, shortest: float) -> float:
         """Method (27): if no passive θ is shorter, no passive change with about this penalty is smaller."""
-        allowed = 0.0 if self.floor is None else self.penalty(change) + self.floor.allowance
+        # A penalty that dwarfs the error must not let the last digits of "about" decide.
+        allowed = (
+            0.0 if self.floor is None else (1 + HALF_DIGITS) * self.penalty(change) + self.floor.allowance
+        )
         return float(np.sqrt(max(self.least + shortest**2 - allowed, 0.0)))
 
 

@@ -97,6 +97,6 @@ def _factors(weights: ArrayLike | None, count: int, data: Array | None) -> Array
     if factors.shape not in ((count,), (count, m, m)) or (factors < 0).any() or not factors.any(axis=0).all():
         raise ModelError(
             f"weights must be {count} numbers, or as many matrices with a number for each entry, "
-            "none negative and not all zero."
+            "none negative. Each entry needs a weight above zero at some sample."
         )
     return factors

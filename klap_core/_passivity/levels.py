@@ -18,13 +18,13 @@ class Supply:
     a: float
     b: float
 
-    def level(self, G: Array, rounding: Array) -> Array:
-        """For a stack of responses. Where G is singular it takes the benefit of its rounding error."""
-        _, sigma, Vh = np.linalg.svd(G)
+    def level(self, G: Array, lossless: Array, rounding: Array) -> Array:
+        """For a stack of G + lossless, with the benefit of the rounding in G where that is singular."""
+        _, sigma, Vh = np.linalg.svd(G + lossless)
         doubt = np.maximum(rounding[:, None], EPS**8) * (not self.a)
         # A direction that G all but annihilates is no limit, and must not swamp the others' eigenvalues.
-        sigma = np.maximum(sigma, np.sqrt(doubt * np.maximum(sigma[:, :1], doubt)) / SAFE_CONDITION)
-        scale = np.sqrt(self.a + self.b * sigma**2)
+        least = np.sqrt(doubt * np.maximum(sigma[:, :1], doubt)) / SAFE_CONDITION
+        scale = np.sqrt(self.a + self.b * np.maximum(sigma, least + EPS * sigma[:, :1]) ** 2)
         M = Vh @ hermitian(G) @ adjoint(Vh) + doubt[:, None] * np.eye(G.shape[1])
         return np.linalg.eigvalsh(M / scale[:, None] / scale[:, :, None])[:, 0]
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._equations.arrays import Array, adjoint, hermitian, largest
-from .._equations.tolerances import TRANSFORMED_TOL
+from .._equations.arrays import Array, adjoint, hermitian
+from .._equations.tolerances import SAFE_CONDITION, TRANSFORMED_TOL
 from .._errors import ModelError
 from .._norms.samples import Samples
 from .._passivity.kinds import Kind
@@ -26,7 +26,7 @@ def findings_in_data(
         raise ModelError(f"No sample lies in the band from {unit.between(*band)}.")
     omega = samples.omega[order]
     slack = kind.slack(samples.values[order])
-    is_active = slack < -(DATA_TOL if tol is None else tol) * kind.scale(largest(samples.values[order]))
+    is_active = active_samples(samples.values[order], kind, DATA_TOL if tol is None else tol)
     steps = np.diff(np.r_[0, is_active, 0])
     inside = np.c_[np.flatnonzero(steps > 0), np.flatnonzero(steps < 0) - 1]
     outside = np.clip(inside + np.array([-1, 1]), 0, len(omega) - 1)
@@ -43,6 +43,13 @@ def findings_in_data(
     return Findings(
         passive=not len(bands), reason=reason, bands=bands, worst=worst, worst_omega=where, _curve=curve
     )
+
+
+def active_samples(values: Array, kind: Kind, tol: float = DATA_TOL) -> Array:
+    """Each on its own scale, so that a peak hides nothing; near a zero, on that of the usual rounding."""
+    sizes = np.abs(values).max(axis=(1, 2))
+    scales = kind.constant or np.maximum(sizes, np.median(sizes) / SAFE_CONDITION)
+    return kind.slack(values) < -tol * scales
 
 
 def least_misfit(values: Array, kind: Kind) -> Array:

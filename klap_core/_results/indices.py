@@ -6,17 +6,20 @@ import numpy as np
 
 from .._equations.arrays import Array, batches
 from .._equations.frequencies import FAR, grid, span
-from .._equations.tolerances import DEFAULT_TOL, ROUNDING_LIMIT, SAFE_CONDITION
+from .._equations.tolerances import DEFAULT_TOL, HALF_DIGITS, ROUNDING_LIMIT, SAFE_CONDITION
 from .._forms.parts.parts import Parts
 from .._forms.polynomial import expanded
 from .._passivity import sweep
-from .._passivity.check import LEVELS
+from .._passivity.check import LEVELS, Check
+from .._passivity.kinds import IMMITTANCE
 from .._passivity.levels import BOTH, INPUT, OUTPUT, Descriptor, Supply
 
 # A minimum may be a kink between two eigenvalues, where the steps only halve its bracket.
 STEPS = 30
 # A curve that changes by less than this share over a decade beyond the poles has reached its limit.
 FLAT = 1e-5
+# A value is resolved if ten times the rounding changes it by less than this share.
+RESOLVED = 1e-3
 
 
 @dataclass(frozen=True)
@@ -50,8 +53,9 @@ def without_any(omega: float) -> PassivityIndices:
 
 def indices_of(parts: Parts, band: tuple[float, float]) -> PassivityIndices:
     """The band is that of the image in continuous time."""
+    check = parts.check(IMMITTANCE, band=band)
     (nu, at_nu), (rho, at_rho), (tau, at_tau) = (
-        _Curve(parts, supply, band).least() for supply in (INPUT, OUTPUT, BOTH)
+        _Curve(parts, supply, check).least() for supply in (INPUT, OUTPUT, BOTH)
     )
     # With S = (I - G)(I + G)⁻¹, the two sides of the last are multiples of I - S*S and I + S*S.
     relative = float(np.sqrt(max(1 - 2 * tau, 0) / (1 + 2 * tau))) if tau > -0.5 + DEFAULT_TOL else np.inf
@@ -62,13 +66,16 @@ def indices_of(parts: Parts, band: tuple[float, float]) -> PassivityIndices:
 class _Curve:
     """One index as a function of the warped frequency."""
 
-    def __init__(self, parts: Parts, supply: Supply, band: tuple[float, float]) -> None:
+    def __init__(self, parts: Parts, supply: Supply, check: Check) -> None:
         self.parts = parts
         self.supply = supply
-        self.band = band
+        self.check = check
+        self.band = band = check.band
         self.rates = span(parts.poles)
         self.low = band[0]
         self.high = band[1] if np.isfinite(band[1]) else FAR * max(self.rates[1], band[0])
+        # The stable part's D has the rounding of any constant that was split off with the lossless terms.
+        self.split_constant = parts.split_gain if parts.model.discrete or parts.form.index else 0.0
         # A passive lossless term adds nothing to G + G*.
         self.terms = [term for term in parts.lossless if term.present and supply.b]
 
@@ -78,20 +85,21 @@ class _Curve:
         for part in batches(len(omega), system.C.size):
             s = 1j * omega[part]
             G = system.at(s)
-            size = np.full(len(s), np.linalg.norm(system.D))
+            size = np.full(len(s), np.linalg.norm(system.D) + self.split_constant)
             if not self.supply.a:
                 size += np.linalg.norm(system.C, axis=0) @ np.linalg.norm(system.dynamics.states(s), axis=2)
-            with np.errstate(all="ignore"):  # a point may fall on a lossless pole
-                points = self.parts.model.unwarped(s)
-                lossless = np.zeros_like(G) + sum(
-                    term.at(points) - term.neglected(points) for term in self.terms
-                )
-                size += np.linalg.norm(lossless, axis=(1, 2)) / SAFE_CONDITION
-            is_finite = np.isfinite(size)
-            level = np.full(len(s), np.inf)
-            level[is_finite] = self.supply.level((G + lossless)[is_finite], rounding * size[is_finite])
-            values.append(level)
+            values.append(self._levels(omega[part], G, rounding * size))
         return np.concatenate(values)
+
+    def _levels(self, omega: Array, G: Array, rounding: Array) -> Array:
+        """From the stable part's response."""
+        with np.errstate(all="ignore"):  # a point may fall on a lossless pole
+            points = self.parts.model.unwarped(1j * omega)
+            lossless = np.zeros_like(G) + sum(term.at(points) - term.neglected(points) for term in self.terms)
+            finite = np.isfinite(np.linalg.norm(lossless, axis=(1, 2)))
+        levels = np.full(len(omega), np.inf)
+        levels[finite] = self.supply.level(G[finite], lossless[finite], rounding[finite])
+        return levels
 
     def least(self) -> tuple[float, float]:
         """Anything lower than the lowest dip found must cross a level just under it."""
@@ -131,11 +139,11 @@ class _Curve:
         return system.dynamics.A, system.dynamics.B, system.C, system.D, None
 
     def _with_limits(self, value: float, omega: float) -> tuple[float, float]:
-        """A least value far beyond the poles is the limit there, or shows that there is none."""
+        """Rounding is no shortage, and a least value far beyond the poles is the limit there."""
         slowest, fastest = self.rates
-        if self.supply is OUTPUT and self._is_unbounded(value, omega):
-            value = -np.inf
-        elif abs(value) < DEFAULT_TOL * self._scale:
+        if self.supply is OUTPUT:
+            value, omega = self._beyond_rounding(value, omega)
+        if self.check.dips.passive and -RESOLVED * self._scale < value < DEFAULT_TOL * self._scale:
             value = 0.0
         if omega > fastest and np.isinf(self.band[1]):
             further = self(np.array([10 * omega]))[0]
@@ -149,15 +157,29 @@ class _Curve:
     @property
     def _scale(self) -> float:
         """The size of the index for a model of this gain, beside which a value can be rounding."""
-        gain = max(np.abs(self.parts.system.at(np.array(self.rates))).max(), np.finfo(float).tiny ** 0.25)
+        gain = max(self.check.gain, np.finfo(float).tiny ** 0.25)
         return float(gain / (self.supply.a + self.supply.b * gain**2))
 
-    def _is_unbounded(self, value: float, omega: float) -> bool:
-        """Whether only rounding, or the end of the grid, keeps G⁻¹ + G⁻* from falling further."""
-        if value >= 0:
-            return False
-        if value < min(-self._scale, 2 * self(np.array([omega]), 10 * DEFAULT_TOL)[0]):
-            return True
-        if omega > self.high / 10 and np.isinf(self.band[1]):
-            return bool(value < 2 * self(np.array([omega / 10]))[0])
-        return value < -self._scale / DEFAULT_TOL / SAFE_CONDITION
+    def _beyond_rounding(self, value: float, omega: float) -> tuple[float, float]:
+        """The output index, which is -inf if nothing but rounding or the end of the grid bounds it.
+
+        Where G is too small for the sweep, a direct solve may still resolve it at an end of the band.
+        """
+        if not (self.check.peak or self.terms):
+            return np.inf, self.low
+        is_open = omega > self.high / 10 and np.isinf(self.band[1])
+        if is_open and value < min(-self._scale, 2 * self(np.array([omega / 10]))[0]):
+            return -np.inf, omega
+        passive = self.check.dips.passive
+        blur = self(np.array([omega]), 10 * DEFAULT_TOL)[0] - value
+        is_resolved = blur < RESOLVED * max(abs(value), self._scale) and value > -self._scale / HALF_DIGITS
+        if is_resolved and (passive or value < 0):
+            return value, omega
+        ends = np.array([end for end in self.band if end < np.inf])
+        G, rounding = self.parts.recompute(ends)
+        direct, blurred = (self._levels(ends, G, factor * rounding) for factor in (1, 10))
+        end = direct.argmin()
+        allowed = RESOLVED * abs(direct[end])
+        if max(direct[end] - value, blurred[end] - direct[end]) < allowed and (passive or direct[end] < 0):
+            return float(direct[end]), float(ends[end])
+        return 0.0 if passive and value > -self._scale else -np.inf, omega

@@ -47,3 +47,9 @@ def test_the_nearest_dc_value(kind, margin):
 def test_a_passive_dc_value_is_kept_as_it_is():
     results = [passivate(*toy(), preserve_dc=option) for option in (True, "nearest")]
     assert_array_equal(results[0].C, results[1].C)
+
+
+def test_a_change_that_the_kept_value_forces_is_not_called_none():
+    result = passivate(-1, 1, -1, preserve_dc="nearest")
+    assert result.error == pytest.approx(0.5**0.5)
+    assert "unchanged" not in result.message

@@ -28,6 +28,7 @@ from klap_core import (
     PoleResidue,
     Samples,
     TimeWindow,
+    check_passivity,
     passivate,
     reduce_passive,
 )
@@ -197,3 +198,14 @@ def test_weights_for_entries_when_the_poles_are_free():
 def test_bad_entry_weights(options, words):
     with pytest.raises(ValueError, match=words):
         passivate(*random_model(0), **options)
+
+
+@pytest.mark.filterwarnings("ignore:.*not proven")
+@pytest.mark.parametrize("heavy", [1e6, 1e10, 1e12])
+def test_weights_beyond_the_precision_prove_nothing_false(heavy):
+    # Only the diagonal changes in this passive model, so its error does not depend on the heavy weight.
+    A, B, C, D = -np.diag([1.0, 2]), np.eye(2), np.array([[1, 3], [0, -1.0]]), 0.1 * np.eye(2)
+    better = np.array([[3.2, 3], [0, 4.3]])
+    assert check_passivity(A, B, better, D)
+    result = passivate(A, B, C, D, entry_weights=[[1, heavy], [heavy, 1]])
+    assert result.lower_bound <= np.sqrt(2.2**2 / 2 + 5.3**2 / 4)

@@ -116,3 +116,23 @@ def test_the_coefficient_of_s_is_free_exactly_where_its_cost_is_finite(weight, i
     result = passivate(PoleResidue([-1], [1], 1, -0.1), weight=weight)
     assert (result.error > 0) == is_free
     assert any("replaced by the nearest" in str(each.message) for each in recwarn) != is_free
+
+
+@pytest.mark.filterwarnings("ignore:The residue")
+@pytest.mark.parametrize("weight", [None, Samples([1.0, 2, 3])])
+def test_a_negative_residue_at_an_undamped_pole_of_one_port(weight):
+    fit = PoleResidue([-1, 5j], np.reshape([0.5, -0.05], (2, 1, 1)), [[0.1]])
+    passive = fit.updated(passivate(fit, weight=weight))
+    assert abs(passive.residues[1].item()) < 1e-6
+
+
+@pytest.mark.parametrize("entry_weights", [None, "ports"])
+def test_lossless_terms_count_in_the_relative_errors(entry_weights):
+    omega = np.linspace(1, 10, 40)
+    fit = PoleResidue([-1], [np.diag([-0.002, 0.5])], np.diag([-0.001, 1]), np.eye(2))
+    result = passivate(fit, weight=Samples(omega), entry_weights=entry_weights)
+    own, change = (
+        np.linalg.norm(G, axis=0) for G in (fit.at(omega), fit.updated(result).at(omega) - fit.at(omega))
+    )
+    assert result.entry_errors[0, 0] == pytest.approx(change[0, 0] / own[0, 0], rel=1e-6)
+    assert result.relative_error < result.entry_errors[0, 0] < 1e-3

@@ -176,3 +176,46 @@ def test_a_network(parameter_type):
 def test_a_singular_response_whose_kernels_differ_has_no_output_index(leak):
     # With u = (ε, -1), y'u is of the order of ε and y'y of its square.
     assert passivity_indices(-1, [[1, 0]], [[1], [2 * leak]], [[0.5, 0], [leak, 0]]).output == -np.inf
+
+
+S, Z = control.tf("s"), control.tf([1, 0], [1], 0.1)
+
+
+@pytest.mark.parametrize(
+    ("sys", "band", "output"),
+    [
+        ((1 - S) / (1 + S), None, -1),
+        ((1 - S) / (1 + S) ** 2, None, -3),
+        (1 / Z**2, None, -1),
+        ((Z + 1) / (Z - 1), None, 0),
+        (control.c2d(S / (S * S + 1), 0.1, "tustin"), None, 0),
+        (1 / (S + 1) ** 3, None, -np.inf),
+        (1 / (S + 1) ** 3, (0, 1e4), 1 - 3e8),
+        (1 / (S + 1) ** 2, (0, 1e5), 1 - 1e10),
+        (0 * S, None, np.inf),
+        (control.ss(-np.eye(2), np.eye(2), np.diag([1, -2e-8]), np.diag([1, 1e-8])), None, -1e8),
+    ],
+)
+def test_the_output_index_is_the_least_real_part_of_the_inverse(sys, band, output):
+    assert klap_control.passivity_indices(sys, band=band).output == pytest.approx(output, rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(20, 30))
+def test_an_undamped_resonance_leaves_no_excess_and_no_shortage(seed):
+    B = np.random.default_rng(seed).normal(size=(3, 3)).round(1)
+    indices = passivity_indices(la.block_diag([[0, 2], [-2, 0]], -1), B, B.T, 0.01 * np.eye(3))
+    assert four(indices) == pytest.approx([0.01, 0, 0, 1], abs=1e-9)
+
+
+def test_a_band_beyond_the_poles_of_an_improper_model():
+    assert klap_control.check_passivity(S + 1 + 1 / (S + 1), band=(100, 200)).worst == pytest.approx(2, 1e-4)
+
+
+@pytest.mark.parametrize("parameter", "syz")
+@pytest.mark.parametrize("resistance", [5, -5])
+def test_a_peak_in_the_data_neither_hides_nor_fakes_activity(parameter, resistance):
+    f = np.geomspace(1, 1e9, 91)
+    z = resistance + 1 / (2j * np.pi * f * 1e-12)
+    network = skrf.Network(f=f, f_unit="hz", s=(z - 50) / (z + 50))
+    assert klap_skrf.check_passivity(network, parameter).passive == (resistance > 0)
+    assert check_passivity(Samples(f, z)).passive == (resistance > 0)

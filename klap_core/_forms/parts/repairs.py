@@ -132,10 +132,14 @@ def repaired(parts: Parts, kind: Kind, unit: Unit) -> tuple[Parts, list[Repair]]
     if not found:
         return parts, []
     given = model = parts.model
-    for fault in found:
-        for term in fault.terms:
-            model = term.repaired(model)
-    B, C, D = (_cleaned(given.like_caller(getattr(model, name)), getattr(given, name)) for name in "BCD")
+    # The two changes for a conjugate pair cancel in part, so the rounding is that of their sizes' sum.
+    moved = {name: np.zeros(getattr(model, name).shape) for name in "BCD"}
+    for term in (term for fault in found for term in fault.terms):
+        before = model
+        model = term.repaired(model)
+        for name in moved:
+            moved[name] += np.abs(getattr(model, name) - getattr(before, name))
+    B, C, D = (_cleaned(given.like_caller(getattr(model, name)), moved[name]) for name in moved)
     return require_accurate(split(replace(model, B=B, C=C, D=D))), [_repair_of(fault) for fault in found]
 
 
@@ -158,13 +162,9 @@ def feedthrough_note(fault: str, size: float) -> str:
     )
 
 
-def _cleaned(new: Array, old: Array) -> Array:
+def _cleaned(new: Array, moved: Array) -> Array:
     """Exactly zero where the change took all of an entry: left-over rounding would count as a residue."""
-    return (
-        new
-        * (np.abs(new) > ERROR_BOUND * np.abs(new - old))
-        * (norm(new) > ROUNDING_UNITS**2 * EPS * norm(new - old))
-    )
+    return new * (np.abs(new) > ERROR_BOUND * moved) * (norm(new) > ROUNDING_UNITS**2 * EPS * norm(moved))
 
 
 def listed_poles(parts: Parts) -> str:
