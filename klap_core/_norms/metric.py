@@ -68,6 +68,9 @@ class Metric:
             theta = self.symmetrised(theta)
         return self.start + unfold(self.stretch.forward(theta) @ self.K, self.norm.copies)
 
+    def coefficients(self, theta: Array) -> Array:
+        return self.start_terms + self.stretch.forward(theta) @ self.K_terms
+
     def symmetrised(self, theta: Array) -> Array:
         return (theta + transposed(theta, self.norm.copies)) / 2
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from hashlib import blake2b
 
 import numpy as np
 import scipy.linalg as la
@@ -42,7 +43,8 @@ class Norm:
     from_gramian: bool = False  # then F has only half the digits
     rows: Factors | None = None
     terms: FreeTerms | None = None
-    _last: dict[bytes, Array] = field(default_factory=dict, init=False, repr=False)
+    _known: dict[bytes, Array] = field(default_factory=dict, init=False, repr=False)
+    _suggested: list[Array] = field(default_factory=list, init=False, repr=False)
 
     @property
     def exact(self) -> Factors:
@@ -86,16 +88,18 @@ class Norm:
         return la.block_diag(np.eye(len(self.F) - len(self.held)), vectors[:, values < 0.5].T)
 
     def coefficients(self, change: Array) -> Array:
-        """Of the passive free terms that go best with this change."""
+        """Of the passive free terms that go best with this change; the same each time it is asked."""
         if self.terms is None:
             return np.zeros((len(self.exact.target), 0))
-        if (key := change.tobytes()) not in self._last:
-            if len(self._last) > 3:
-                del self._last[next(iter(self._last))]
+        if (key := blake2b(change.tobytes()).digest()) not in self._known:
             F = self.exact.F[..., : len(self.F), : self.extra]
             missing = self.exact.target[:, : self.extra] - by_rows(fold(change, self.copies), F)
-            self._last[key] = self._nearest_passive(self.terms, missing)
-        return self._last[key]
+            self._known[key] = self._nearest_passive(self.terms, missing)
+        return self._known[key]
+
+    def suggest(self, coefficients: Array) -> None:
+        """A start for the next `coefficients`, whose own steps are slow where the weights are far apart."""
+        self._suggested[:] = [coefficients]
 
     def _nearest_passive(self, terms: FreeTerms, missing: Array) -> Array:
         """Nesterov's method on ‖c F - missing‖², with a step length for each term."""
@@ -104,7 +108,8 @@ class Norm:
         sizes = np.linalg.norm(F, axis=-1).reshape(-1, self.extra).max(axis=0)
         scale = (owners * sizes).max(axis=1) @ owners
         lengths = 1 / (scale * largest(np.linalg.norm(F / scale[:, None], 2, axis=(-2, -1)))) ** 2
-        current = ahead = terms.projected(by_rows(missing, np.linalg.inv(F)))
+        starts = map(terms.projected, (by_rows(missing, np.linalg.inv(F)), *self._suggested))
+        current = ahead = min(starts, key=lambda start: norm(by_rows(start, F) - missing))
         for step in range(PROJECTIONS):
             gradient = by_rows(by_rows(ahead, F) - missing, F.swapaxes(-1, -2))
             before = current

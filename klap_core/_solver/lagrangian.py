@@ -110,6 +110,8 @@ class Lagrangian:
             for constraint in self.constraints:
                 constraint.prune()
             change = problem.metric.change(self.theta)
+            if problem.metric.norm.terms is not None:
+                problem.metric.norm.suggest(problem.metric.coefficients(self.theta))
             sweep = swept(problem, problem.at(self.theta), self.passivity.samples.omega)
             self._adapt(change, bound, count, sweep)
             violations = sweep.violations if self._take_up(sweep) else None

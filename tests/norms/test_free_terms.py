@@ -136,3 +136,11 @@ def test_lossless_terms_count_in_the_relative_errors(entry_weights):
     )
     assert result.entry_errors[0, 0] == pytest.approx(change[0, 0] / own[0, 0], rel=1e-6)
     assert result.relative_error < result.entry_errors[0, 0] < 1e-3
+
+
+def test_free_terms_under_weights_that_are_far_apart():
+    rng = np.random.default_rng(1)
+    K, L, R, Q = rng.normal(size=(4, 3, 3))
+    fit = PoleResidue([-1.8, -0.45 + 1.5j, 6j], [R, Q + 1j * R, L @ L.T / 5], 0 * R, K @ K.T / 5)
+    weights = [[0.06, 15, 14], [0.03, 0.07, 4], [3, 5, 0.2]]
+    assert passivate(fit, weight=Samples(np.linspace(0.2, 4, 25)), entry_weights=weights).converged
