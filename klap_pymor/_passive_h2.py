@@ -16,9 +16,9 @@ from typing_extensions import Unpack
 
 import klap_core
 from klap_core import ModelError, ReductionResult
-from klap_core.adapters import LargeModel, ReduceOptions, takes
+from klap_core.adapters import LargeModel, ReduceOptions, takes, warn
 
-from ._convert import first_order, is_stored, matrices, parsed, time_stepping
+from ._convert import first_order, initial_state, is_stored, matrices, parsed, time_stepping
 
 # Up to this order a model's matrices are taken out, if it has any. Its error is then exact.
 SMALL_ORDER = 400
@@ -90,6 +90,8 @@ class PassiveH2Reductor(BasicObject):
             result = klap_core.reduce_passive(*model, dt=lti.sampling_time, **wanted, **options)
             self.logger.info(f"Error {result.error:.4e}. {result.message}")
         self.result = result
+        if (start := initial_state(lti, self.mu)) is not None and start.any():
+            warn("The reduction is of the transfer function alone, so the initial data are left out.")
         A, B, C, D = (M.copy() for M in (result.A, result.B, result.C, result.D))
         return LTIModel.from_matrices(
             A,

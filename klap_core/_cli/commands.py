@@ -59,8 +59,9 @@ def on_model(args: argparse.Namespace, stored: StoredModel) -> Answer:
         result = passivate(*stored.matrices, dt=stored.dt, weight=weight_of(args), **options)
         given = stored.matrices[0]
     variables = variables_of(result, given, args.output, stored.time_name)
+    is_marked = stored.kind or isinstance(stored.matrices[0], PoleResidue)
     write_variables(
-        args.output, variables | ({"scattering": 1.0} if stored.kind == result.kind == "scattering" else {})
+        args.output, variables | ({"scattering": float(result.kind == "scattering")} if is_marked else {})
     )
     return Answer(result)
 

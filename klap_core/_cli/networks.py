@@ -8,12 +8,15 @@ import numpy as np
 
 from .. import ModelError, PoleResidue, Samples
 from .._files.entries import FileError
+from .._files.touchstone import SUFFIX
 from .._files.writing import SPICE_SUFFIXES, variables_of, write_spice, write_variables
 from .arguments import options_of
 from .commands import Answer, weight_of
 
 # scikit-rf's automatic fit starts from nine poles, and needs about twice as many samples.
 AUTOMATIC_SAMPLES = 20
+# Data with three or four digits can be active by this much through rounding alone.
+FEW_DIGITS = 1e-3
 
 
 def described(network: Any) -> str:
@@ -40,7 +43,9 @@ def on_network(args: argparse.Namespace, network: Any) -> Answer:
     if args.command == "reduce":
         raise FileError("Touchstone data have no order yet. Fit them with klap passivate --order N.")
     if args.command == "check":
-        return Answer(klap_skrf.check_passivity(network, band=args.band and tuple(args.band), **options))
+        report = klap_skrf.check_passivity(network, band=args.band and tuple(args.band), **options)
+        hint = "If the file has few digits, that may be their rounding, which --tol allows for."
+        return Answer(report, [hint] * (not report and -report.worst < FEW_DIGITS))
 
     fit = _fitted(network, args.order)
     if args.band:
@@ -51,16 +56,19 @@ def on_network(args: argparse.Namespace, network: Any) -> Answer:
     elif args.time_window:
         options["weight"] = weight_of(args)
     passive, result = klap_skrf.passivate(fit, full_output=True, **options)
+    before, after = (float(each.get_rms_error()) for each in (fit, passive))
+    poles = len(result.A) // network.nports
+    lines = [f"RMS error against the data, at order {poles}: {before:.4g} before, {after:.4g} after."]
+    fields: dict[str, Any] = {"poles": poles, "error_before": before, "error_after": after}
     if args.output.suffix.lower() in SPICE_SUFFIXES:
-        write_spice(args.output, passive, args.file.name.partition(".")[0])
+        fields["subcircuit"] = write_spice(args.output, passive, SUFFIX.sub("", args.file.name))
+        lines.append(f"The subcircuit is named {fields['subcircuit']}.")
     else:
         m = network.nports
         given = PoleResidue(fit.poles, fit.residues.T.reshape(-1, m, m), fit.constant_coeff.reshape(m, m))
-        write_variables(args.output, variables_of(result, given, args.output, "dt") | {"scattering": 1.0})
-    before, after = (float(each.get_rms_error()) for each in (fit, passive))
-    poles = len(result.A) // network.nports
-    line = f"RMS error against the data, with {poles} poles: {before:.4g} before, {after:.4g} after."
-    return Answer(result, [line], {"poles": poles, "error_before": before, "error_after": after})
+        marks = {"scattering": 1.0, "z0": network.z0[0].real}
+        write_variables(args.output, variables_of(result, given, args.output, "dt") | marks)
+    return Answer(result, lines, fields)
 
 
 def _fitted(network: Any, order: int | None) -> Any:

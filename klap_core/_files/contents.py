@@ -1,11 +1,11 @@
 """Which format a file has, whatever its name says."""
 
-import io
 import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import BinaryIO
 
 import h5py
@@ -66,7 +66,11 @@ def contents(path: Path, max_order: int) -> Iterator[tuple[str, list[Entry | Unr
         with _reading("gzip"):
             start = read_bytes(path, HEAD)
             if file.read(2) == GZIP and not is_market(decoded(start)):
-                file = io.BytesIO(read_bytes(path))
+                # mat-io opens a file only by its name.
+                unpacked = Path(stack.enter_context(TemporaryDirectory()), "unpacked.mat")
+                unpacked.write_bytes(read_bytes(path))
+                path = unpacked
+                file = stack.enter_context(path.open("rb"))
         file.seek(0)
         name, listing = _reader(path, file, start, max_order, stack)
         with _reading(name):

@@ -13,7 +13,8 @@ from .entries import Entry, FileError, Listing
 from .text import decoded, read_bytes
 
 BANNER = "%%matrixmarket"
-# A file with one of these names belongs to the set whatever is in it.
+ALONE = "It is one Matrix Market matrix. Name the files of a model NAME.A, NAME.B and so on."
+# A file with one of these names, spelled like the given one, belongs to the set whatever is in it.
 MATRIX_NAMES = {*"abcdegjkmnpqrs", "cp", "cv"}
 # The banner lies within this many bytes.
 HEAD = 4096
@@ -26,14 +27,20 @@ def is_market(start: str) -> bool:
 def market_entries(path: Path) -> Listing:
     own = _naming(path.name)
     if own is None:
-        raise FileError("It is one Matrix Market matrix. Name the files of a model NAME.A, NAME.B and so on.")
+        raise FileError(ALONE)
     members: dict[str, list[tuple[Path, re.Match[str]]]] = {}
     for other in sorted(path.parent.iterdir()):
         naming = _naming(other.name)
         if naming and naming["set"].lower() == own["set"].lower() and other.is_file():
             name = naming["name"].lower()
-            if name in MATRIX_NAMES or is_market(decoded(read_bytes(other, HEAD))):
+            is_alike = (naming["suffix"], naming["name"].islower()) == (own["suffix"], own["name"].islower())
+            if (name in MATRIX_NAMES and is_alike) or is_market(decoded(read_bytes(other, HEAD))):
                 members.setdefault(name, []).append((other, naming))
+    if len(members) < 2:
+        raise FileError(ALONE)
+    # A file such as model.Ar names the set of that model, and not of the model.A beside it.
+    if (tail := own["name"].lower()[1:]) and {f"a{tail}", f"b{tail}"} <= members.keys():
+        members = {name: files for name, files in members.items() if name[1:] == tail}
     for name, files in members.items():
         alike = [
             file for file, naming in files if (naming["set"], naming["suffix"]) == (own["set"], own["suffix"])

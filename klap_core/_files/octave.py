@@ -174,18 +174,20 @@ class _Parser:
                 self._skip_characters(self._count("length"))
 
     def _skip_characters(self, length: int) -> None:
-        length -= len(self.lines[self.next].encode())
-        self.next += 1
-        # Another encoding or trimmed blanks can make a line short; the next variable follows a blank one.
-        while length > 0 and not (self.lines[self.next].strip() == "" and self._is_at_header()):
-            length -= 1 + len(self.lines[self.next].encode())
+        """Another encoding or trimmed blanks can make the lines short, so the next variable ends them too."""
+        length += 1
+        while length > 0 and not (length > 1 and self._is_before_variable()):
+            line = self.lines[self.next]
+            length -= 1 + len(line.replace("\ufffd", "?").encode())
             self.next += 1
 
-    def _is_at_header(self) -> bool:
+    def _is_before_variable(self) -> bool:
+        """Two blank lines stand before each."""
         here = self.next
         found = self._keyword()[0] == "name" or self.next == len(self.lines)
+        blanks = self.next - here
         self.next = here
-        return found
+        return found and blanks >= 2
 
     def _skip_other(self, depth: int) -> None:
         """A function handle lists the variables that it has captured, which are not the file's."""

@@ -3,6 +3,7 @@
 import io
 import re
 import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,8 @@ from .text import decoded, read_bytes
 SUFFIX = re.compile(r"(?i)\.([syzgh](?P<ports>\d+)p|ts)(\.gz)?$")
 VERSION = re.compile(r"(?im)^[ \t]*\[version\]")
 OPTIONS = re.compile(r"(?m)^[ \t]*#(.*)$")
+NUMBERS = r"[-+.\d][-+.\deE \t]*"
+IMPEDANCES = re.compile(rf"(?i)port impedance\s*({NUMBERS})")
 # The words of the option line, which may come in any order. The first of each is its default.
 WORDS = (("ghz", "hz", "khz", "mhz"), ("s", "y", "z", "g", "h"), ("ma", "db", "ri"))
 # Data on impedances that are complex or vary with frequency are referred to this one, in ohms.
@@ -39,14 +42,18 @@ def read_network(path: Path) -> tuple[Any, list[str]]:
         raise FileError(
             "It is a Touchstone file with no [Version], so its name must give the ports, as in .s2p."
         )
-    text, is_admittance = _with_plain_options(text, is_first_version)
+    text, is_admittance = _with_plain_options(_without_extras(text), is_first_version)
+    if is_first_version and named and int(named["ports"]) == 2:
+        text = _without_noise(text)
     stream = io.StringIO(text)
     stream.name = f"data.s{named['ports']}p" if is_first_version and named else "data.ts"
     network = Network()
+    network.s_def = None  # or it would override the file's
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             network.read_touchstone(stream)  # the constructor would first try to unpickle it
+            network.s_def = network.s_def or "power"
             if is_admittance:
                 I = np.eye(network.nports)
                 network.s = np.linalg.solve(I + network.s, I - network.s)
@@ -65,6 +72,51 @@ def read_network(path: Path) -> tuple[Any, list[str]]:
     ]
 
 
+def _without_extras(text: str) -> str:
+    """Only what bears on S, since scikit-rf takes some comments for data and trips over some keywords.
+
+    Field solvers give the port impedances of each sample in comments, and may say which waves they mean.
+    """
+    waves = re.search(r"(?i)S-parameter uses the (\w+) definition", text)
+    text = re.sub(r"(?ims)^[ \t]*\[begin information\].*?^[ \t]*\[end information\]", "", text, count=1)
+    kept = [f"! S-parameter uses the {waves[1].lower()} definition"] if waves else []
+    has_data = is_impedance = False
+    for line in text.split("\n"):
+        code, _, comment = (part.strip() for part in line.partition("!"))
+        if code.lower().startswith("[noise data]"):
+            break
+        if code:
+            kept.append(code.replace("]", "] ", 1))
+            has_data = has_data or code[0] not in "#["
+            is_impedance = False
+        elif has_data and (impedances := IMPEDANCES.fullmatch(comment)):
+            is_impedance = True
+            kept.append(f"! Port Impedance {impedances[1]}")
+        elif is_impedance := is_impedance and bool(re.fullmatch(NUMBERS, comment)):
+            kept[-1] += f" {comment}"
+    text = "\n".join(kept)
+    # scikit-rf would transpose a triangle before it mirrors it, and so mirror what it has not filled.
+    if re.search(r"(?im)^\[matrix format\]\s*(lower|upper)", text):
+        text = re.sub(r"(?im)^\[two-port data order\].*", "", text) + "\n[Two-Port Data Order] 12_21"
+    return text
+
+
+def _without_noise(text: str) -> str:
+    """Noise data are the last lines, of five numbers each, and start where the frequency does not rise."""
+    lines = text.split("\n")
+    rows = [(index, line.split()) for index, line in enumerate(lines) if line[:1] not in ("", "!", "#")]
+    count = len(rows)
+    while count and len(rows[count - 1][1]) == 5:
+        count -= 1
+    numbers = [number for _, row in rows[:count] for number in row]
+    if count == len(rows) or not numbers or len(numbers) % 9:
+        return text
+    with suppress(ValueError):
+        if float(rows[count][1][0]) <= float(numbers[-9]):
+            return "\n".join(lines[: rows[count][0]])
+    return text
+
+
 def _with_plain_options(text: str, is_first_version: bool) -> tuple[str, bool]:
     """With the option line in the one order that scikit-rf reads; and whether S stands in for Y.
 
@@ -72,15 +124,15 @@ def _with_plain_options(text: str, is_first_version: bool) -> tuple[str, bool]:
     """
     if (line := OPTIONS.search(text)) is None:
         return text, False
-    words = line[1].partition("!")[0].lower().split()
+    words = re.sub(r"\br(?=\d)", "r ", line[1].lower()).split()
     unit, parameter, notation = (next((word for word in words if word in known), known[0]) for known in WORDS)
-    rest = [word for word in words if word not in (unit, parameter, notation)]
-    if rest and not (rest[0] == "r" and len(rest) > 1):
+    rest = [word for word in words if word not in (unit, parameter, notation, "ohm", "ohms")]
+    if rest and rest[0] != "r":
         raise FileError(f"The Touchstone option line '#{line[1]}' cannot be understood.")
     if is_first_version and parameter in "gh":
         raise FileError(f"It is a Touchstone file of {parameter.upper()} parameters. Export S, Y or Z.")
     is_admittance = is_first_version and parameter == "y"
-    plain = f"# {unit} {'s' if is_admittance else parameter} {notation} {' '.join(rest or ['r', '50'])}"
+    plain = f"# {unit} {'s' if is_admittance else parameter} {notation} r {' '.join(rest[1:] or ['50'])}"
     return text[: line.start()] + plain + text[line.end() :], is_admittance
 
 
@@ -88,11 +140,20 @@ def _require_whole(network: Any, text: str) -> None:
     declared = re.search(r"(?im)^[ \t]*\[number of frequencies\]\s*(\d+)", text)
     if not len(network.f) or (declared and int(declared[1]) != len(network.f)):
         raise FileError(f"The Touchstone file is cut short: it has {len(network.f)} frequencies.")
+    # A sample starts with its frequency, and goes on in pairs.
+    counts = [len(line.split()) for line in text.split("\n") if line[:1] not in ("", "!", "#", "[")]
+    if (
+        all(count % 2 for count in counts)
+        and len(counts) > len(network.f)
+        and not (declared or network.noisy)
+    ):
+        raise FileError("Each line of the Touchstone file is a sample, so its name gives the wrong ports.")
     if not (np.isfinite(network.s).all() and np.isfinite(network.f).all() and (network.z0.real > 0).all()):
         raise FileError(
             "The Touchstone file has a value that is not finite, or an impedance that is not positive."
         )
-    if (np.diff(network.f) < 0).any() or network.f[0] < 0:
+    # scikit-rf takes whatever follows a step back in a two-port for noise data.
+    if (np.diff(network.f) < 0).any() or network.f[0] < 0 or network.noisy:
         raise FileError(
-            "The Touchstone file's frequencies do not rise from 0 on. Its name may give the wrong ports."
+            "The Touchstone file's frequencies do not rise from 0 on. Sort them, or check its name's ports."
         )

@@ -6,7 +6,8 @@ readings are possible, the file is refused and the variable is named.
 
 import re
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -18,11 +19,12 @@ from .._errors import ModelError
 from .._forms.state_space import Model
 from .._forms.validation import validated
 from .contents import contents
-from .conventions import Candidate, candidates, listed_names
+from .conventions.candidates import Candidate, Standing, candidates
+from .conventions.reading import Reading, listed_names
 from .entries import Entry, FileError, Unreadable
 from .scope import Scope, by_scope, is_zero, loaded, size
 
-TIME_NAMES = ("dt", "ts", "tsam", "samplingtime", "sampletime", "tsample")
+TIME_NAMES = ("dt", "ts", "tsam", "tsamp", "samplingtime", "sampletime", "tsample")
 # Beside a model's matrices, these hold more of it.
 INNER_SCOPES = ("lti", "LTI", "delay", "Delay", "DELAY")
 # At most this many models of one file are compared, to see whether they are the same.
@@ -54,10 +56,15 @@ def read_model(
             dt,
         )
         found = {each.name: each for scope in file.scopes.values() for each in candidates(scope)}
-        if variable in found or (variable is None and len(found) == 1):
-            return file.stored(found[variable or next(iter(found))])
-        if variable is None and (only := file.one_for_all(list(found.values()))):
-            return only
+        if variable in found:
+            return file.stored(found[variable or ""])
+        if variable is None:
+            first = min((each.standing for each in found.values()), default=None)
+            beside = [name for name, each in found.items() if first != each.standing == Standing.SIDE]
+            found = {name: each for name, each in found.items() if each.standing == first}
+            if stored := file.one_for_all(list(found.values())):
+                also = f"The file also holds {listed_names(beside)}, which --variable would choose."
+                return replace(stored, notices=stored.notices + [also] * bool(beside))
     if found:
         holds = f"no model named {variable}, only" if variable else f"{len(found)} models:"
         raise FileError(
@@ -85,6 +92,13 @@ class _File:
         _require_no_delay(levels, is_object=bool(candidate.scope.owner))
         dt, time_name, notices = self._sample_time(levels)
         reading = candidate.read(self.max_order, bool(dt))
+        if not candidate.scope.owner:
+            _require_no_gap(levels, reading)
+        if dt and self.dt is None and (other := _discrete_twin(candidate.scope, reading)):
+            raise FileError(
+                f"{time_name} may be the sample time of this model, or only of {other}. "
+                f"Pass --dt 0, or --variable {other}."
+            )
         if dt and not reading.may_be_discrete:
             raise FileError(
                 f"There is a sample time {time_name}, but this form of model is in continuous time. "
@@ -104,6 +118,8 @@ class _File:
 
     def one_for_all(self, found: list[Candidate]) -> StoredModel | None:
         """A workspace often has matrices and an object that was made from them."""
+        if len(found) == 1:
+            return self.stored(found[0])
         if not 0 < len(found) <= MOST_COMPARED:
             return None
         found = sorted(found, key=lambda each: (bool(each.scope.owner), len(each.scope.path)))
@@ -130,14 +146,14 @@ class _File:
     def _sample_time(self, levels: list[list[Entry]]) -> tuple[float, str, list[str]]:
         """The nearest one counts. -1 is MATLAB's unknown period, and -2 Octave's mark of a static gain."""
         timed = (
-            [e for e in level if e.name.lower().replace("_", "") in TIME_NAMES and size(e) == 1]
+            [e for e in level if e.name.lower().replace("_", "") in TIME_NAMES and _is_time(e)]
             for level in levels
         )
         times = next(filter(None, timed), [])
         name = times[0].name if times else "dt"
         if self.dt is not None:
             return True if self.dt == -1 else self.dt, name, []
-        values = {entry.path: np.asarray(as_dense(loaded(entry))).item() for entry in times}
+        values = {entry.path: np.ravel(as_dense(loaded(entry)))[0].item() for entry in times}
         if len(set(values.values())) > 1:
             listed = " and ".join(f"{path} = {value}" for path, value in values.items())
             raise FileError(f"The file has two sample times, {listed}. Give the right one with --dt.")
@@ -151,13 +167,38 @@ class _File:
         return True if value == -1 else value, name, [notice]
 
 
+def _is_time(entry: Entry) -> bool:
+    """Simulink gives the period together with an offset."""
+    return size(entry) == 1 or (size(entry) == 2 and entry.name == "Ts")
+
+
+def _discrete_twin(scope: Scope, reading: Reading) -> str | None:
+    """The name of the A that c2d has probably made of this one."""
+    twins = (scope.named.get(name) for name in ("Ad", "A_d", "Adisc"))
+    return next((twin.path for twin in twins if twin and twin not in reading.used), None)
+
+
+def _require_no_gap(levels: list[list[Entry]], reading: Reading) -> None:
+    """Around the model's own struct, only variables that belong to no other model count."""
+    for level in levels[:1] + [each for each in levels[1:] if not any(e.name in ("A", "a") for e in each)]:
+        for entry, gap in product(level, reading.gaps):
+            if gap.fits(entry) and entry not in reading.used and not is_zero(entry):
+                raise FileError(
+                    f"{entry.path} could be the model's {gap.role}, but would be left unused. "
+                    f"Save it as that, beside the other matrices, or pass --ignore {entry.path}."
+                )
+
+
 def _require_no_delay(levels: list[list[Entry]], is_object: bool) -> None:
     """An object is whole, so the variables around it do not count."""
     for level in levels[:1] if is_object else levels:
         for entry in level:
+            pattern = (
+                r".*(delay|dead_?time).*" if size(entry) == 1 else r"(input|output|internal|io)?_?delays?"
+            )
             is_delay = (
-                re.search(r"(?i)delay|dead_?time", entry.name)
-                or entry.scope.rpartition(".")[2].lower() == "delay"
+                re.fullmatch(pattern, entry.name, re.IGNORECASE)
+                or entry.scope.lower().rpartition(".")[2] == "delay"
             )
             if is_delay and size(entry) and (entry.name == "Internal" or not is_zero(entry)):
                 raise FileError(

@@ -76,7 +76,6 @@ def variables_of(result: Any, given: Any, path: Path, time_name: str) -> dict[st
             "residues": fit.residues.reshape(len(fit.poles), fit.constant.size).T,
             "constants": fit.constant.ravel(),
             "proportionals": fit.proportional.ravel(),
-            "scattering": float(result.kind == "scattering"),
         }
     matrices = result.A, result.B, result.C, result.D
     E = getattr(result, "E", None)
@@ -103,13 +102,15 @@ def write_variables(path: Path, variables: dict[str, Any]) -> None:
             scipy.io.savemat(file, variables)
 
 
-def write_spice(path: Path, fit: Any, name: str) -> None:
-    """The name becomes one token of letters, digits and underscores, whatever it was."""
+def write_spice(path: Path, fit: Any, name: str) -> str:
+    """Returns the subcircuit's name: one token of letters, digits and underscores, whatever `name` was."""
     token = re.sub(r"[^A-Za-z0-9_]", "_", name)[:LONGEST_NAME]
+    token = token if token[:1].isalpha() else f"s_{token}"
     with tempfile.TemporaryDirectory() as folder, replacing(path) as file:
         draft = Path(folder, "model.sp")
-        fit.write_spice_subcircuit_s(str(draft), token if token[:1].isalpha() else f"s_{token}")
+        fit.write_spice_subcircuit_s(str(draft), token)
         file.write(draft.read_bytes())
+    return token
 
 
 def write_plot(path: Path, outcome: Any) -> None:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._equations.arrays import adjoint
+from .._equations.arrays import Array, adjoint
+from .._errors import ModelError
 from .state_space import Form, Model
 from .validation import as_array, as_sparse, validated
 
@@ -37,14 +38,36 @@ class PortHamiltonian(Form):
     def model(self, max_order: int) -> Model:
         sparse = all(M is None or sp.issparse(M) for M in (self.J, self.R, self.E, self.Q))
         as_matrix = as_sparse if sparse else as_array
-        G, P, S, N = (
-            as_array(name, 0 if M is None else M, is_term=True)
-            for name, M in zip("GPSN", (self.G, self.P, self.S, self.N), strict=True)
+        J = as_matrix("J", self.J, is_term=True)
+        J = J if sparse else np.atleast_2d(J)
+        n = J.shape[0]
+        G = _columns(as_array("G", self.G, is_term=True), n)
+        m = G.shape[1]
+        if len(G) != n:
+            raise ModelError(f"G must have {n} rows, as J has, but has shape {G.shape}.")
+        P = _fitting("P", _columns(as_array("P", 0 if self.P is None else self.P, is_term=True), n), (n, m))
+        S, N = (
+            _fitting(name, as_array(name, 0 if M is None else M, is_term=True), (m, m))
+            for name, M in (("S", self.S), ("N", self.N))
         )
-        A = as_matrix("J", self.J, is_term=True) - as_matrix("R", self.R, is_term=True)
-        B, C = G - P, adjoint(np.atleast_2d((G + P).T).T)
+        A = J - _fitting("R", as_matrix("R", self.R, is_term=True), J.shape)
+        B, C = G - P, adjoint(G + P)
         if self.Q is None:
             return validated(A, B, C, S - N, self.E, 0, max_order)
-        Q = as_matrix("Q", self.Q)
+        Q = _fitting("Q", as_matrix("Q", self.Q), J.shape)
         model = validated(A @ Q, B, C @ Q, S - N, self.E, 0, max_order)
         return replace(model, factors=(A, model.B, C, Q))
+
+
+def _columns(M: Array, n: int) -> Array:
+    """A vector is one port, whichever way it lies."""
+    return M.reshape(n, 1) if M.size == n > 0 else np.atleast_2d(M)
+
+
+def _fitting(name: str, M: Any, shape: tuple[int, ...]) -> Any:
+    """A scalar is that multiple of the identity, as for D."""
+    if M.shape == shape:
+        return M
+    if not sp.issparse(M) and M.size == 1 and (shape[0] == shape[1] or not M.any()):
+        return M.item() * np.eye(shape[0], shape[1])
+    raise ModelError(f"{name} must have shape {shape}, but has shape {M.shape}.")

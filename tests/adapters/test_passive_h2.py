@@ -22,7 +22,7 @@ from support.reference import distance
 
 import klap_control
 import klap_pymor
-from klap_core import ModelError
+from klap_core import ModelError, PassivationWarning
 from klap_pymor import PassiveH2Reductor
 
 
@@ -115,3 +115,9 @@ def test_python_control():
     assert result.error == pytest.approx(control.norm(sys - reduced, 2), rel=1e-4)
     assert klap_control.reduce_passive(sys, reduced).nstates == 4
     assert klap_control.reduce_passive(control.c2d(sys, 0.5, "tustin"), 3).dt == 0.5
+
+
+def test_initial_data_are_not_dropped_in_silence():
+    fom = msd_example(12, 1, as_lti=True)
+    with pytest.warns(PassivationWarning, match="initial data"):
+        PassiveH2Reductor(fom.with_(initial_data=fom.solution_space.ones())).reduce(2)

@@ -8,9 +8,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import skrf
+from numpy.testing import assert_allclose
 from support.files import refused
 
 from klap_core._cli.main import main
+from klap_core._files.touchstone import read_network
 
 NETWORK = skrf.data.ring_slot
 
@@ -64,7 +66,7 @@ def test_the_default_fit_and_a_model_file(klap):
 
 
 def test_a_name_stays_one_token(klap):
-    name = "1 a;$(b)\n*ü"
+    name = "1.a;$(b)\n*ü"
     NETWORK.write_touchstone("part.s2p")
     Path("part.s2p").rename(f"{name}.s2p")
     assert main(["passivate", f"{name}.s2p", "-o", "out.sp", "--order", "3"]) == 0
@@ -77,7 +79,55 @@ def test_what_does_not_suit_data(klap):
     shutil.copy("part.s2p", "part.s3p")
     shutil.copy("part.s2p", "part.txt")
     refused(klap("check part.s3p"), "wrong ports")
+    NETWORK.s11.write_touchstone("one.s1p")
+    refused(klap(f"check {Path('one.s1p').rename('one.s2p')}"), "wrong ports")
     refused(klap("check part.txt"), "Touchstone", ".s2p")
     refused(klap("check part.s2p --kind immittance"), "--kind")
     refused(klap("reduce part.s2p --order 3 -o out.mat"), "klap passivate --order")
     refused(klap("passivate part.s2p --order 900 -o out.sp"), "from 1 to 200")
+
+
+@pytest.mark.parametrize("waves", ["power", "pseudo", "traveling"])
+def test_complex_port_impedances(klap, waves):
+    network = NETWORK.copy()
+    network.renormalize([40 - 30j, 60 + 10j], s_def=waves)
+    network.write_touchstone("part.s2p", write_z0=True)
+    assert_allclose(read_network(Path("part.s2p"))[0].s, NETWORK.s, atol=1e-8)
+
+
+def test_a_field_solver_means_travelling_waves(klap):
+    z, z0 = -2 - 40j, 50 + 30j
+    s = (z - z0) / (z + z0)
+    Path("part.s1p").write_text(f"# GHz S RI\n1 {s.real} {s.imag}\n! Gamma ! 0 1\n! Port Impedance50 30\n")
+    assert read_network(Path("part.s1p"))[0].z.item() == pytest.approx(z)
+
+
+ROWS = "1 .1 0 .2 0 .3 0 .4 0\n2 .1 0 .2 0 .3 0 .4 0\n"
+VERSION_2 = "[Version] 2.0\n# GHz S RI R 50\n[Number of Ports] 2\n"
+FULL = [[0.1, 0.3], [0.2, 0.4]]
+TEXTS = {
+    "a comment like a field solver's": (f"! Port impedance is 50 ohm\n# GHz S RI R 50 Ohm\n{ROWS}", FULL),
+    "noise from the last frequency on": (f"# GHz S RI R50\n{ROWS}2 1 .5 30 .2\n3 1 .5 30 .2\n", FULL),
+    "information": (f"{VERSION_2}[Begin Information]\nx\n[End Information]\n[Network Data]\n{ROWS}", FULL),
+    "a comment on the order": (
+        f"{VERSION_2}[Two-Port Data Order] 12_21 ! not 21_12\n[Network Data]\n{ROWS}[End]",
+        np.transpose(FULL),
+    ),
+    "a triangle": (
+        f"{VERSION_2}[Two-Port Data Order] 21_12\n[Matrix Format] Lower\n[Network Data]\n"
+        "1 .1 0 .2 0 .4 0\n2 .1 0 .2 0 .4 0\n[End]",
+        [[0.1, 0.2], [0.2, 0.4]],
+    ),
+}
+
+
+@pytest.mark.parametrize("case", TEXTS)
+def test_what_scikit_rf_alone_would_misread(klap, case):
+    text, S = TEXTS[case]
+    Path("part.s2p").write_text(text)
+    assert_allclose(read_network(Path("part.s2p"))[0].s, [S, S])
+
+
+def test_a_second_sweep_is_not_taken_for_noise(klap):
+    Path("part.s2p").write_text(f"# GHz S RI R 50\n{ROWS}{ROWS.replace('.2', '1.5')}")
+    refused(klap("check part.s2p"), "do not rise")

@@ -53,6 +53,18 @@ READ = {
         0,
     ),
     "num and den": ({"num": [1.0, 9], "den": [1.0, 2, 9]}, lambda s: (s + 9) / (s * s + 2 * s + 9), 0),
+    "J, R, B": ({"J": J, "R": R, "B": B}, transfer_of(J - R, B, B.T), 0),
+    "no losses": ({"J": J, "R": 0, "G": B}, transfer_of(J, B, B.T), 0),
+    "G and P as rows": (
+        {"J": J, "R": R, "G": B.T[0], "P": C[0]},
+        transfer_of(J - R, B[:, :1] - C.T[:, :1], B.T[:1] + C[:1]),
+        0,
+    ),
+    "only a reduced model": ({f"{name}r": M for name, M in CLEAN.items()}, PLAIN, 0),
+    "a filter's a and b": ({**CLEAN, "a": np.eye(5), "filter": {"a": [1, 0.5], "b": [1, 1]}}, PLAIN, 0),
+    "a curve of delays": ({**CLEAN, "group_delay": np.ones(9)}, PLAIN, 0),
+    "a period and an offset": ({**CLEAN, "Ts": [0.1, 0]}, PLAIN, 0.1),
+    "an empty C": ({"A": A, "B": B, "C": np.zeros((0, 0))}, transfer_of(A, B, B.T), 0),
     "one model twice": ({**CLEAN, "sys": {**CLEAN, "B": 2 * B, "C": C / 2}}, PLAIN, 0),
 }
 DOUBTFUL = {
@@ -65,10 +77,18 @@ DOUBTFUL = {
         "D may be the feedthrough",
     ),
     "positions or velocities": ({"M": M, "D": V, "K": K, "B": F, "C": F.T}, "Cp or Cv"),
-    "another name for C": ({"A": A, "B": B, "Cr": C}, "Cr could be it"),
+    "another name for C": ({"A": A, "B": B, "Cr": C}, "Cr could be the model's output"),
     "a time step": ({"M": M, "K": K, "B": F, "Cv": F.T, "dt": 0.1}, "--dt 0"),
-    "B beside G": ({"J": J, "R": R, "G": B, "B": 2 * B}, "what B should be"),
+    "B beside G": ({"J": J, "R": R, "G": B, "B": 2 * B}, "B could be"),
     "z or 1/z": ({"num": [1.0], "den": [1.0, 0.5], "Ts": 1.0}, "1/z"),
+    "another name for the damping": ({"M": M, "K": K, "B": F, "Cv": F.T, "Damp": V}, "Damp could be"),
+    "Rayleigh damping": ({"M": M, "K": K, "B": F, "Cv": F.T, "alpha": 0.1}, "alpha could be"),
+    "D beside the struct": ({"sys": {"A": A, "B": B, "C": C}, "D": -M}, "D could be"),
+    "M beside J": ({"J": J, "R": R, "G": B, "M": E}, "M could be"),
+    "a scalar S": ({"J": J, "R": R, "G": B, "S": -1}, "S could be"),
+    "an M that is no mass": ({**CLEAN, "M": A}, "not symmetric and semidefinite"),
+    "the Ts of another model": ({**CLEAN, "Ts": 0.1, "Ad": A, "Bd": B}, "or only of Ad"),
+    "the E of lqr": ({**CLEAN, "E": np.ones((3, 1))}, "--ignore E"),
     "two conventions": ({**CLEAN, "J": J, "R": R, "G": B}, "2 models: A, J"),
 }
 
@@ -87,6 +107,21 @@ def test_doubt_is_refused_and_named(klap, case):
     variables, phrase = DOUBTFUL[case]
     scipy.io.savemat("in.mat", variables)
     refused(klap("check in.mat"), phrase)
+
+
+@pytest.mark.parametrize(
+    ("name", "other"),
+    [
+        ("Ar", {"Ar": -2, "Br": 1, "Cr": 3}),
+        ("a", {"a": -2, "b": 1, "c": 3}),
+        ("num", {"num": 3, "den": [1, 2]}),
+    ],
+)
+def test_a_model_beside_the_main_one_is_named_and_can_be_chosen(klap, name, other):
+    scipy.io.savemat("in.mat", CLEAN | other)
+    assert_reads("in.mat", PLAIN)
+    assert f"also holds {name}," in klap("check in.mat")[2]
+    assert_reads("in.mat", lambda s: 3 / (s + 2), variable=name)
 
 
 def test_the_user_settles_a_doubt(klap):

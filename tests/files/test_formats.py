@@ -102,6 +102,8 @@ def test_matlab_objects(klap, version):
     roots = {"z": cell(-9.0), "p": cell(-1 + 2j, -1 - 2j)}
     save_object("zpk.mat", version, "zpk", "zpkdata", **roots, k=np.array([[3.0]]))
     assert_reads("zpk.mat", lambda s: 3 * (s + 9) / (s * s + 2 * s + 5))
+    Path("packed.gz").write_bytes(gzip.compress(Path("ss.mat").read_bytes()))
+    assert_reads("packed.gz", transfer_of(A, B, C, D))
     save_object("late.mat", version, "ss", "ssdata", 0.1, a=A, b=B, c=C, d=D)
     refused(klap("check late.mat"), "delay", "Input")
 
@@ -144,6 +146,7 @@ def test_matrix_market_names(klap, pattern, case):
         with (gzip.open if ".gz" in pattern else open)(path, "wb") as file:
             scipy.io.mmwrite(file, M)
     scipy.io.mmwrite("other.E.mtx", 2 * np.eye(3))
+    Path("rom.m").write_text("% a script")
     assert_reads(path, transfer_of(A + A.T, B, C))
 
 
@@ -157,6 +160,8 @@ def test_scikit_rfs_npz(klap):
     assert klap("check fit.npz --kind scattering")[0] == (not fit.is_passive())
     assert klap("passivate fit.npz --kind scattering -o out.npz --margin 0.3")[0] == 0
     assert klap("check out.npz")[0] == 0
+    assert klap("passivate fit.npz --kind scattering -o out.mat")[0] == 0
+    assert klap("check out.mat")[1].startswith("Passive (scattering)")
     fit.read_npz("out.npz")
     S = np.array([[fit.get_model_response(i, j) for j in range(2)] for i in range(2)]).T
     assert 0.5 < np.linalg.norm(S, 2, axis=(1, 2)).max() < 0.9

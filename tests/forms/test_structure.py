@@ -121,3 +121,12 @@ def test_the_command_checks_a_large_sparse_file(tmp_path, capsys):
 
 def test_a_port_hamiltonian_term_may_be_tiny():
     assert check_passivity(PortHamiltonian(J=[[0]], R=[[1]], G=[[1]], P=[[1e-117]], S=[[1]]))
+
+
+def test_the_terms_of_a_port_hamiltonian_form_are_never_broadcast():
+    J = [[0, 1], [-1, 0]]
+    result = passivate(PortHamiltonian(J, 2, [[1], [0]], P=[0, 0.1], S=1))
+    assert np.array_equal(result.A, [[-2, 1], [-1, -2]])
+    assert np.array_equal(result.B, [[1], [-0.1]])
+    with pytest.raises(ModelError, match="P must have shape"):
+        passivate(PortHamiltonian(J, 2, np.eye(2), P=[0, 0.1]))

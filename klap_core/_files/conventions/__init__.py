@@ -1,0 +1,1 @@
+"""The ways in which variables make up a model."""
