@@ -120,4 +120,6 @@ def test_python_control():
 def test_initial_data_are_not_dropped_in_silence():
     fom = msd_example(12, 1, as_lti=True)
     with pytest.warns(PassivationWarning, match="initial data"):
-        PassiveH2Reductor(fom.with_(initial_data=fom.solution_space.ones())).reduce(2)
+        PassiveH2Reductor(
+            fom.with_(initial_data=fom.solution_space.ones(), T=1, time_stepper=ImplicitEulerTimeStepper(5))
+        ).reduce(2)

@@ -217,7 +217,7 @@ def test_a_matched_dc_sample_is_kept_by_default(active):
     free = klap_skrf.passivate(fit, preserve_dc=False)
     assert values(kept, [0]).item() == pytest.approx(max(fit.network.s[0].item().real, -1), abs=1e-9)
     assert abs(values(free, [0]) - fit.network.s[0]) > 1e-5
-    assert free.get_rms_error() < kept.get_rms_error()
+    assert free.get_rms_error() <= kept.get_rms_error() / (1 - 1e-3)  # each is within tol of its optimum
     assert "preserve_dc=False" in result.message
     fit.constant_coeff += 0.01
     assert "DC" not in klap_skrf.passivate(fit, full_output=True)[1].message

@@ -26,12 +26,21 @@ from klap_core._forms.parts.placement import place
         for seed in range(count)
     ]
     # A noisy term in s, responses that cancel to nothing, and gaps that Newton's method cannot close.
-    + [("circuit", seed) for seed in (1735, 5333, 8107, 8214, 2390, 8876, 5197)]
+    + [("circuit", seed) for seed in (5333, 8214, 2390, 8876, 5197)]
     + [("mechanism", seed) for seed in (355, 1983, 2300)],
 )
 @pytest.mark.filterwarnings("ignore::slycot.exceptions.SlycotResultWarning")
 def test_generated_models(family, seed):
     assert failures(FAMILIES[family](seed)) == []
+
+
+@pytest.mark.parametrize("seed", [1735, 8107])
+def test_a_pole_near_those_that_rounding_makes_is_answered_rightly_or_refused(seed):
+    """The last bits of E decide whether its spurious pole is far enough beyond the one at 1e15 rad/s."""
+    try:
+        assert failures(FAMILIES["circuit"](seed)) == []
+    except ModelError as error:
+        assert "ill-conditioned" in str(error)
 
 
 def test_products_in_twice_the_precision():

@@ -11,7 +11,7 @@ from pymor.models.iosys import LTIModel
 
 from klap_core import ModelError, PassivationWarning, check_passivity, passivate
 from klap_pymor import KLAPReductor
-from support import precise
+from support import models, precise
 from support.descriptors import FAMILIES
 from support.reference import h2, slack, worst_slack
 
@@ -37,7 +37,7 @@ def _properties(case):
     G = precise.response(new, points)
     peak = max(np.abs(G).max(), np.abs(model[3]).max(), _resonant_peak(new))
     # Far beyond the poles, the rounding of a floating capacitor's stamps shows in the response.
-    rounding = precise.rounding(new, points, units=4)
+    rounding = precise.rounding(new, points, units=4 + models.JITTER_UNITS * (models.JITTER is not None))
     yield "passive", (slack(G) >= -1e-9 * peak - rounding).all()
     yield "converged", result.converged
     if case.twin is None:

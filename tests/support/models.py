@@ -6,15 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
-# With a seed here (pytest --jitter SEED), the entries of each model move by up to three rounding units.
+# With a seed here (pytest --jitter SEED), the entries of each model move by up to so many rounding units.
 JITTER = None
+JITTER_UNITS = 3
 
 
 def jittered(model):
     """The same matrices get the same moves, so that a test may build its model twice."""
     if JITTER is None:
         return model
-    moves = (np.random.default_rng([JITTER, k]).integers(-3, 4, np.shape(M)) for k, M in enumerate(model))
+    span = -JITTER_UNITS, JITTER_UNITS + 1
+    moves = (np.random.default_rng([JITTER, k]).integers(*span, np.shape(M)) for k, M in enumerate(model))
     return tuple(M * (1 + 2.0**-52 * move) for M, move in zip(model, moves, strict=True))
 
 
