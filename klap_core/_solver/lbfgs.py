@@ -12,6 +12,9 @@ from .._equations.arrays import Array, norm
 
 # The number of steps whose curvature is remembered, as in SciPy's and Optim.jl's defaults.
 MEMORY = 10
+# SciPy's line search shortens a step only so far. It is tried so often, each time from a shorter one.
+SEARCHES = 4
+SHORTER = 1000
 
 
 def lbfgs(
@@ -19,22 +22,22 @@ def lbfgs(
 ) -> Iterator[tuple[Array, float]]:
     """Each iterate and its value, until the line search fails. `objective` gives (value, gradient)."""
     cached = lru_cache(maxsize=1)(lambda key: objective(np.frombuffer(key)))
+
+    def search(*state: Array | float) -> float | None:
+        parts = (lambda y: cached(y.tobytes())[0]), (lambda y: cached(y.tobytes())[1])
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)  # SciPy also warns when it returns None
+            return scipy.optimize.line_search(*parts, *state, maxiter=30)[0]
+
     pairs: deque[tuple[Array, Array]] = deque(maxlen=MEMORY)
     value, gradient = objective(x)
     while gradient.any():
         direction = -_inverse_hessian(pairs, gradient) if pairs else -first_step / norm(gradient) * gradient
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)  # SciPy also warns when it returns None
-            length = scipy.optimize.line_search(
-                lambda y: cached(y.tobytes())[0],
-                lambda y: cached(y.tobytes())[1],
-                x,
-                direction,
-                gradient,
-                value,
-                maxiter=30,
-            )[0]
-        if length is None:
+        for _ in range(SEARCHES):
+            if (length := search(x, direction, gradient, value)) is not None:
+                break
+            direction = direction / SHORTER
+        else:
             return
         x = x + length * direction
         value, new_gradient = cached(x.tobytes())

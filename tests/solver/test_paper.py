@@ -14,6 +14,7 @@ from klap_core._forms.validation import validated
 from klap_core._norms.weight import norm_of
 from klap_core._solver import paper
 from klap_core._solver.klap import Klap
+from klap_core._solver.lbfgs import lbfgs
 
 METHODS = pytest.mark.parametrize("method", ["auto", "paper"])
 
@@ -129,3 +130,10 @@ def test_L0_is_in_the_callers_coordinates():
 def test_what_the_paper_does_not_cover_is_refused(options):
     with pytest.raises(ModelError, match="does not cover"):
         passivate(*toy(), method="paper", **options)
+
+
+def test_a_first_step_that_is_far_too_long_does_not_end_the_descent():
+    def bowl(x):
+        return (x @ x) ** 2, 4 * (x @ x) * x
+
+    assert next(lbfgs(bowl, np.array([1e-7, 0]), 1.0))[1] < 1e-28
