@@ -12,6 +12,8 @@ from .measure import measure, unit
 
 # Below this order a Schur form is all call overhead, so smaller models use the unit of this one.
 SMALLEST_UNIT = 120
+# The default is stopped after this many units.
+OWN_UNITS = 100
 # A rival gets at least this many times our time (10 if not listed), so that a time-out proves the ratio.
 PATIENCE = {
     "LMI": 100,
@@ -45,7 +47,7 @@ def run(task: tasks.Task, args: argparse.Namespace) -> Iterator[report.Row]:
     for entry in [OURS] if args.ours else SUITES[task.suite]:
         cap = max(
             args.cap,
-            20 * schur if entry == OURS else min(1.02 * PATIENCE.get(entry, 10) * ours, args.longest),
+            OWN_UNITS * schur if entry == OURS else min(1.02 * PATIENCE.get(entry, 10) * ours, args.longest),
         )
         done = measure(task, entry, optimum, cap, args.memory)
         ours = ours or done.seconds or 0.0

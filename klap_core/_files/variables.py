@@ -58,8 +58,11 @@ def read_model(
         found = {each.name: each for scope in file.scopes.values() for each in candidates(scope)}
         if variable in found:
             return file.stored(found[variable or ""])
+        unread = [item.why for item in listing if isinstance(item, Unreadable)]
+        first = min((each.standing for each in found.values()), default=None)
+        if unread and first in (None, Standing.UNLIKELY):
+            raise FileError(unread[0])
         if variable is None:
-            first = min((each.standing for each in found.values()), default=None)
             beside = [name for name, each in found.items() if first != each.standing == Standing.SIDE]
             found = {name: each for name, each in found.items() if each.standing == first}
             if stored := file.one_for_all(list(found.values())):
@@ -70,9 +73,6 @@ def read_model(
         raise FileError(
             f"The file holds {holds} {listed_names(list(found))}. Choose one with --variable NAME."
         )
-    for item in listing:
-        if isinstance(item, Unreadable):
-            raise FileError(item.why)
     names = listed_names([entry.path for entry in entries]) or "no numeric arrays"
     raise FileError(
         f"The {format_name} file has no matrices named A and B (it has {names}). "

@@ -67,7 +67,8 @@ def _found(scope: Scope) -> Iterator[tuple[str, Reader, Standing]]:
         if len(name) > 1 and name[0] in "Aa" and _is_pair(A, named.get(letters[1] + name[1:])):
             own = {letter: named[letter + name[1:]] for letter in letters if letter + name[1:] in named}
             standing = Standing.SIDE if letters[2] in own else Standing.UNLIKELY
-            yield name, partial(state_space, Scope(scope.path, own), A), standing
+            if letters[2] in own or size(A) > 1:
+                yield name, partial(state_space, Scope(scope.path, own), A), standing
 
 
 def _plain(scope: Scope) -> Iterator[tuple[str, Reader, Standing]]:
