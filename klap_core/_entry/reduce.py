@@ -61,7 +61,7 @@ def reduce_passive(
         A `PoleResidue` or a `PortHamiltonian` stands in place of all five.
     order : int
         The number of states of the result. It may be left out if there is a `start`.
-    start : tuple or result, optional
+    start : tuple, ReductionResult or PassivationResult, optional
         A reduced model to start from besides the usual ones: ``(A, B, C)``, with D and E if it has them.
     dt : float or True
         0 for continuous time; else the sample time, or True if it is unknown.
