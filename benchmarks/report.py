@@ -147,6 +147,9 @@ def plot_meshes(rows: list[Row], path: Path) -> None:
     for ax in axes.flat:
         ax.set(xscale="log", yscale="log")
         ax.grid(alpha=0.3)
+    for ax, ticks in zip(axes[1], ((4, 8, 16, 32, 64, 128), (6, 10, 20, 40, 60)), strict=True):
+        ax.set_xticks(ticks, map(str, ticks))
+        ax.set_xticks([], minor=True)
     axes[0, 0].set(ylabel="seconds", title="Entries that finished; hollow: not passive")
     axes[1, 0].set(ylabel="peak memory, MB", xlabel="ports, at 10 poles")
     axes[1, 1].set(xlabel="poles, at 8 ports")
