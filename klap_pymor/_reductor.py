@@ -81,11 +81,11 @@ class KLAPReductor(BasicObject):
         assert self.result is not None
         form = self.result.to_ph()
         model = PHLTIModel.from_matrices(**vars(form), name=f"{self.fom.name}_passivated")
+        kept = time_stepping(self._lti)
         start = initial_state(self._lti, self.mu)
-        if start is None or not start.any():
-            return model.with_(**time_stepping(self._lti))
-        start = model.solution_space.from_numpy(mapped(start, self.result, form))
-        return model.with_(**time_stepping(self._lti), initial_data=start)
+        if start is not None and start.any():
+            kept["initial_data"] = model.solution_space.from_numpy(mapped(start, self.result, form))
+        return model.with_(**kept)
 
 
 # Only loggers under "pymor." follow pyMOR's default level and its set_log_levels.

@@ -36,7 +36,8 @@ class Answer:
 
 def on_model(args: argparse.Namespace, stored: StoredModel) -> Answer:
     options = options_of(args)
-    if "kind" not in options and (stored.kind or isinstance(stored.matrices[0], PoleResidue)):
+    is_marked = stored.kind or isinstance(stored.matrices[0], PoleResidue)  # the output records its kind
+    if "kind" not in options and is_marked:
         if stored.kind is None:
             raise FileError(
                 "A scikit-rf fit does not record what was fitted. "
@@ -59,7 +60,6 @@ def on_model(args: argparse.Namespace, stored: StoredModel) -> Answer:
         result = passivate(*stored.matrices, dt=stored.dt, weight=weight_of(args), **options)
         given = stored.matrices[0]
     variables = variables_of(result, given, args.output, stored.time_name)
-    is_marked = stored.kind or isinstance(stored.matrices[0], PoleResidue)
     write_variables(
         args.output, variables | ({"scattering": float(result.kind == "scattering")} if is_marked else {})
     )
@@ -79,8 +79,10 @@ def _check(args: argparse.Namespace, stored: StoredModel, options: dict[str, Any
         if args.indices:
             raise FileError("The indices are for Y or Z. For S, the largest singular value is the measure.")
         return Answer(report)
-    is_small = validated(*stored.matrices, stored.dt, args.max_order).order <= INDEXED_ORDER
-    if not (is_small if args.indices is None else args.indices):
+    wanted = args.indices
+    if wanted is None:
+        wanted = validated(*stored.matrices, stored.dt, args.max_order).order <= INDEXED_ORDER
+    if not wanted:
         return Answer(report)
     try:
         found = asdict(passivity_indices(*stored.matrices, dt=stored.dt, band=band, max_order=args.max_order))

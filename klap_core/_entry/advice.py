@@ -34,7 +34,7 @@ def advice(fit: PoleResidue, outcome: Outcome, options: Options) -> list[str]:
     found = []
     kind = kind_named(options["kind"])
     depths = -kind.slack(rule.values)
-    is_active = active_samples(rule.values, kind)
+    is_active = active_samples(rule.values, -depths, kind)
     if is_active.any() and norm(rule.weighted(least_misfit(rule.values, kind))) > LIMITING * error:
         what = "the largest singular value exceeds 1" if kind.constant else "G + G* has an eigenvalue below 0"
         found.append(

@@ -86,8 +86,10 @@ def _sizes(rule: Rule, G: Array) -> Array:
 def _own_response(parts: Parts, weight: Weight | None, rule: Rule) -> Array:
     """As much of it as has a finite norm."""
     G = parts.system.at(rule.s) - parts.system.D @ rule.held
-    for term in parts.lossless if is_sum(weight) else ():
-        if term.present and weight is not None and weight._is_finite_at(term.frequency, parts.model.dt):
+    if not is_sum(weight):
+        return G
+    for term in parts.lossless:
+        if term.present and weight._is_finite_at(term.frequency, parts.model.dt):
             G = G + term.at(parts.model.point(rule.omega))
     return G
 

@@ -24,7 +24,7 @@ def respond(A: Any, E: Any, B: Array, C: Array, points: Array) -> tuple[Array, A
     G = np.zeros((len(points), len(C), B.shape[1]), complex)
     rounding = np.zeros(len(points))
     n = A.shape[0]
-    if not n:
+    if not n or not len(points):
         return G, rounding
     pencil = _Shifted(A, E)
     for part in batches(len(points), max(pencil.entries, n * (len(C) + B.shape[1]))):

@@ -30,17 +30,15 @@ class _Pools:
         self.owner: int | None = None
         self.limit = ExitStack()
 
-    def narrow(self) -> bool:
-        """Whether this call has become the owner."""
+    def narrow(self) -> None:
         if self.owner is not None:
-            return False
+            return
         self.controller = self.controller or ThreadpoolController().select(user_api="blas")
         self.limit.enter_context(self.controller.limit(limits=1))
         if any((pool.num_threads or 1) > 1 for pool in self.controller.lib_controllers):
             self.limit.close()  # another of the user's threads has the say
-            return False
+            return
         self.owner = threading.get_ident()
-        return True
 
     def restore(self) -> None:
         if self.owner == threading.get_ident():

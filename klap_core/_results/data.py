@@ -26,7 +26,7 @@ def findings_in_data(
         raise ModelError(f"No sample lies in the band from {unit.between(*band)}.")
     omega = samples.omega[order]
     slack = kind.slack(samples.values[order])
-    is_active = active_samples(samples.values[order], kind, DATA_TOL if tol is None else tol)
+    is_active = active_samples(samples.values[order], slack, kind, DATA_TOL if tol is None else tol)
     steps = np.diff(np.r_[0, is_active, 0])
     inside = np.c_[np.flatnonzero(steps > 0), np.flatnonzero(steps < 0) - 1]
     outside = np.clip(inside + np.array([-1, 1]), 0, len(omega) - 1)
@@ -45,11 +45,11 @@ def findings_in_data(
     )
 
 
-def active_samples(values: Array, kind: Kind, tol: float = DATA_TOL) -> Array:
+def active_samples(values: Array, slack: Array, kind: Kind, tol: float = DATA_TOL) -> Array:
     """Each on its own scale, so that a peak hides nothing; near a zero, on that of the usual rounding."""
     sizes = np.abs(values).max(axis=(1, 2))
     scales = kind.constant or np.maximum(sizes, np.median(sizes) / SAFE_CONDITION)
-    return kind.slack(values) < -tol * scales
+    return slack < -tol * scales
 
 
 def least_misfit(values: Array, kind: Kind) -> Array:

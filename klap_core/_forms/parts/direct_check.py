@@ -92,8 +92,6 @@ def require_confirmed(parts: Parts, check: Check, dips: Dips) -> None:
     if dips.passive:
         warped = critical_points(parts, dips)
         warped = warped[(warped >= check.band[0]) & (warped <= check.band[1])]
-        if not len(warped):
-            return
         G, rounding = parts.model.respond(parts.model.unwarped(1j * warped))
         if depth := violation(parts, check, warped, G, rounding):
             raise ill_conditioned(
