@@ -11,8 +11,7 @@ from numpy.typing import NDArray
 
 from klap_core import ModelError, PoleResidue
 from klap_core._files.variables import read_model
-from klap_core._forms.state_space import DEFAULT_MAX_ORDER
-from klap_core._forms.validation import validated
+from klap_core._models.model import DEFAULT_MAX_ORDER, validated
 
 from .meshes import mesh_fit
 

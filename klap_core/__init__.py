@@ -4,22 +4,17 @@
 order. The packages klap_pymor, klap_control and klap_skrf offer them for pyMOR, python-control and scikit-rf.
 """
 
-from ._entry.check import check_passivity, passivity_indices
-from ._entry.passivate import passivate
-from ._entry.reduce import reduce_passive
+from ._api.check import check_passivity, passivity_indices
+from ._api.passivate import passivate
+from ._api.reduce import reduce_passive
 from ._errors import ModelError, PassivationError, PassivationWarning
-from ._forms.pole_residue import PoleResidue
-from ._forms.port_hamiltonian import PortHamiltonian
-from ._forms.rational import Rational
-from ._norms.band import Band
-from ._norms.filter import Filter
-from ._norms.gramian import Gramian
-from ._norms.samples import Samples
-from ._norms.time_window import TimeWindow
-from ._results.indices import PassivityIndices
-from ._results.reduction import ReductionResult
+from ._models.pole_residue import PoleResidue
+from ._models.polynomial import Rational
+from ._models.port_hamiltonian import PortHamiltonian
+from ._norms.weights import Band, Filter, Gramian, Samples, TimeWindow
+from ._passivity.indices import PassivityIndices
 from ._results.report import PassivityReport
-from ._results.result import HistoryRecord, PassivationResult
+from ._results.results import HistoryRecord, PassivationResult, ReductionResult
 
 __version__ = "0.1.0"
 

@@ -3,6 +3,11 @@
 import inspect
 import warnings
 
+TRULY_COMPLEX = (
+    "The system is complex: {}. Passivity is enforced for real systems only. If it was fitted or reduced "
+    "from frequency data, include the conjugate frequencies (conjugate=True in pyMOR's Loewner reductor)."
+)
+
 
 class ModelError(ValueError):
     """The model cannot be used as it was given. The message names the cause and the way out."""

@@ -1,11 +1,10 @@
 """What an adapter for another library needs, beside the functions and the model forms of `klap_core`."""
 
-from ._entry.options import CheckOptions, IndexOptions, Options, ReduceOptions
-from ._entry.signatures import takes
-from ._equations.memory import require_memory
+from ._api.options import CheckOptions, IndexOptions, Options, ReduceOptions, takes
 from ._errors import warn
-from ._forms.large import LargeModel
-from ._forms.state_space import DEFAULT_MAX_ORDER, check_order
+from ._linalg.memory import require_memory
+from ._models.large import LargeModel
+from ._models.model import DEFAULT_MAX_ORDER, check_order
 
 __all__ = [
     "CheckOptions",

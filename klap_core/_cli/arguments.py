@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
-from .._entry.options import CheckOptions, Options, ReduceOptions, choices, declared
+from .._api.options import CheckOptions, Options, ReduceOptions, choices, declared
 
 OPTIONS = {"check": CheckOptions, "passivate": Options, "reduce": ReduceOptions}
 # The defaults of these depend on the file.

@@ -17,7 +17,7 @@ from .. import (
 from .._files.entries import FileError
 from .._files.variables import StoredModel
 from .._files.writing import variables_of, write_variables
-from .._forms.validation import validated
+from .._models.model import validated
 from .._units import UNITS
 from .arguments import options_of
 

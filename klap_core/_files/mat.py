@@ -8,7 +8,7 @@ from typing import Any, BinaryIO
 
 import scipy.io
 
-from .._equations.memory import require
+from .._linalg.memory import require
 from .elements import CELL, CHAR, COMPRESSED, FUNCTION, OBJECT, OPAQUE, SPARSE, STRUCT, Elements
 from .entries import MODEL_CLASSES, NUMERIC_CLASSES, Entry, Listing, Sealed, Unreadable, other_object
 from .values import entries_in

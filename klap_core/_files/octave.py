@@ -8,7 +8,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from .._equations.memory import require
+from .._linalg.memory import require
 from .entries import Listing
 from .values import entries_in
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._forms.state_space import check_order
+from .._models.model import check_order
 from .entries import Entry, FileError
 
 

@@ -4,7 +4,7 @@ import codecs
 import gzip
 from pathlib import Path
 
-from .._equations.memory import require
+from .._linalg.memory import require
 
 MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

@@ -13,11 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from .._equations.arrays import as_dense, largest
-from .._equations.tolerances import TRANSFORMED_TOL
 from .._errors import ModelError
-from .._forms.state_space import Model
-from .._forms.validation import validated
+from .._linalg.arrays import as_dense, largest
+from .._linalg.tolerances import TRANSFORMED_TOL
+from .._models.model import Model, validated
 from .contents import contents
 from .conventions.candidates import Candidate, Standing, candidates
 from .conventions.reading import Reading, listed_names

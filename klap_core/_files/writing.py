@@ -14,8 +14,8 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from .._forms.pole_residue import PoleResidue
-from .._forms.polynomial import Improper, without_powers
+from .._models.pole_residue import PoleResidue
+from .._models.polynomial import Improper, without_powers
 from .entries import FileError
 
 MODEL_SUFFIXES = (".mat", ".npz")
@@ -80,8 +80,10 @@ def variables_of(result: Any, given: Any, path: Path, time_name: str) -> dict[st
     matrices = result.A, result.B, result.C, result.D
     E = getattr(result, "E", None)
     if isinstance(given, Improper) and not is_numpy:
-        matrices, slope = without_powers(matrices, E, len(result.B) - 2 * len(result.D) * (E is not None))
-        return {"SER": dict(zip("ABCDE", (*matrices, slope), strict=True))}
+        matrices, proportional = without_powers(
+            matrices, E, len(result.B) - 2 * len(result.D) * (E is not None)
+        )
+        return {"SER": dict(zip("ABCDE", (*matrices, proportional), strict=True))}
     if is_numpy and scipy.sparse.issparse(result.A):
         raise FileError(
             "The model is passive and too large to be made dense, which .npz needs. Write a .mat file."

@@ -1,1 +1,1 @@
-"""Each weight with its own factor, the floors under them, and the coordinates that make them Euclidean."""
+"""How the distance between two models is measured."""

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg as la
 
-from .._equations.arrays import Array, by_rows, norm, triangular_factor
-from .._equations.dynamics import fold, transposed, unfold
-from .._equations.tolerances import HALF_DIGITS
+from .._linalg.arrays import Array, by_rows, norm, triangular_factor
+from .._linalg.dynamics import fold, transposed, unfold
+from .._linalg.tolerances import HALF_DIGITS
 from .norm import Factors, Norm
 
 
@@ -25,7 +25,7 @@ class Floor:
 
 
 @dataclass(frozen=True)
-class Stretch:
+class RowScaling:
     """A matrix T for each row of θ, where the rows' weights differ; None where they do not."""
 
     T: Array | None = None
@@ -55,7 +55,7 @@ class Metric:
     K: Array
     start_terms: Array
     K_terms: Array
-    stretch: Stretch
+    stretch: RowScaling
     symmetric: bool  # whether G and θ are symmetric in the ports
 
     @cached_property
@@ -119,7 +119,14 @@ def metric_of(
         start, T = _stretched(start, K, rows, copies if symmetric is not None else 0)
     change = unfold(start[:, :size], copies)
     return Metric(
-        measure, floor, change, K[:, :size], start[:, size:], K[:, size:], Stretch(T), symmetric is not None
+        measure,
+        floor,
+        change,
+        K[:, :size],
+        start[:, size:],
+        K[:, size:],
+        RowScaling(T),
+        symmetric is not None,
     )
 
 

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from .._equations.arrays import Array, adjoint
-from .._equations.bilinear import warped_band
-from .._equations.frequencies import GAUSS_POINTS, quadrature
-from .._forms.parts.basis import Basis
+from .._decomposition.parts import Basis
+from .._linalg.arrays import Array, adjoint
+from .._linalg.bilinear import TimeBase
+from .._linalg.frequencies import GAUSS_POINTS, quadrature
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Resolution:
 
 
 @dataclass(frozen=True)
-class Rule:
+class Quadrature:
     """A squared norm as the sum of ‖(entries ∘ (G(ω) - values)) W‖².
 
     W is a stack of matrices, or of 1 × 1 factors.
@@ -75,10 +75,10 @@ class Rule:
     def adjoint(self, G: Array) -> Array:
         return self.entrywise(G * self.W.conj() if self.W.shape[1:] == (1, 1) else G @ adjoint(self.W))
 
-    def with_entries(self, entries: Array | None) -> "Rule":
+    def with_entries(self, entries: Array | None) -> "Quadrature":
         return self if entries is None else replace(self, entries=self.entrywise(entries[None]))
 
-    def in_units(self, units: Array | float) -> "Rule":
+    def in_units(self, units: Array | float) -> "Quadrature":
         """The same norm for a model whose entries are multiplied by these."""
         if np.isscalar(units):
             return self
@@ -86,16 +86,16 @@ class Rule:
         return replace(self, values=values).with_entries(1 / np.asarray(units))
 
 
-def over_band(resolution: Resolution, low: float = 0.0, high: float = np.inf) -> Rule:
+def over_band(resolution: Resolution, low: float = 0.0, high: float = np.inf) -> Quadrature:
     """The integral over dω/π, or in discrete time over dθ/π."""
     dt = resolution.dt
     held = np.eye(resolution.ports) * (np.isinf(high) and not dt)
     if not dt:
         omega, weights = quadrature(resolution.poles, low, high, resolution.chained, resolution.points)
-        return Rule(omega, np.sqrt(weights / np.pi)[:, None, None], dt, held)
-    low, high = warped_band(low, high, dt)
+        return Quadrature(omega, np.sqrt(weights / np.pi)[:, None, None], dt, held)
+    low, high = TimeBase(dt).warped_band((low, high))
     warped, weights = quadrature(
         np.r_[resolution.poles, -1], low, high, resolution.chained, resolution.points
     )
     factors = np.sqrt(2 * weights / (1 + warped**2) / np.pi)
-    return Rule(2 * np.arctan(warped) / dt, factors[:, None, None], dt, held)
+    return Quadrature(2 * np.arctan(warped) / dt, factors[:, None, None], dt, held)

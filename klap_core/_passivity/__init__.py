@@ -1,1 +1,1 @@
-"""What passive means, whether a stable model is, and the storage function that shows it."""
+"""What passive means, whether a model is, by how much, and the storage function that shows it."""

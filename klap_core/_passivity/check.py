@@ -1,4 +1,7 @@
-"""Whether a stable model is passive at every frequency. The manual's "The check of passivity" derives it."""
+"""Whether a stable model is passive at every frequency. The manual's "The check of passivity" derives it.
+
+The safety net under the decomposition: direct solves on the model's own matrices must bear it out.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,12 +9,13 @@ from functools import cached_property
 
 import numpy as np
 
-from .._equations.arrays import Array, largest, nonzero
-from .._equations.dynamics import System
-from .._equations.frequencies import FAR, grid, span
-from .._equations.tolerances import DEFAULT_TOL, ROUNDING_LIMIT, SAFE_CONDITION, SIGN_TOL
-from . import hamiltonian, sweep
-from .balance import Balanced, balanced
+from .._decomposition.parts import Decomposition
+from .._decomposition.split import PROBE_DAMPING, ill_conditioned, probes
+from .._linalg.arrays import Array, largest, nonzero
+from .._linalg.dynamics import System
+from .._linalg.frequencies import FAR, SETTLED, grid, local_minima, sign_changes, span
+from .._linalg.tolerances import DEFAULT_TOL, ROUNDING_LIMIT, SAFE_CONDITION, SIGN_TOL
+from .crossings import Balanced, balanced, popov_zeros
 from .kinds import Kind
 
 # A peak far away, such as a pole next to the origin, must not excuse a violation here. So the gain
@@ -23,14 +27,18 @@ FADED = 1e6
 PARABOLIC_STEPS = 8
 # The search for the worst value converges quadratically, and is nearly always right at its first level.
 LEVELS = 10
-
 EVERYWHERE = (0.0, np.inf)
+# Direct solves are spent on at most this many minima, or resonances.
+MOST_DIRECT_SOLVES = 24
+# They stay within this factor of the poles where rounding in E or in a pole at DC would take over beyond it.
+BEYOND_POLES = 10
+
 
 Recompute = Callable[[Array], tuple[Array, Array]]
 
 
 @dataclass(frozen=True)
-class Dips:
+class Minima:
     """The local minima of the slack, and which of them are violations."""
 
     omega: Array
@@ -90,7 +98,7 @@ class Check:
             self.values = self.slack(self.omega)
 
     def allowed(self, omega: Array) -> Array:
-        """How deep a dip at each of these frequencies may be."""
+        """How deep a minimum at each of these frequencies may be."""
         gain = local_gain(self.system, self.kind, omega, self.peak)
         if self.exact_D and self.tol <= DEFAULT_TOL and not self.kind.constant:
             # A pole next to the origin has a peak of any height, and must not excuse a negative resistance.
@@ -115,7 +123,7 @@ class Check:
     @cached_property
     def zeros(self) -> Array:
         """Where Φ passes that level."""
-        return hamiltonian.zeros(self.balanced, self.level, self.reciprocal)
+        return popov_zeros(self.balanced, self.level, self.reciprocal)
 
     @property
     def plainly_violated(self) -> bool:
@@ -123,36 +131,36 @@ class Check:
         return bool(self.values.min() < -self.near_zero - self.tol * self.gain)
 
     @cached_property
-    def dips(self) -> Dips:
-        """Enough dips for the verdict: a sweep can show a violation, only the zeros can exclude one."""
-        if not (swept := self._dips(below=0.0)).passive:
+    def minima(self) -> Minima:
+        """Enough minima for the verdict: a sweep can show a violation, only the zeros can exclude one."""
+        if not (swept := self._minima(below=0.0)).passive:
             return swept
         self._sample_between(self.zeros)
-        return self._dips(below=0.0)
+        return self._minima(below=0.0)
 
-    def all_dips(self) -> Dips:
-        """The dips of every violating band, and the lowest of all even if it is positive."""
+    def all_minima(self) -> Minima:
+        """The minima of every violating band, and the lowest of all even if it is positive."""
         self._sample_between(self.zeros)
         for _ in range(LEVELS):
-            dips = self._dips(below=max(self.values.min(), 0.0), share=0.0)
-            lowest = dips.slack.min()
+            minima = self._minima(below=max(self.values.min(), 0.0), share=0.0)
+            lowest = minima.slack.min()
             if abs(lowest) <= self.near_zero:
                 break
-            # Anything lower than the lowest dip found must cross a level just under it.
+            # Anything lower than the lowest minimum found must cross a level just under it.
             level = lowest - ROUNDING_LIMIT * abs(lowest)
-            self._sample_between(hamiltonian.zeros(self.balanced, level, self.reciprocal))
+            self._sample_between(popov_zeros(self.balanced, level, self.reciprocal))
             if self.values.min() >= level + self.level:
                 break
-        return dips
+        return minima
 
-    def bands(self, dips: Dips) -> Array:
-        """The intervals around the violating dips on which the slack is negative."""
+    def bands(self, minima: Minima) -> Array:
+        """The intervals around the violating minima on which the slack is negative."""
 
         def signed(omega: Array) -> Array:
             G = self.system.at(1j * omega)
             return self.kind.slack(G) + SIGN_TOL * np.abs(G).max(axis=(1, 2))
 
-        seeds = np.minimum(dips.omega[dips.violating], self.omega[-1])
+        seeds = np.minimum(minima.omega[minima.violating], self.omega[-1])
         omega = np.union1d(self.omega, seeds)
         seeded = np.isin(omega, seeds)
         steps = np.diff(np.r_[0, (signed(omega) < 0) | seeded, 0])
@@ -163,7 +171,7 @@ class Check:
         ]
         inside = np.array(runs, int).reshape(-1, 2)
         outside = np.clip(inside + np.array([-1, 1]), 0, len(omega) - 1)
-        edges = sweep.crossings(signed, omega[inside].ravel(), omega[outside].ravel()).reshape(-1, 2)
+        edges = sign_changes(signed, omega[inside].ravel(), omega[outside].ravel()).reshape(-1, 2)
         # Towards 0 and infinity a negative slack may fade into rounding instead of changing its sign.
         slowest, fastest = span(self.system.dynamics.poles)
         edges[edges[:, 0] < slowest / FADED, 0] = 0
@@ -184,9 +192,9 @@ class Check:
         self.omega = omega[order]
         self.values = values[order]
 
-    def _dips(self, below: float, share: float = sweep.SETTLED) -> Dips:
+    def _minima(self, below: float, share: float = SETTLED) -> Minima:
         near_zero = self.near_zero
-        omega, slack = sweep.minima(
+        omega, slack = local_minima(
             self.slack, self.omega, self.values, below + near_zero, PARABOLIC_STEPS, share
         )
         allowed = self.allowed(np.r_[omega, np.inf])
@@ -200,4 +208,62 @@ class Check:
         if np.isinf(self.band[1]):
             omega = np.r_[omega, np.inf]
             slack = np.r_[slack, self.kind.slack(self.system.D)]
-        return Dips(omega, slack, slack < -allowed[: len(slack)])
+        return Minima(omega, slack, slack < -allowed[: len(slack)])
+
+
+def critical_points(parts: Decomposition, minima: Minima) -> Array:
+    """The warped frequencies of the lowest minima, moved to where the model's own matrices can be trusted."""
+    slowest, fastest = span(parts.poles)
+    omega = minima.omega[np.argsort(minima.slack)[:MOST_DIRECT_SOLVES]]
+    if any(not term.at_infinity and not term.oscillates for term in parts.lossless):
+        omega = np.maximum(omega, slowest / BEYOND_POLES)
+    omega = np.where(np.isinf(omega), BEYOND_POLES * fastest, omega)
+    if parts.lossless:
+        omega = np.minimum(omega, BEYOND_POLES * fastest)
+        # A lossless term has no minima. What it puts down to rounding could be anywhere, but on its own peak.
+        omega = np.r_[omega, np.abs(parts.model.time.warped(probes(parts.model, parts.poles)))]
+        peaks = np.abs(
+            parts.model.time.warped(np.array([term.pole for term in parts.lossless if term.oscillates]))
+        )
+        omega = omega[(np.abs(omega[:, None] - peaks) > PROBE_DAMPING / 5 * peaks).all(axis=1)]
+    return np.unique(omega)
+
+
+def require_confirmed(parts: Decomposition, check: Check, minima: Minima) -> None:
+    """Refuse a verdict of passive that direct solves at the critical frequencies contradict."""
+    if minima.passive:
+        warped = critical_points(parts, minima)
+        warped = warped[(warped >= check.band[0]) & (warped <= check.band[1])]
+        G, rounding = parts.model.respond(parts.model.time.unwarped(1j * warped))
+        if depth := violation(parts, check, warped, G, rounding):
+            raise ill_conditioned(
+                f"a direct solve shows a violation of {depth:.1e} that its decomposition does not"
+            )
+
+
+def violation(parts: Decomposition, check: Check, warped: Array, G: Array, rounding: Array) -> float:
+    """The deepest violation in G, a direct solve at these frequencies, that rounding cannot explain; or 0."""
+    points = parts.model.time.unwarped(1j * warped)
+    with np.errstate(all="ignore"):  # a point may fall on a lossless pole
+        excused = rounding + 2 * parts.neglected(points)
+    usable = np.isfinite(G).all(axis=(1, 2)) & np.isfinite(excused)
+    G = G[usable]
+    excused = excused[usable]
+    gain = np.maximum(check.gain, np.abs(G).max(axis=(1, 2), initial=0.0))
+    allowed = 2 * check.allowed(warped[usable]) + np.minimum(2 * excused, ROUNDING_LIMIT * gain)
+    slack = check.kind.slack(G)
+    return largest(slack[slack < -allowed])
+
+
+def check_of(
+    parts: Decomposition,
+    kind: Kind,
+    tol: float = DEFAULT_TOL,
+    omega: Array | None = None,
+    band: tuple[float, float] = EVERYWHERE,
+) -> Check:
+    """The check of a model's stable part, with close calls settled on the caller's own matrices."""
+    exact_D = not parts.model.discrete
+    return Check(
+        parts.system, kind, tol, parts.recompute, parts.split_gain, omega, parts.inaccuracy, exact_D, band
+    )

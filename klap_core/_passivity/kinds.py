@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from .._equations.arrays import Array, adjoint, hermitian, nearest_semidefinite
+from .._linalg.arrays import Array, adjoint, hermitian, nearest_semidefinite
 
 
 class Kind(ABC):
@@ -95,6 +95,8 @@ def _least_eigenvalue(H: Array) -> Array:
 
 
 IMMITTANCE = Immittance()
+
+
 SCATTERING = Scattering()
 
 

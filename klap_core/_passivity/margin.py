@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._equations.arrays import EPS, Array, hermitian, largest, nonzero
-from .._equations.dynamics import Dynamics, System, replicated
-from .._equations.lyapunov import Lyapunov, gramian
-from .check import Check, Dips
+from .._linalg.arrays import EPS, Array, hermitian, largest, nonzero
+from .._linalg.dynamics import Dynamics, System, replicated
+from .._linalg.matrix_equations import Lyapunov, gramian
+from .check import Check, Minima
 from .kinds import IMMITTANCE
 
 
@@ -24,11 +24,11 @@ class Tightening:
     def __bool__(self) -> bool:
         return self.factor != 1 or bool(np.any(self.reserve))
 
-    def dips(self, check: Check) -> Dips:
-        """The dips that decide whether the checked model is passive and has the margin."""
-        if not (self and check.dips.passive):
-            return check.dips
-        return Check(self(check.system), check.kind, least_gain=-check.level / check.tol).dips
+    def minima(self, check: Check) -> Minima:
+        """The minima that decide whether the checked model is passive and has the margin."""
+        if not (self and check.minima.passive):
+            return check.minima
+        return Check(self(check.system), check.kind, least_gain=-check.level / check.tol).minima
 
 
 def tightening(check: Check, margin: float, holds_D: bool) -> Tightening:

@@ -1,17 +1,22 @@
-"""The storage function x'Xx/2 of a stable passive model: a solution of the KYP inequality, method (2)."""
+"""The storage function x'Xx/2 of a stable passive model: a solution of the KYP inequality, method (2).
+
+Realisations of a stable passive model in which the energy is x'x/2.
+"""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import TypeGuard
 
 import numpy as np
+import scipy.linalg as la
 
-from .._equations import riccati
-from .._equations.arrays import EPS, Array, hermitian, is_definite, largest, norm
-from .._equations.dynamics import Dynamics
-from .._equations.input_normal import input_normal
-from .._equations.threads import callers_threads
-from .balance import Balanced
+from .._linalg.arrays import EPS, Array, hermitian, is_definite, largest, norm, square_root
+from .._linalg.dynamics import Dynamics
+from .._linalg.matrix_equations import Lyapunov, input_normal, riccati_by_doubling, riccati_from_zeros
+from .._linalg.schur import schur_poles
+from .._linalg.threads import callers_threads
 from .check import Check
+from .crossings import Balanced
 
 # A model that touches the boundary has its Riccati solution at a branch point. Raising Φ by these shares
 # of the gain, one after the other, moves off it; the KYP inequality is then met to that share.
@@ -19,6 +24,12 @@ LIFTS = (1e-13, 1e-11, 1e-10, 1e-8, 1e-6)
 # The search for X ends once the KYP matrix is semidefinite to this share of its terms, for each
 # hundred states: the errors of all states add up in its least eigenvalue.
 GOOD_DEFECT = 1e-10
+# The factor is polished by dense Gauss-Newton steps, which pays up to this many entries in it.
+MOST_UNKNOWNS = 400
+# Where the model touches the boundary each step only quarters the residual.
+MOST_STEPS = 20
+# The Jacobian is singular there too, so each step takes the best of these Levenberg-Marquardt dampings.
+DAMPINGS = (1e-12, 1e-9, 1e-6, 1e-4, 1e-2)
 
 
 def kyp_matrix(A: Array, B: Array, C: Array, D: Array, X: Array) -> Array:
@@ -61,7 +72,7 @@ def candidates(check: Check) -> Iterator[Array | None]:
         G, mirrored = (check.system.at(model.rate * points) for points in (s, -s))
         return model.kind.popov(G, mirrored, -check.level)
 
-    yield riccati.solve_from_zeros(Dynamics(model.A, model.B), model.C, popov, check.zeros / model.rate)
+    yield riccati_from_zeros(Dynamics(model.A, model.B), model.C, popov, check.zeros / model.rate)
     normal, R = output_normal(model)
     for X in doublings(normal):
         yield None if X is None else R.T @ X @ R
@@ -75,7 +86,7 @@ def output_normal(model: Balanced) -> tuple[Balanced, Array]:
 
 def doublings(model: Balanced) -> Iterator[Array | None]:
     for lift in LIFTS:
-        yield riccati.solve_by_doubling(model.A, model.B, model.C, model.shifted(-lift * model.gain))
+        yield riccati_by_doubling(model.A, model.B, model.C, model.shifted(-lift * model.gain))
 
 
 def positive_definite(X: Array) -> Array:
@@ -92,3 +103,100 @@ def _defect(model: Balanced, X: Array) -> float:
     if is_definite(W + GOOD_DEFECT * max(len(X) / 100, 1) * size * np.eye(len(W))):
         return 0.0
     return float(-np.linalg.eigvalsh(W)[0] / size) if np.isfinite(W).all() else np.inf
+
+
+@dataclass(frozen=True)
+class Realisation:
+    """(A, B, C) with the storage function X = I; and the KYP matrix, if its factor is known."""
+
+    A: Array
+    B: Array
+    C: Array
+    W: Array | None
+
+
+def realisations(check: Check) -> Iterator[Realisation]:
+    """From one solution for X after another, since which is the most accurate depends on the model."""
+    model = check.balanced
+    if not len(model.A):
+        return
+    # With the fast states first, a triangular change of coordinates keeps their size out of the slow ones.
+    graded = np.argsort(-np.abs(schur_poles(model.A)), kind="stable")
+    with np.errstate(all="ignore"):  # a solution that breaks down overflows harmlessly
+        for X in filter(_is_usable, candidates(check)):
+            yield _normalised(model, X, graded)
+            # A model that is passive only to the tolerance has no factor until Φ is raised by that.
+            for level in (0.0, 2 * check.level) if model.B.size <= MOST_UNKNOWNS else ():
+                polished, factor = _polished(replace(model, D=model.shifted(level)), X)
+                yield _normalised(model, polished, graded, factor)
+        normal = output_normal(model)[0]
+        for X in filter(_is_usable, doublings(normal)):
+            yield _normalised(normal, X, np.arange(len(X)))
+
+
+def _is_usable(X: Array | None) -> TypeGuard[Array]:
+    return X is not None and bool(np.isfinite(X).all())
+
+
+def _normalised(model: Balanced, X: Array, order: Array, factor: Array | None = None) -> Realisation:
+    """The model in the states F x for X = FᵀF, and in its own units."""
+    here = np.ix_(order, order)
+    root = np.sqrt(model.gain * model.rate)
+    F = np.linalg.cholesky(positive_definite(X)[here], upper=True)
+
+    def over_F(M: Array) -> Array:
+        return la.solve_triangular(F, M.T, trans="T").T
+
+    W = None
+    if factor is not None:
+        L, M = over_F(factor[order].T).T, factor[len(X) :]
+        factor = np.vstack([np.sqrt(model.rate) * L, np.sqrt(model.gain) * M])
+        W = factor @ factor.T
+    A = model.rate * over_F(F @ model.A[here])
+    return Realisation(A, root * F @ model.B[order], root * over_F(model.C[:, order]), W)
+
+
+def _polished(model: Balanced, X: Array) -> tuple[Array, Array]:
+    """X and the factor [L; M] of its KYP matrix, from Gauss-Newton steps on the paper's Ĉ(L) = C.
+
+    Every L gives a semidefinite KYP matrix exactly, so what error is left lies in C, on each state's scale.
+    """
+    (n, m) = model.B.shape
+    lyapunov = Lyapunov(Dynamics(model.A, model.B))
+    M = square_root(model.D + model.D.T)
+    energy = np.maximum(np.diag(X), EPS * np.abs(np.diag(X)).max() or EPS)
+    scale = np.sqrt(-schur_poles(model.A).real * energy)[:, None]
+    weights = 1 / np.maximum(
+        np.linalg.norm(model.C, axis=0), energy * np.linalg.norm(model.B, axis=1) + EPS**2
+    )
+
+    def product(L: Array, other: Array) -> Array:
+        return model.B.T @ lyapunov.solve(L, other, transposed=True)
+
+    def residual(L: Array) -> Array:
+        return ((product(L, L) + M @ L.T - model.C) * weights).ravel()
+
+    L = _leading_factor(kyp_matrix(model.A, model.B, model.C, model.D, hermitian(X)), scale, M)
+    directions = np.eye(n * m).reshape(-1, n, m) * scale
+    for _ in range(MOST_STEPS):
+        jacobian = np.array([((2 * product(L, dL) + M @ dL.T) * weights).ravel() for dL in directions]).T
+        if not (np.isfinite(jacobian).all() and jacobian.any()):
+            break
+        U, sigma, Vt = np.linalg.svd(jacobian)
+        pull = sigma * (U.T @ residual(L))
+        steps = [Vt.T @ (pull / (sigma**2 + (damping * sigma[0]) ** 2)) for damping in DAMPINGS]
+        better = min(
+            (L - step.reshape(n, m) * scale for step in steps), key=lambda trial: norm(residual(trial))
+        )
+        if not norm(residual(better)) < 0.9 * norm(residual(L)):
+            break
+        L = better
+    return lyapunov.solve(L, L, transposed=True), np.vstack([L, M])
+
+
+def _leading_factor(W: Array, scale: Array, M: Array) -> Array:
+    """The L for which [L; M] is nearest to a factor of W."""
+    scale = np.vstack([scale, np.ones((len(M), 1))])
+    values, vectors = np.linalg.eigh(W / scale / scale.T)
+    factor = scale * vectors[:, -len(M) :] * np.sqrt(np.maximum(values[-len(M) :], 0))
+    return factor[: -len(M)] @ la.orthogonal_procrustes(factor[-len(M) :], M)[0]

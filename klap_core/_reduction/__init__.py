@@ -1,1 +1,1 @@
-"""The most accurate passive model of a given order: its starts, its parameters and their descent."""
+"""Free poles for a reduced model."""

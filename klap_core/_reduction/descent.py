@@ -1,25 +1,35 @@
-"""Levenberg-Marquardt steps on the passive parameters, with a second-order correction: method (35)."""
+"""The paper's parameterisation with A and B free, in coordinates with X = I: method (33) and (34).
+
+Levenberg-Marquardt steps on the passive parameters, with a second-order correction: method (35).
+"""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+import scipy.linalg as la
 
-from .._equations.arrays import (
+from .._linalg.arrays import (
     EPS,
     Array,
     batches,
+    hermitian,
     largest,
     nonzero,
     norm,
     semidefinite_factor,
+    square_root,
     svd,
     triangular_factor,
 )
-from .._equations.tolerances import TRANSFORMED_TOL
-from .factor import Factor
-from .target import ROUGH_POINTS, Residual, Target
+from .._linalg.tolerances import TRANSFORMED_TOL
+from .._passivity.kinds import IMMITTANCE, Kind
+from .._passivity.storage import positive_definite
+from .target import ROUGH_POINTS, Reduced, Residual, Target
 
+# Blocks of J whose frequencies are within this share of each other are free to couple.
+CLOSE_FREQUENCIES = 0.02
 # The damping falls by the first factor after a good step, and rises by the second after a failed one.
 FALL = 10
 RISE = 4
@@ -29,6 +39,146 @@ TRIALS = 25
 CORRECTIONS = 2
 # The normal equations are several times faster than QR, and accurate enough above this relative error.
 NORMAL_EQUATIONS = 1e-4
+
+
+@dataclass(frozen=True)
+class Factor:
+    """The immittance with [[-A, -B], [C, D]] = K + F Fᵀ/2, which is passive for every skew K and every F.
+
+    With a `turn` U, the model is the scattering U (I - Y)(I + Y)⁻¹ of that immittance Y.
+    """
+
+    K: Array
+    F: Array
+    order: int
+    holds_D: bool
+    turn: Array | None
+
+    @cached_property
+    def _signs(self) -> Array:
+        return np.where(np.arange(len(self.K)) < self.order, -1.0, 1.0)
+
+    @cached_property
+    def _closed(self) -> tuple[Array, Array, Array]:
+        """S of the model, and the matrices with dS = left · d(K + F Fᵀ/2) · right."""
+        S = self._signs[:, None] * (self.K + self.F @ self.F.T / 2)
+        left = np.diag(self._signs)
+        if self.turn is None:
+            return S, left, np.eye(len(S))
+        S, before, after = _cayley(S, self.order)
+        turn = la.block_diag(np.eye(self.order), self.turn)
+        return turn @ S, turn @ before @ left, after
+
+    @cached_property
+    def model(self) -> Reduced:
+        return Reduced(self._closed[0], self.order)
+
+    @cached_property
+    def _free(self) -> tuple[Array, Array, int]:
+        """The free entries above the diagonal of K, and the number of free rows of F."""
+        r = self.order
+        is_free = np.ones(self.K.shape, bool)
+        frequencies = np.abs(self.K[:r, :r]).max(axis=1, initial=0.0)
+        gaps = np.abs(frequencies[:, None] - frequencies)
+        is_free[:r, :r] = gaps <= CLOSE_FREQUENCIES * frequencies + r * EPS * largest(frequencies)
+        is_free[r:, r:] = not self.holds_D
+        rows, columns = np.nonzero(np.triu(is_free, 1))
+        return rows, columns, r if self.holds_D else len(self.F)
+
+    def sensitivities(self, s: Array) -> tuple[Array, Array]:
+        """y and x with dG = y · d(K + F Fᵀ/2) · x."""
+        y, x = self.model.sensitivities(s)
+        return y @ self._closed[1], self._closed[2] @ x
+
+    def jacobian(self, y: Array, x: Array) -> Array:
+        """dG for each parameter, as [parameter, s, output, input]."""
+        i, j, rows = self._free
+        y = y.transpose(2, 0, 1)[..., None]
+        x = x.swapaxes(0, 1)[:, :, None]
+        yF, Fx = (np.tensordot(self.F.T / 2, M, 1) for M in (y, x))
+        of_F = y[:rows, None] * Fx + yF * x[:rows, None]
+        return np.concatenate([y[i] * x[j] - y[j] * x[i], of_F.reshape(-1, *of_F.shape[2:])])
+
+    def gradient(self, Z: Array) -> Array:
+        """Of a function whose gradient in K + F Fᵀ/2 is Z."""
+        i, j, rows = self._free
+        return np.r_[Z[i, j] - Z[j, i], (hermitian(Z) @ self.F)[:rows].ravel()]
+
+    def evened(self, scale: Array) -> Array:
+        """The parameters' scales with one for each row of F, since a column that is zero has none."""
+        i, _, rows = self._free
+        return np.r_[
+            scale[: len(i)], np.repeat(scale[len(i) :].reshape(rows, -1).max(axis=1), self.F.shape[1])
+        ]
+
+    def _unpacked(self, step: Array) -> tuple[Array, Array]:
+        i, j, rows = self._free
+        dK = np.zeros_like(self.K)
+        dK[i, j] = step[: len(i)]
+        dF = np.zeros_like(self.F)
+        dF[:rows] = step[len(i) :].reshape(rows, -1)
+        return dK - dK.T, dF
+
+    def differential(self, step: Array) -> Array:
+        """d(K + F Fᵀ/2)."""
+        dK, dF = self._unpacked(step)
+        return dK + hermitian(dF @ self.F.T)
+
+    def moved(self, step: Array) -> "Factor":
+        dK, dF = self._unpacked(step)
+        return replace(self, K=self.K + dK, F=self.F + dF)
+
+    def canonical(self) -> "Factor":
+        """The same model with a block diagonal J. A rotation keeps X = I, so only those blocks need move."""
+        r = self.order
+        Q = la.schur(self.K[:r, :r], check_finite=False)[1]
+        Q = la.block_diag(Q, np.eye(len(self.K) - r))
+        K = Q.T @ self.K @ Q
+        return replace(self, K=(K - K.T) / 2, F=Q.T @ self.F)
+
+
+def factor_of(model: Reduced, X: Array, kind: Kind, holds_D: bool) -> Factor:
+    """The parameters of a passive model with the minimal storage function X, whose KYP matrix has rank m."""
+    A, B, C, D = model.matrices
+    r = len(A)
+    scale = np.sqrt(np.maximum(np.diag(X), EPS**2 * largest(X)))
+    R = np.linalg.cholesky(positive_definite(X / scale / scale[:, None]), upper=True) * scale
+    inverse = la.solve_triangular(R, np.eye(r))
+    S = np.block([[R @ A @ inverse, R @ B], [C @ inverse, D]])
+    turn = None
+    if kind is not IMMITTANCE:
+        # This turn makes D semidefinite, so that I + D is safe to invert.
+        turn = la.polar(D)[0]
+        S[r:] = turn.T @ S[r:]
+        S = _cayley(S, r)[0]
+    S[:r] *= -1
+    return Factor((S - S.T) / 2, _leading_factor(S + S.T, r), r, holds_D, turn).canonical()
+
+
+def _leading_factor(W: Array, r: int) -> Array:
+    """[L; M] with one column more than ports, where M Mᵀ is the last block of W exactly."""
+    m = len(W) - r
+    M = np.hstack([square_root(W[r:, r:]), np.zeros((m, 1))])
+    # The ports are put in the units of the states, or else the larger would decide alone.
+    unit = np.sqrt(nonzero(largest(W[:r, :r])) / nonzero(largest(W[r:, r:])))
+    scale = np.r_[np.ones(r), np.full(m, unit)]
+    values, vectors = np.linalg.eigh(W * scale * scale[:, None])
+    F = vectors[:, -m - 1 :] * np.sqrt(np.abs(values[-m - 1 :])) / scale[:, None]
+    return np.vstack([F[:r] @ la.orthogonal_procrustes(F[r:], M)[0], M])
+
+
+def _cayley(S: Array, r: int) -> tuple[Array, Array, Array]:
+    """S of (I - G)(I + G)⁻¹, with the same X; and the factors of its derivative. It is its own inverse."""
+    m = len(S) - r
+    inverse = np.linalg.inv(np.eye(m) + S[r:, r:])
+    root = np.sqrt(2)
+    before = np.block([[np.eye(r), -S[:r, r:] @ inverse], [np.zeros((m, r)), -root * inverse]])
+    after = np.block([[np.eye(r), np.zeros((r, m))], [-inverse @ S[r:, :r], root * inverse]])
+    A = S[:r, :r] - S[:r, r:] @ inverse @ S[r:, :r]
+    closed = np.block(
+        [[A, root * S[:r, r:] @ inverse], [-root * inverse @ S[r:, :r], 2 * inverse - np.eye(m)]]
+    )
+    return closed, before, after
 
 
 @dataclass(frozen=True)

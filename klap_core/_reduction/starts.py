@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from .._equations.arrays import EPS, Array, batches, largest, svd, triangular_factor
-from .._equations.dynamics import Dynamics, System
-from .._equations.frequencies import span
-from .._equations.input_normal import input_normal
+from .._linalg.arrays import EPS, Array, batches, largest, svd, triangular_factor
+from .._linalg.dynamics import Dynamics, System
+from .._linalg.frequencies import span
+from .._linalg.matrix_equations import input_normal
 from .target import ROUGH_POINTS, Reduced, Target
 
 # IRKA ends when no shift moves by more than this share, or after this many steps.
@@ -19,6 +19,7 @@ IRKA_STEPS = 100
 RANDOM_STARTS = 6
 # And from the strongest poles of a model of this many times the order.
 WIDE_ORDER = 10
+
 
 # One of each conjugate pair in the right half plane, and the input and output directions as rows.
 Shifts = tuple[Array, Array, Array]

@@ -5,16 +5,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._equations.arrays import Array, largest, least_squares, norm, svd
-from .._equations.dynamics import Dynamics, System
-from .._equations.spectrum import decompose
-from .._equations.subspaces import Subspace, schur_poles, separate
-from .._equations.threads import callers_threads
-from .._equations.tolerances import HALF_DIGITS, SIGN_TOL, SOLVED_TOL, TRANSFORMED_TOL
-from .._errors import ModelError
-from .._forms.large import LargeModel, feedthrough
-from .._forms.parts.real import TRULY_COMPLEX
-from .._norms.weight import Weight
+from .._errors import TRULY_COMPLEX, ModelError
+from .._linalg.arrays import Array, largest, least_squares, norm, svd
+from .._linalg.bilinear import TimeBase
+from .._linalg.dynamics import Dynamics, System
+from .._linalg.schur import Subspace, decompose, schur_poles, separate
+from .._linalg.threads import callers_threads
+from .._linalg.tolerances import HALF_DIGITS, SIGN_TOL, SOLVED_TOL, TRANSFORMED_TOL
+from .._models.large import LargeModel, feedthrough
+from .._norms.weights import Weight
 from .target import ROUGH_POINTS, Target
 
 # The samples reach out until a decade holds this share of the richest one's energy, within these decades.
@@ -115,8 +114,7 @@ class Surrogate:
             raise ModelError(TRULY_COMPLEX.format("its response at a real point is not real"))
 
     def _at(self, omega: Array) -> Array:
-        s = 1j * omega
-        return self._respond((1 + s) / (1 - s) if self.dt else s) - self.at_infinity
+        return self._respond(TimeBase(self.dt).unwarped(1j * omega)) - self.at_infinity
 
     def _add(self, omega: Array) -> None:
         values = self._at(omega)
@@ -212,7 +210,7 @@ class Surrogate:
         poles = self._fit.unstable
         size = np.abs(poles)
         if len(lasting := self._lasting(np.clip(SETTLED * poles.real, SOLVED_TOL * size, LASTING**2 * size))):
-            pole = (1 + lasting[0]) / (1 - lasting[0]) if self.dt else lasting[0]
+            pole = TimeBase(self.dt).unwarped(lasting[0])
             raise ModelError(
                 f"The model has an unstable or undamped pole at {'z' if self.dt else 's'} = {pole:.6g}. "
                 "Only a stable model can be reduced."

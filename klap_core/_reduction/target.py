@@ -5,13 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from .._equations.arrays import Array, largest, norm, times
-from .._equations.dynamics import Dynamics, System
-from .._equations.spectrum import decompose
-from .._equations.subspaces import Subspace
-from .._equations.tolerances import ERROR_BOUND, SOLVED_TOL
-from .._norms.quadrature import Resolution, Rule
-from .._norms.weight import Weight, rule_of
+from .._linalg.arrays import Array, largest, norm, times
+from .._linalg.dynamics import Dynamics, System
+from .._linalg.schur import Subspace, decompose
+from .._linalg.tolerances import ERROR_BOUND, SOLVED_TOL
+from .._norms.quadrature import Quadrature, Resolution
+from .._norms.weights import Weight, rule_of
 
 # Three Gauss points on each panel give four digits, which is enough for a Hessian, and five give seven.
 ROUGH_POINTS = 3
@@ -71,7 +70,7 @@ class Reduced:
 class Residual:
     """The weighted difference of two responses at the nodes of a rule. Its norm is the error."""
 
-    rule: Rule
+    rule: Quadrature
     values: Array
 
     @cached_property
@@ -85,7 +84,7 @@ class Target:
     weight: Weight | None
     dt: float
 
-    def rule(self, *systems: System, points: int = POINTS) -> Rule:
+    def rule(self, *systems: System, points: int = POINTS) -> Quadrature:
         """The norm as a sum that resolves the poles of these systems."""
         dynamics = [system.dynamics for system in systems]
         poles = np.concatenate([each.poles for each in dynamics])

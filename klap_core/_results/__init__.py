@@ -1,1 +1,1 @@
-"""What the entry points return, and its pictures."""
+"""What the public functions return, and its plots."""

@@ -1,26 +1,33 @@
-"""What a check finds on a whole model: its poles' faults, its bands, its worst value and a curve to draw."""
+"""What a check finds on a whole model: its poles' faults, its bands, its worst value and a curve to draw.
+
+The passivity of samples alone.
+"""
 
 from typing import TypedDict
 
 import numpy as np
 
-from .._equations.arrays import Array
-from .._equations.frequencies import panels, span
-from .._forms.parts.direct_check import require_accurate, require_confirmed
-from .._forms.parts.parts import Parts
-from .._forms.parts.repairs import LISTED_FREQUENCIES, Fault, faults
-from .._forms.parts.split import split
-from .._forms.state_space import Model
-from .._passivity.check import Dips
+from .._decomposition.parts import Decomposition
+from .._decomposition.split import require_accurate, split
+from .._errors import ModelError
+from .._linalg.arrays import Array, adjoint, hermitian
+from .._linalg.frequencies import panels, span
+from .._linalg.tolerances import SAFE_CONDITION, TRANSFORMED_TOL
+from .._models.model import Model
+from .._norms.weights import Samples
+from .._passivity.check import Minima, check_of, require_confirmed
 from .._passivity.kinds import IMMITTANCE, Kind
+from .._passivity.repairs import LISTED_FREQUENCIES, Fault, faults
 from .._units import Unit
 
 # A curve runs from this factor below the slowest pole to this factor above the fastest.
 CURVE_RANGE = 100
 # Up to this order resonances are wide enough in a picture to need many points each.
 SMOOTH_ORDER = 60
-# Dips that differ by less than this share of the tolerance are equally low.
+# Minima that differ by less than this share of the tolerance are equally low.
 SAME_DEPTH = 0.01
+# Data that were written to a file and converted miss passivity by this share through rounding.
+DATA_TOL = TRANSFORMED_TOL
 
 
 class Findings(TypedDict):
@@ -34,14 +41,14 @@ class Findings(TypedDict):
     _curve: Array  # two rows: frequencies, and the slack there
 
 
-def checked_parts(model: Model, known_passive: bool = False) -> Parts:
+def checked_parts(model: Model, known_passive: bool = False) -> Decomposition:
     """Unstable poles settle the question, however inaccurate the rest may be."""
     parts = split(model)
     return require_accurate(parts) if known_passive or not parts.unstable else parts
 
 
 def findings(
-    parts: Parts,
+    parts: Decomposition,
     kind: Kind,
     tol: float,
     unit: Unit,
@@ -51,28 +58,28 @@ def findings(
     """`known_passive` says that structure has settled the question, so that only figures are wanted."""
     if not known_passive and (found := faults(parts, kind, unit)):
         return _of_faults(parts, kind, found)
-    check = parts.check(kind, tol, band=parts.model.warped_band(band))
-    dips = check.all_dips()
+    check = check_of(parts, kind, tol, band=parts.model.time.warped_band(band))
+    minima = check.all_minima()
     if not known_passive:
-        require_confirmed(parts, check, dips)
-    passive = known_passive or dips.passive
-    lowest = _lowest(dips, check.level)
-    bands = np.zeros((0, 2)) if passive else check.bands(dips)
-    warped = _frequencies(parts, np.r_[bands.ravel(), dips.omega[lowest]], dips.omega[dips.violating])
+        require_confirmed(parts, check, minima)
+    passive = known_passive or minima.passive
+    lowest = _lowest(minima, check.level)
+    bands = np.zeros((0, 2)) if passive else check.bands(minima)
+    warped = _frequencies(parts, np.r_[bands.ravel(), minima.omega[lowest]], minima.omega[minima.violating])
     if band is not None:
         warped = np.union1d(np.clip(warped, *check.band), [end for end in check.band if 0 < end < np.inf])
-    curve = np.stack([parts.model.frequency(warped), check.slack(warped)])
-    bands = parts.model.frequency(bands)
-    worst = max(float(dips.slack[lowest]), 0.0 if known_passive else -np.inf)
-    where = float(parts.model.frequency(dips.omega[lowest]))
+    curve = np.stack([parts.model.time.frequency(warped), check.slack(warped)])
+    bands = parts.model.time.frequency(bands)
+    worst = max(float(minima.slack[lowest]), 0.0 if known_passive else -np.inf)
+    where = float(parts.model.time.frequency(minima.omega[lowest]))
     reason = in_words(kind, worst, where, bands, unit)
     if band is not None:
         reason += f" This is for the band from {unit.between(*band)} alone."
     return Findings(passive=passive, reason=reason, bands=bands, worst=worst, worst_omega=where, _curve=curve)
 
 
-def _of_faults(parts: Parts, kind: Kind, found: list[Fault]) -> Findings:
-    omega = parts.model.frequency(_frequencies(parts, np.zeros(0)))
+def _of_faults(parts: Decomposition, kind: Kind, found: list[Fault]) -> Findings:
+    omega = parts.model.time.frequency(_frequencies(parts, np.zeros(0)))
     with np.errstate(all="ignore"):  # a point may fall on a pole
         response = parts.response(omega)
     finite = np.isfinite(response).all(axis=(1, 2))
@@ -86,9 +93,9 @@ def _of_faults(parts: Parts, kind: Kind, found: list[Fault]) -> Findings:
     )
 
 
-def _lowest(dips: Dips, level: float) -> int:
-    """Of equally low dips the one at infinity, which is last, is the exact one."""
-    ranked = np.where(dips.violating | dips.passive, dips.slack, np.inf)
+def _lowest(minima: Minima, level: float) -> int:
+    """Of equally low minima the one at infinity, which is last, is the exact one."""
+    ranked = np.where(minima.violating | minima.passive, minima.slack, np.inf)
     return -1 if ranked[-1] <= ranked.min() - SAME_DEPTH * level else int(ranked.argmin())
 
 
@@ -108,7 +115,7 @@ def in_words(kind: Kind, worst: float, where: float, bands: Array, unit: Unit) -
     return f"{reason} That is within the tolerance." if worst < 0 else reason
 
 
-def _frequencies(parts: Parts, landmarks: Array, extra: Array | tuple[()] = ()) -> Array:
+def _frequencies(parts: Decomposition, landmarks: Array, extra: Array | tuple[()] = ()) -> Array:
     """A grid for drawing that covers the poles and the landmarks, and has the extra points in its range."""
     slowest, fastest = span(parts.poles)
     landmarks = landmarks[(landmarks > slowest / CURVE_RANGE**2) & (landmarks < fastest * CURVE_RANGE**2)]
@@ -119,3 +126,50 @@ def _frequencies(parts: Parts, landmarks: Array, extra: Array | tuple[()] = ()) 
         panels(parts.dynamics.poles, low, high, width=width), np.geomspace(low, high, 400), landmarks, extra
     ]
     return np.unique(omega[(omega >= low) & (omega <= high)])
+
+
+def findings_in_data(
+    samples: Samples, kind: Kind, tol: float | None, band: tuple[float, float], unit: Unit
+) -> Findings:
+    """The edges of a band are interpolated between the samples on either side."""
+    if samples.values is None:
+        raise ModelError("These Samples have no values to check.")
+    order = np.argsort(samples.omega, kind="stable")
+    order = order[(samples.omega[order] >= band[0]) & (samples.omega[order] <= band[1])]
+    if not len(order):
+        raise ModelError(f"No sample lies in the band from {unit.between(*band)}.")
+    omega = samples.omega[order]
+    slack = kind.slack(samples.values[order])
+    is_active = active_samples(samples.values[order], slack, kind, DATA_TOL if tol is None else tol)
+    steps = np.diff(np.r_[0, is_active, 0])
+    inside = np.c_[np.flatnonzero(steps > 0), np.flatnonzero(steps < 0) - 1]
+    outside = np.clip(inside + np.array([-1, 1]), 0, len(omega) - 1)
+    share = slack[inside] / (slack[inside] - np.maximum(slack[outside], 0))
+    bands = omega[inside] + share * (omega[outside] - omega[inside])
+    worst = float(slack.min())
+    where = float(omega[slack.argmin()])
+    reason = (
+        f"{in_words(kind, worst, where, bands, unit)} This is for the {len(omega)} samples alone, "
+        f"of which {np.count_nonzero(is_active)} violate."
+    )
+    drawn = (omega > 0) | ~omega.any()
+    curve = np.stack([omega[drawn], slack[drawn]])
+    return Findings(
+        passive=not len(bands), reason=reason, bands=bands, worst=worst, worst_omega=where, _curve=curve
+    )
+
+
+def active_samples(values: Array, slack: Array, kind: Kind, tol: float = DATA_TOL) -> Array:
+    """Each on its own scale, so that a peak hides nothing; near a zero, on that of the usual rounding."""
+    sizes = np.abs(values).max(axis=(1, 2))
+    scales = kind.constant or np.maximum(sizes, np.median(sizes) / SAFE_CONDITION)
+    return slack < -tol * scales
+
+
+def least_misfit(values: Array, kind: Kind) -> Array:
+    """What each sample must lose to be passive."""
+    if kind.constant:
+        U, sigma, Vh = np.linalg.svd(values)
+        return (U * np.maximum(sigma - 1, 0)[:, None]) @ Vh
+    levels, V = np.linalg.eigh(hermitian(values))
+    return (V * np.minimum(levels, 0)[:, None]) @ adjoint(V)

@@ -8,13 +8,13 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from .._equations.arrays import Array, largest
-from .._equations.threads import one_thread
-from .._equations.tolerances import DEFAULT_TOL
-from .._forms.parts.parts import Parts
-from .._forms.state_space import Model
-from .._forms.structure import structure_of
+from .._decomposition.parts import Decomposition
+from .._linalg.arrays import Array, largest
+from .._linalg.threads import one_thread
+from .._linalg.tolerances import DEFAULT_TOL
+from .._models.model import Model
 from .._passivity.kinds import IMMITTANCE, Kind
+from .._passivity.structure import structure_of
 from .._units import Unit
 from .findings import Findings, checked_parts, findings
 
@@ -107,7 +107,7 @@ def _three_panels(ax: Axes | Sequence[Axes] | None) -> tuple[Axes, ...]:
     return axes
 
 
-def _checked(model: Model, kind: Kind, unit: Unit) -> tuple[Parts, Findings]:
+def _checked(model: Model, kind: Kind, unit: Unit) -> tuple[Decomposition, Findings]:
     known_passive = structure_of(model, kind) is not None
     parts = checked_parts(model, known_passive)
     return parts, findings(parts, kind, DEFAULT_TOL, unit, known_passive)
@@ -163,7 +163,9 @@ def _magnify_boundary(ax: Axes, boundary: float, linear: float, widest: float) -
     ax.yaxis.set_major_formatter(FuncFormatter(label))
 
 
-def _before_and_after(ax: Axes, old: Findings, new_omega: Array, new: Parts, kind: Kind, unit: Unit) -> None:
+def _before_and_after(
+    ax: Axes, old: Findings, new_omega: Array, new: Decomposition, kind: Kind, unit: Unit
+) -> None:
     _slack_axes(ax, old["_curve"], old["bands"], kind, unit)
     omega, slack = old["_curve"]
     ax.plot(omega / unit.radians, _shown(slack, kind), color=BEFORE, linewidth=2.5, label="before")
@@ -178,7 +180,7 @@ def _before_and_after(ax: Axes, old: Findings, new_omega: Array, new: Parts, kin
     ax.legend()
 
 
-def _change(ax: Axes, omega: Array, old: Parts, new: Parts, unit: Unit) -> None:
+def _change(ax: Axes, omega: Array, old: Decomposition, new: Decomposition, unit: Unit) -> None:
     with np.errstate(all="ignore"):  # a point may fall on a lossless pole
         given = old.response(omega)
         passive = new.response(omega)

@@ -5,18 +5,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._equations.arrays import Array
-from .._equations.threads import one_thread
-from .._equations.tolerances import DEFAULT_TOL
 from .._errors import ModelError
-from .._forms.state_space import Model
+from .._linalg.arrays import Array
+from .._linalg.threads import one_thread
+from .._linalg.tolerances import DEFAULT_TOL
+from .._models.model import Model
 from .._passivity.kinds import kind_named
 from .._units import RADIANS, UNITS, Unit
 from .findings import checked_parts, findings
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
 FIGURES = ("worst", "worst_omega", "_curve")
 
 
@@ -87,7 +86,7 @@ def by_structure(
     if model.order <= max_order:
         for name in FIGURES:
             del vars(report)[name]
-        vars(report)["_model"] = model.A, model.B, model.C, model.D, model.E, model.dt, model.slope
+        vars(report)["_model"] = model.A, model.B, model.C, model.D, model.E, model.dt, model.proportional
         vars(report)["_band"] = band
     return report
 

@@ -48,7 +48,7 @@ def entry_norms(A, B, C):
 @pytest.mark.parametrize("optimiser", ["Newton", "multipliers"])
 def test_entry_weights_in_h2(kind, entries, name, optimiser, monkeypatch):
     if optimiser == "multipliers":
-        monkeypatch.setattr("klap_core._solver.auto.NEAR", np.inf)
+        monkeypatch.setattr("klap_core._solvers.auto.NEAR", np.inf)
     A, B, C, D = model = random_model(3, d=0.3 * (name != "singular D"))
     if name == "fit":
         A, B, C, D = model = PoleResidue([-1, -0.3 + 2j], C[:, :4].T.reshape(2, 2, 2), D).realisation()

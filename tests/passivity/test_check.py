@@ -8,9 +8,10 @@ from support.models import basis, in_basis, parallel, passive_model, random_mode
 from support.reference import dense_grid, response, slack
 
 from klap_core import ModelError, check_passivity
-from klap_core._forms.parts.split import split
-from klap_core._forms.validation import validated
-from klap_core._passivity.hamiltonian import zeros
+from klap_core._decomposition.split import split
+from klap_core._models.model import validated
+from klap_core._passivity.check import check_of
+from klap_core._passivity.crossings import popov_zeros
 from klap_core._passivity.kinds import kind_named
 
 STATIC = np.zeros((0, 0)), [], []
@@ -92,11 +93,11 @@ def test_the_verdict_does_not_rest_on_the_sweep(d, silent_port):
     A, B, C, D = parallel(resonance(1e-6, 7, d, -1.5), resonance(1, 7, 0, 1 - d + 0.1))
     if silent_port:
         B, C, D = B * [1, 0], C * [[1], [0]], D * np.diag([1, 0])
-    check = split(validated(A, B, C, D, None, 0, 9)).check(
-        kind_named("immittance"), omega=np.array([0, 1e-3, 1e4])
+    check = check_of(
+        split(validated(A, B, C, D, None, 0, 9)), kind_named("immittance"), omega=np.array([0, 1e-3, 1e4])
     )
     assert check.values.min() >= check.level  # the grid alone would call it passive
-    assert_allclose(check.dips.omega[check.dips.violating], 7, rtol=1e-5)
+    assert_allclose(check.minima.omega[check.minima.violating], 7, rtol=1e-5)
 
 
 @pytest.mark.parametrize("kind", ["immittance", "scattering"])
@@ -105,8 +106,8 @@ def test_the_half_size_test_finds_the_same_zeros(kind):
     signs = np.diag([1.0, 1, 1, -1, -1, -1])
     A = (A + signs @ A.T @ signs) / 2
     parts = split(validated(A, B, B.T @ signs, [[0.3, 0.1], [0.1, 0.2]], None, 0, 9))
-    check = parts.check(kind_named(kind))
-    half, full = (zeros(check.balanced, -0.1, reciprocal) for reciprocal in (True, False))
+    check = check_of(parts, kind_named(kind))
+    half, full = (popov_zeros(check.balanced, -0.1, reciprocal) for reciprocal in (True, False))
     assert check.reciprocal
     assert np.abs(half[:, None] - full).min(axis=0).max() < 1e-10
 

@@ -14,7 +14,7 @@ import klap_control
 import klap_pymor
 import klap_skrf
 from klap_core import ModelError, PoleResidue, Samples, check_passivity, passivity_indices
-from klap_core._equations import bilinear
+from klap_core._linalg import bilinear
 
 
 def four(indices):
@@ -58,7 +58,7 @@ def test_the_level_sets_find_what_a_sweep_misses(monkeypatch):
     model = parallel(resonance(1e-4, 3, 1, -0.9), resonance(1e-5, 70, 0, -1.2), resonance(0.3, 1, 0, 0.1))
     expected = four(passivity_indices(*model))
     assert expected[0] == pytest.approx(-0.2, abs=1e-4)
-    monkeypatch.setattr("klap_core._results.indices.grid", lambda poles: np.array([1.0, 10, 100]))
+    monkeypatch.setattr("klap_core._passivity.indices.grid", lambda poles: np.array([1.0, 10, 100]))
     assert_allclose(four(passivity_indices(*model)), expected, rtol=1e-5)
 
 

@@ -24,8 +24,8 @@ from klap_core import (
     passivate,
     reduce_passive,
 )
-from klap_core._equations import bilinear
-from klap_core._reduction.factor import Factor
+from klap_core._linalg import bilinear
+from klap_core._reduction.descent import Factor
 from klap_core.adapters import LargeModel
 
 

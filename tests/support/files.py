@@ -9,8 +9,8 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 from klap_core._files.variables import read_model
-from klap_core._forms.polynomial import expanded
-from klap_core._forms.validation import validated
+from klap_core._models.model import validated
+from klap_core._models.polynomial import expanded
 
 from .models import random_model
 

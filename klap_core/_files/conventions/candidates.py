@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 from functools import partial
 
-from ..._equations.tolerances import HALF_DIGITS
+from ..._linalg.tolerances import HALF_DIGITS
 from ..entries import Entry
 from ..scope import Scope, is_square, loaded, order_of, size
 from .first_order import state_space

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..._equations.arrays import as_dense
-from ..._equations.tolerances import HALF_DIGITS
-from ..._forms.polynomial import Improper
+from ..._linalg.arrays import as_dense
+from ..._linalg.tolerances import HALF_DIGITS
+from ..._models.polynomial import Improper
 from ..entries import Entry, FileError
 from ..scope import Scope, is_square, is_zero, loaded_within, order_of, size
 from .reading import IGNORE, Gap, Reading, listed, listed_names

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from ..._equations.arrays import as_dense
-from ..._forms.pole_residue import PoleResidue
-from ..._forms.rational import Rational
-from ..._forms.state_space import check_order
+from ..._linalg.arrays import as_dense
+from ..._models.model import check_order
+from ..._models.pole_residue import PoleResidue
+from ..._models.polynomial import Rational
 from ..entries import Entry, FileError
 from ..scope import Scope, loaded, size
 from .reading import Reading, listed

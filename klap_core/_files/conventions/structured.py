@@ -5,8 +5,8 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
-from ..._equations.arrays import as_dense
-from ..._forms.port_hamiltonian import PortHamiltonian
+from ..._linalg.arrays import as_dense
+from ..._models.port_hamiltonian import PortHamiltonian
 from ..entries import FileError
 from ..scope import Scope, is_square, is_zero, loaded_within, order_of, size
 from .reading import IGNORE, Gap, Reading, listed

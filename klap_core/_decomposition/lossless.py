@@ -1,0 +1,333 @@
+"""Poles on the stability boundary, the one at infinity included.
+
+Each adds K/(s - iω), K·s or (K/2)(z + z₀)/(z - z₀) to G. That term is passive, and then lossless, exactly
+when the pole is simple and K is Hermitian positive semidefinite.
+"""
+
+from abc import ABC, abstractmethod
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._linalg.arrays import EPS, Array, adjoint, hermitian, nearest_semidefinite, norm
+from .._linalg.schur import Subspace
+from .._linalg.tolerances import ERROR_BOUND, HALF_DIGITS, ROUNDING_UNITS, TRANSFORMED_TOL
+from .._models.model import Model
+from .pencil import Pencil
+
+# A Jordan chain that the ports see shows in this many moments; later ones would only underflow or overflow.
+LONGEST_CHAIN = 8
+
+
+class Term(ABC):
+    """A term of G outside the stable part."""
+
+    model: Model
+    at_infinity: bool
+    radius: float
+    pole: complex
+    K: Array
+    K_error: Array  # entrywise
+    constant: Array  # what is left of the term once its lossless function is taken out
+    simple: bool
+    relative_tol: float
+
+    @property
+    def frequency(self) -> float:
+        if self.model.discrete and not self.at_infinity:
+            return abs(float(np.angle(self.pole))) / self.model.dt
+        return np.inf if self.at_infinity else abs(self.pole.imag)
+
+    @cached_property
+    def present(self) -> bool:
+        """Whether G has this pole, or it is hidden from the ports."""
+        return bool((np.abs(self.K) > self.K_error).any()) or not self.simple
+
+    @cached_property
+    def _scaled(self) -> tuple[Array, Array]:
+        """K with each port in units of its own tolerance, so that no port hides behind another; and those."""
+        tolerance = self.relative_tol * np.abs(np.diag(self.K)) + np.sum(
+            self.K_error + self.K_error.T, axis=1
+        )
+        units = np.sqrt(np.where(tolerance > 0, tolerance, EPS**2 * tolerance.max() or EPS**8))
+        return self.K / units / units[:, None], units
+
+    @cached_property
+    def semidefinite(self) -> bool:
+        K = self._scaled[0]
+        return bool(np.linalg.norm(K - nearest_semidefinite(K), 2) <= 1)
+
+    def factor(self) -> Array:
+        """F with F* F = K, with as few rows as K's errors allow. It is real if the pole is."""
+        K, units = self._scaled
+        values, vectors = np.linalg.eigh(hermitian(K if self.oscillates else K.real))
+        kept = values > 1
+        return adjoint(vectors[:, kept] * np.sqrt(values[kept])) * units
+
+    @property
+    def oscillates(self) -> bool:
+        return not self.at_infinity and abs(self.pole.imag) > self.radius
+
+    def with_residue(self, K: Array, points: Array) -> Array:
+        """What a simple pole here adds to G if its residue is K."""
+        s = points[:, None, None]
+        return s * K if self.at_infinity else K * (self.pole if self.model.discrete else 1) / (s - self.pole)
+
+    def lossless(self, K: Array, points: Array) -> Array:
+        """The same with the constant that makes it lossless."""
+        return self.with_residue(K, points) + (K / 2 if self.model.discrete else 0)
+
+    def neglected(self, points: Array) -> Array:
+        """The term as stored, less the exactly lossless one that the verdict takes it for."""
+        stored = self.as_stored(points)
+        if not self.present:
+            return stored
+        K = nearest_semidefinite(self.K)
+        s = points[:, None, None]
+        if self.at_infinity:
+            return stored - s * K
+        if self.model.discrete:
+            pole = self.pole / abs(self.pole)
+            return stored - K / 2 * (s + pole) / (s - pole)
+        return stored - K / (s - 1j * self.pole.imag)
+
+    @abstractmethod
+    def at(self, points: Array) -> Array:
+        """The term at finite s or z, less the constant that the stable part takes."""
+
+    @abstractmethod
+    def as_stored(self, points: Array) -> Array:
+        """The same with nothing put down to rounding."""
+
+    @abstractmethod
+    def repaired(self, model: Model) -> Model:
+        """The model with the nearest semidefinite matrix in place of K."""
+
+    @abstractmethod
+    def reach(self) -> Array:
+        """Orthonormal rows that span the rows of the residues which a change of C can give."""
+
+    @abstractmethod
+    def moved_to(self, model: Model, K: Array) -> Model:
+        """The real model with this residue here, its conjugate at the conjugate pole, and the same rest."""
+
+    @abstractmethod
+    def of(self, model: Model) -> "Term":
+        """The same poles in a model that has another C."""
+
+
+class Proportional(Term):
+    """The term s·K of a model that states it. No decomposition comes between, so no pole affects its test."""
+
+    at_infinity = True
+    simple = True
+    radius = 0.0
+    pole = complex(np.inf)
+
+    def __init__(self, model: Model) -> None:
+        assert model.proportional is not None
+        self.model = model
+        self.K = model.proportional
+        self.K_error = self.constant = np.zeros_like(model.D)
+        self.relative_tol = ERROR_BOUND * len(self.K)
+
+    def at(self, points: Array) -> Array:
+        return self.with_residue(self.K, points)
+
+    as_stored = at
+
+    def repaired(self, model: Model) -> Model:
+        return replace(model, proportional=nearest_semidefinite(self.K))
+
+    def reach(self) -> Array:
+        return np.eye(len(self.K))
+
+    def moved_to(self, model: Model, K: Array) -> Model:
+        # A residue that is all but cancelled keeps the rounding of the old one, which may have either sign.
+        return replace(model, proportional=nearest_semidefinite(K.real))
+
+    def of(self, model: Model) -> "Proportional":
+        return Proportional(model)
+
+
+@dataclass(frozen=True)
+class Visibility:
+    """At some s or z, the least change that shows in the response, and so is never put down to rounding."""
+
+    points: Array
+    least: Array
+
+
+@dataclass(frozen=True)
+class Errors:
+    """Entrywise bounds on the errors in a pencil, and in the bases of one of its subspaces."""
+
+    pencil: Pencil
+    right: Array
+    left: Array
+    visibility: Visibility
+
+
+class Mode(Term):
+    """A cluster of poles, from the decomposition. At infinity, `index` bounds the length of their chains."""
+
+    relative_tol = TRANSFORMED_TOL
+
+    def __init__(self, model: Model, space: Subspace, errors: Errors, radius: float, index: int = 0) -> None:
+        self.model = model
+        self.space = space
+        self.errors = errors
+        self.radius = radius
+        self.index = index
+        self.at_infinity = index > 0
+        self.pole = complex(np.inf if index else np.diag(space.block).mean())
+        self.B, self.C = space.left @ model.B, model.C @ space.right
+        self._N = space.block if index else space.block - self.pole * np.eye(len(space))
+        self._seen = (
+            -self.C @ self._N * (index > 1) if index else self.C / (self.pole if model.discrete else 1)
+        )
+        self.K = self._seen @ self.B
+        self.K_error = self._moment_error(int(self.at_infinity))
+        self.constant = self._feedthrough() if index else -self.K / 2 * model.discrete
+        self.simple = self._is_simple()
+
+    def of(self, model: Model) -> "Mode":
+        return Mode(model, self.space, self.errors, self.radius, self.index)
+
+    def _moment_error(self, power: int) -> Array:
+        """A bound on the error in C Nᵖ B: from the bases, and from the pencil as this cluster sees it."""
+        pencil = self.errors.pencil
+        space = self.space
+        seen = [self.C]
+        reached = [self.B]
+        for _ in range(power):
+            seen.append(seen[-1] @ self._N)
+            reached.append(self._N @ reached[-1])
+        error = np.abs(self.model.C) @ self.errors.right @ np.abs(reached[-1])
+        error += np.abs(seen[-1]) @ (self.errors.left @ np.abs(self.model.B))
+        for k in range(power + 1):
+            y = np.abs(seen[k] @ space.left)
+            x = np.abs(space.right @ reached[power - k])
+            error += ROUNDING_UNITS * y @ (pencil.A_error @ x if self.at_infinity else pencil.error_of_E(x))
+            if k < power:
+                x = np.abs(space.right @ reached[power - k - 1])
+                moved = pencil.error_of_E(x)
+                if not self.at_infinity:
+                    moved = pencil.A_error @ x + abs(self.pole) * moved
+                error += ROUNDING_UNITS * y @ moved
+        points = self.errors.visibility.points
+        decay = np.abs(points) ** -power if self.at_infinity else np.abs(points - self.pole) ** (power + 1)
+        visible = np.min(self.errors.visibility.least * decay)
+        return np.clip(error, EPS * visible, visible)
+
+    def _feedthrough(self) -> Array:
+        """-C B, less the rounding in it that would leave D + Dᵀ barely indefinite where it is singular."""
+        constant = -self.C @ self.B
+        error = self._moment_error(0)
+        if (np.abs(constant) <= error).all():
+            return np.zeros_like(constant)
+        values, vectors = np.linalg.eigh(hermitian(self.model.D + constant))
+        is_rounding = np.abs(values) <= np.sum(np.abs(vectors) * (error @ np.abs(vectors)), axis=0)
+        return constant - (vectors * (values * is_rounding)) @ adjoint(vectors)
+
+    def _is_simple(self) -> bool:
+        """Whether the pole is at most simple in G, whatever Jordan blocks are hidden from the ports."""
+        size = norm(self._N)
+        spread = 0.0 if self.at_infinity else 2 * TRANSFORMED_TOL * abs(self.pole) * len(self.B)
+        if size <= spread:
+            return True
+        first = 1 + self.at_infinity
+        reached = np.linalg.matrix_power(self._N, first - 1) @ self.B
+        for power in range(first, self.index or min(len(self.B), LONGEST_CHAIN)):
+            allowed = self._moment_error(power) + spread * norm(self.C) * norm(reached)
+            reached = self._N @ reached
+            if (np.abs(self.C @ reached) > allowed).any():
+                return False
+        return True
+
+    def at(self, points: Array) -> Array:
+        if not self.simple:
+            return self.as_stored(points)
+        return self.with_residue(self.K, points) - self.constant * (not self.at_infinity)
+
+    def as_stored(self, points: Array) -> Array:
+        s = points[:, None, None]
+        block = self.space.block
+        I = np.eye(len(self.B))
+        shifted = s * block - I if self.at_infinity else s * I - block
+        G = np.full((len(points), *self.K.shape), np.nan, complex)
+        for k, M in enumerate(shifted):
+            with suppress(np.linalg.LinAlgError):  # a point may fall on a pole
+                G[k] = self.C @ np.linalg.solve(M, self.B)
+        return G - self.constant
+
+    def _through(self) -> Array | None:
+        """The matrix M for which left · M · right is the identity; None if M is."""
+        return self.model.A if self.at_infinity else self.model.E
+
+    def reader(self) -> Array:
+        """The map from the caller's state to this mode's."""
+        M = self._through()
+        return self.space.left if M is None else self.space.left @ M
+
+    def writer(self) -> Array:
+        """The map from this mode's equations to the caller's."""
+        M = self._through()
+        return self.space.right if M is None else M @ self.space.right
+
+    def storage_factor(self) -> Array:
+        """F for the energy ‖F x‖²/2 = w* K⁺ w / 2, where w is what the mode puts out (at infinity, K u)."""
+        units = self._scaled[1]
+        return np.linalg.pinv(adjoint(self.factor() / units)) @ (self._seen / units[:, None]) @ self.reader()
+
+    @cached_property
+    def _outputs(self) -> tuple[Array, Array]:
+        """The rows that a change of C may combine without showing a hidden chain, and what each adds to K."""
+        reached = (
+            -self._N @ self.B if self.at_infinity else self.B / (self.pole if self.model.discrete else 1)
+        )
+        has_chain = self.index > 2 if self.at_infinity else norm(self._N) > 2 * len(self.B) * self.radius
+        rows = self.C if has_chain else np.eye(len(self.B))
+        return rows, rows @ reached
+
+    def reach(self) -> Array:
+        effects = self._outputs[1]
+        if not self.oscillates:
+            effects = np.vstack([effects.real, effects.imag])
+        _, sigma, Vh = np.linalg.svd(effects, full_matrices=False)
+        return Vh[sigma > HALF_DIGITS * sigma[0]]
+
+    def moved_to(self, model: Model, K: Array) -> Model:
+        rows, effects = self._outputs
+        change = (K - self.K) @ np.linalg.pinv(effects, HALF_DIGITS) @ rows
+        constant = change @ self.B if self.at_infinity else (K - self.K) / 2 * model.discrete
+        copies = 1 + self.oscillates
+        return replace(
+            model, C=model.C + copies * (change @ self.reader()).real, D=model.D + copies * constant.real
+        )
+
+    def repaired(self, model: Model) -> Model:
+        """Through C, and through B only if C cannot do it."""
+        zero = TRANSFORMED_TOL * norm(self.K) + norm(self.K_error)
+        target = nearest_semidefinite(self.K)
+        I = np.eye(len(self.K))
+        target = target * (norm(target) > zero)
+        left = target @ _pseudo_inverse(self.K, zero)
+        right = I
+        if norm(left @ self.K - target) > zero:
+            right = target @ _pseudo_inverse(target, zero)
+            left = target @ _pseudo_inverse(right @ self.K @ right, zero)
+        return replace(
+            model,
+            B=model.B + self.writer() @ self.B @ (right - I),
+            C=model.C + (left - I) @ self.C @ self.reader(),
+            D=model.D + (self.constant - left @ self.constant @ right) * self.at_infinity,
+        )
+
+
+def _pseudo_inverse(M: Array, zero: float) -> Array:
+    U, sigma, Vh = np.linalg.svd(M)
+    kept = sigma > zero
+    return adjoint(Vh[kept]) / sigma[kept] @ adjoint(U[:, kept])

@@ -1,0 +1,279 @@
+"""The rank of a matrix whose entries have known errors, by Gaussian elimination.
+
+An entry of a Schur complement counts if it exceeds its own first-order error. No change of units affects
+that test, so a small entry that is real stays, and one that is left over from cancellation goes.
+
+The pencil sE - A with the errors of its entries, and its split into a finite part and one at infinity.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as la
+
+from .._errors import ModelError
+from .._linalg.arrays import EPS, Array, largest
+from .._linalg.scaling import equilibrate
+from .._linalg.schur import Subspace, groups, joined
+from .._linalg.tolerances import ROUNDING_UNITS, SAFE_CONDITION, TRANSFORMED_TOL
+
+# An entry counts if it is this many times its error, which covers the rounding of a few earlier products.
+SIGNIFICANT = ROUNDING_UNITS / 2
+# One round takes the pivots down to this share of its largest; the next sees the rest on its own scale.
+PIVOT_RANGE = 1 / SAFE_CONDITION
+# An E with a reciprocal condition above this is invertible beyond doubt, and needs no rank decision.
+PLAINLY_REGULAR = TRANSFORMED_TOL
+# The root mean square of this many samples is hardly ever a thirtieth of the error that they stand for.
+SAMPLES = 4
+
+
+@dataclass(frozen=True)
+class Uncertain:
+    """A matrix, and a few random first-order changes of the size of its errors, as [sample, row, column].
+
+    Carried through a calculation, the samples keep the correlations that entrywise bounds would lose.
+    """
+
+    value: Array
+    samples: Array
+
+    @staticmethod
+    def within(value: Array, errors: Array, rng: np.random.Generator, count: int) -> "Uncertain":
+        return Uncertain(value, errors * rng.standard_normal((count, *value.shape)))
+
+
+@dataclass(frozen=True)
+class Elimination:
+    """M[rows, columns] is regular, and left · M and M · right vanish to within M's errors."""
+
+    rows: Array
+    columns: Array
+    left: Array
+    right: Array
+
+
+def eliminate(M: Uncertain, preference: Array | None = None) -> Elimination:
+    """Pivots up to M's rank. Columns with a higher `preference` are taken first."""
+    rows = columns = np.zeros(0, int)
+    while True:
+        left, right = _null_bases(M.value, rows, columns)
+        rest = left @ M.value @ right
+        error = EPS * np.abs(left) @ np.abs(M.value) @ np.abs(right)
+        error += np.sqrt(np.mean(np.abs(left @ M.samples @ right) ** 2, axis=0))
+        rest[np.abs(rest) <= SIGNIFICANT * error] = 0
+        if not rest.any():
+            return Elimination(rows, columns, left, right)
+        free_rows = others(rows, len(M.value))
+        free_columns = others(columns, len(right))
+        new_rows, new_columns = _pivots(rest, error, None if preference is None else preference[free_columns])
+        rows = np.r_[rows, free_rows[new_rows]]
+        columns = np.r_[columns, free_columns[new_columns]]
+
+
+def others(taken: Array, count: int) -> Array:
+    """The indices below `count` that are not taken."""
+    free = np.ones(count, bool)
+    free[taken] = False
+    return np.flatnonzero(free)
+
+
+def solve(M: Array, right_side: Array) -> Array:
+    """M⁻¹ · right_side, with pivots that do not depend on the units of the rows."""
+    if not M.size or not right_side.size:
+        return right_side
+    rows, columns = equilibrate(M)
+    return columns[:, None] * np.linalg.solve(rows[:, None] * M * columns, rows[:, None] * right_side)
+
+
+def _null_bases(M: Array, rows: Array, columns: Array) -> tuple[Array, Array]:
+    """The combinations of rows and of columns that these pivots clear, each an identity on the others."""
+    free_rows = others(rows, M.shape[0])
+    free_columns = others(columns, M.shape[1])
+    pivot = M[np.ix_(rows, columns)]
+    left = np.eye(M.shape[0], dtype=M.dtype)[free_rows]
+    right = np.eye(M.shape[1], dtype=M.dtype)[:, free_columns]
+    left[:, rows] = -solve(pivot.T, M[np.ix_(free_rows, columns)].T).T
+    right[columns] = -solve(pivot, M[np.ix_(rows, free_columns)])
+    return left, right
+
+
+def _pivots(M: Array, error: Array, preference: Array | None) -> tuple[Array, Array]:
+    """Rows and columns of a block that is regular beyond doubt; at least one entry."""
+    if preference is None:
+        # In units that even out the errors, the largest entries are also the surest.
+        rows, columns = equilibrate(error * (M != 0))
+    else:
+        columns = preference
+        size = np.abs(M * columns).max(axis=1)
+        rows = 1 / np.where(size > 0, size, np.inf)
+    live = np.outer(M.any(axis=1), M.any(axis=0))
+    scale = live * np.outer(rows, columns)
+    M = M * scale
+    R, order = la.qr(M, mode="r", pivoting=True, check_finite=False)
+    strengths = np.abs(np.diag(R))
+    least = max(PIVOT_RANGE * strengths[0], SIGNIFICANT * np.sqrt(len(M)) * largest(error * scale))
+    chosen = order[: max(int(np.sum(strengths > least)), 1)]
+    return la.qr(M[:, chosen].T, mode="r", pivoting=True, check_finite=False)[1][: len(chosen)], chosen
+
+
+def reciprocal_condition(M: Array) -> float:
+    factorise, estimate = la.get_lapack_funcs(("getrf", "gecon"), (M,))
+    lu, _, singular = factorise(M)
+    return 0.0 if singular else float(estimate(lu, np.linalg.norm(M, 1))[0])
+
+
+@dataclass(frozen=True)
+class Pencil:
+    """sE - A, with a bound on the error of each entry. E and its errors are None for the identity."""
+
+    A: Array
+    E: Array | None
+    A_error: Array
+    E_error: Array | None
+
+    @staticmethod
+    def rounded(A: Array, E: Array | None) -> "Pencil":
+        """The pencil in which each entry is as accurate as a double can be."""
+        return Pencil(A, E, EPS * np.abs(A), None if E is None else EPS * np.abs(E))
+
+    def error_of_E(self, magnitudes: Array) -> Array:
+        """A bound on the error of E x, for an x with these magnitudes."""
+        return EPS * magnitudes if self.E_error is None else self.E_error @ magnitudes
+
+    def transposed(self) -> "Pencil":
+        E, E_error = (None if M is None else M.T for M in (self.E, self.E_error))
+        return Pencil(self.A.T, E, self.A_error.T, E_error)
+
+
+@dataclass(frozen=True)
+class Weierstrass:
+    """(sE - A)⁻¹ is  right (sI - block)⁻¹ left  of `finite`, plus  right (s·block - I)⁻¹ left  of the rest.
+
+    The block of a part at infinity vanishes, to rounding, when raised to the power `index`.
+    """
+
+    finite: Subspace
+    infinite: Subspace
+    index: int
+
+
+def deflate(pencil: Pencil) -> Weierstrass:
+    """Split the pencil, one uncoupled group of states at a time."""
+    A, E, I = pencil.A, pencil.E, np.eye(len(pencil.A))
+    nothing = Subspace(I[:0, :0], I[:, :0], I[:0])
+    if E is None:
+        return Weierstrass(Subspace(A, I, I), nothing, 0)
+    assert pencil.E_error is not None
+    plain = np.zeros(len(A), bool)
+    finite = []
+    infinite = [nothing]
+    index = 0
+    for states in groups((A != 0) | (E != 0)):
+        here = np.ix_(states, states)
+        if np.count_nonzero(E[here]) == np.count_nonzero(E[states, states]) == len(states):
+            plain[states] = True  # dividing by a diagonal E keeps the form of A
+            continue
+        part = _deflate_coupled(A[here], E[here], pencil.A_error[here], pencil.E_error[here])
+        finite.append(part.finite.inside(I[:, states], I[states]))
+        infinite.append(part.infinite.inside(I[:, states], I[states]))
+        index = max(index, part.index)
+    diagonal = np.diag(E)[plain, None]
+    divided = Subspace(A[np.ix_(plain, plain)] / diagonal, I[:, plain], I[plain] / diagonal)
+    return Weierstrass(joined([divided, *finite]), joined(infinite), index)
+
+
+def _deflate_coupled(A: Array, E: Array, A_error: Array, E_error: Array) -> Weierstrass:
+    rows, columns = equilibrate(A, E)
+    scale = np.outer(rows, columns)
+    A, E, A_error, E_error = (scale * M for M in (A, E, A_error, E_error))
+    if reciprocal_condition(E) * largest(E) > PLAINLY_REGULAR * largest(E_error) / EPS:
+        k = len(A)
+        index = 0
+        left = np.eye(len(A))
+        right = np.eye(len(A))
+    else:
+        k, index, left, right, A, E = _staircase(A, E, A_error, E_error)
+    left = left * rows
+    right = columns[:, None] * right
+
+    block = solve(E[:k, :k], A[:k, :k])
+    inverse = solve(A[k:, k:], np.eye(len(A) - k))
+    N = inverse @ E[k:, k:]
+    # The coupling is removed by a series that ends, because N is nilpotent.
+    Y = np.zeros((k, len(N)))
+    for _ in range(index):
+        Y = solve(E[:k, :k], (A[:k, k:] + A[:k, :k] @ Y) @ N - E[:k, k:])
+    finite_left = solve(E[:k, :k], left[:k] - (A[:k, k:] + A[:k, :k] @ Y) @ inverse @ left[k:])
+    finite = Subspace(block, right[:, :k], finite_left)
+    return Weierstrass(finite, Subspace(N, right[:, k:] + right[:, :k] @ Y, inverse @ left[k:]), index)
+
+
+def _staircase(
+    A: Array, E: Array, A_error: Array, E_error: Array
+) -> tuple[int, int, Array, Array, Array, Array]:
+    """(k, index, L, R, L A R, L E R): block triangular, with the k finite poles first.
+
+    Each step finds the equations without a derivative, and solves them for as many states.
+    """
+    k = len(A)
+    index = 0
+    dtype = np.result_type(A, E)
+    A = A.astype(dtype)
+    E = E.astype(dtype)
+    L = np.eye(k, dtype=dtype)
+    R = np.eye(k, dtype=dtype)
+    rng = np.random.default_rng(0)
+    dA = Uncertain.within(A, A_error, rng, SAMPLES).samples
+    dE = Uncertain.within(E, E_error, rng, SAMPLES).samples
+    while k:
+        A_k = A[:k, :k]
+        E_k = E[:k, :k]
+        dynamic = eliminate(Uncertain(E_k, dE))
+        kept = dynamic.rows
+        U = dynamic.left
+        if len(kept) == k:
+            break
+        # The constraints H x = 0. An error in E tilts U, and so mixes the derivatives into them.
+        derivatives = solve(E_k[np.ix_(kept, dynamic.columns)], A_k[kept])
+        H = _product(U, A_k, rng)
+        dH = H.samples + U @ dA - U @ dE[:, :, dynamic.columns] @ derivatives
+        solved = eliminate(Uncertain(H.value, dH), _smallness(E_k[kept]))
+        if len(solved.rows) < len(U):
+            raise ModelError(
+                "The pencil sE - A is singular: its determinant is zero to rounding for every s, "
+                "so the model "
+                "has no transfer function. Remove the redundant equations or states, for example by "
+                "reducing to a lower order."
+            )
+        V = solved.right
+        gone = solved.columns
+        dV = -solve(H.value[:, gone], np.eye(len(U))) @ (dH @ V)
+        dA, dE = (
+            _product(M[kept], V, rng).samples + dM[:, kept] @ V + M[np.ix_(kept, gone)] @ dV
+            for M, dM in ((A_k, dA), (E_k, dE))
+        )
+        on_rows = np.vstack([np.eye(k)[kept], U])
+        on_columns = np.hstack([V, np.eye(k)[:, gone]])
+        for M in (A, E, L):
+            M[:k] = on_rows @ M[:k]
+        for M in (A, E, R):
+            M[:, :k] = M[:, :k] @ on_columns
+        rank = len(kept)
+        E[rank:k, :k] = 0
+        A[rank:k, :rank] = 0
+        k = rank
+        index += 1
+    return k, index, L, R, A, E
+
+
+def _product(M: Array, X: Array, rng: np.random.Generator) -> Uncertain:
+    """M X, with the error of forming it."""
+    return Uncertain.within(M @ X, EPS * np.abs(M) @ np.abs(X), rng, SAMPLES)
+
+
+def _smallness(E: Array) -> Array:
+    """Eliminating a state adds its column of E to the others, so the smallest columns should go first."""
+    if not E.any():
+        return np.ones(E.shape[1])
+    size = np.abs(E).max(axis=0)
+    return 1 / np.maximum(size, size[size > 0].min())

@@ -1,0 +1,245 @@
+"""First-order bounds on what errors in a pencil's entries do to its poles and subspaces: method (31).
+
+On which side of the stability boundary each pole lies.
+
+A pole is on the boundary if rounding the pencil's entries could put it there, and that takes only a small
+move. Any other pole lies where the stored pencil has it. If that cannot be computed, the model is refused.
+
+Telling rounding noise in E from entries that are small and real.
+
+A matrix that was stamped or typed has zeros or repeated entries, and each of its entries is accurate on its
+own scale. One that came out of dense arithmetic, as a Loewner or a projected one does, has neither, and
+every entry carries the rounding of the largest. Whether that reading is right is for the response to tell.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg as la
+
+from .._errors import ModelError
+from .._linalg.arrays import EPS, Array, compact, largest, norm
+from .._linalg.schur import Subspace, amplified, groups, rotation, schur_poles, triangles
+from .._linalg.tolerances import (
+    DEFAULT_TOL,
+    ERROR_BOUND,
+    HALF_DIGITS,
+    ROUNDING_LIMIT,
+    ROUNDING_UNITS,
+    TRANSFORMED_TOL,
+)
+from .pencil import Pencil, Weierstrass
+
+# The mean of a ring of poles is off its centre by far less than this share of its radius.
+OFF_CENTRE = 1e-3
+# A symmetric matrix of order 2 has this share of distinct entries, and a larger one fewer.
+FULL_SHARE = 0.75
+# The noise is first taken as one rounding unit. Data that were themselves computed can have this many.
+NOISE_LEVELS = (1, 100)
+# Poles count as noise only if they lie this factor beyond all that are left.
+NOISE_GAP = 1e3
+
+
+@dataclass(frozen=True)
+class PoleBounds:
+    """For each pole of a Schur form, in the order of its diagonal."""
+
+    poles: Array
+    rounding: Array  # how far the errors in the pencil's entries can move it
+    backward: Array  # the same for the mean of a cluster, which is far less sensitive than a defective pole
+    error: Array  # how far it may be from the pole of the pencil as it is stored
+
+
+def pole_bounds(pencil: Pencil, space: Subspace, error: Array | None = None) -> PoleBounds:
+    """|δλ| ≤ |y|ᵀ (|δA| + |λ| |δE|) |x| / |yᵀ E x|, with the eigenvectors x and y of the pencil itself.
+
+    `error` is that of a refined block's diagonal. Without it the error is judged by the residual.
+    """
+    S = space.block
+    poles = schur_poles(S)
+    U = rotation(S)
+    x = space.right @ U
+    y = U.conj().T @ space.left
+    overlap = np.ones(len(S))
+    blocks = triangles(S)
+    for states in blocks:
+        own, W, V = la.eig(S[np.ix_(states, states)], left=True, check_finite=False)
+        nearest = np.abs(poles[states, None] - own).argmin(axis=1)
+        x[:, states] = space.right[:, states] @ V[:, nearest]
+        y[states] = W[:, nearest].conj().T @ space.left[states]
+        overlap[states] = np.abs(np.sum(W.conj() * V, axis=0))[nearest]
+    moved = compact(pencil.A_error) @ np.abs(x)
+    if pencil.E_error is not None:
+        moved += compact(pencil.E_error) @ np.abs(x * poles)
+    backward = ROUNDING_UNITS * np.sum(np.abs(y.T) * moved, axis=0)
+    if error is None:
+        Ex = x if pencil.E is None else compact(pencil.E) @ x
+        error = np.abs(np.sum(y.T * (compact(pencil.A) @ x - Ex * poles), axis=0)) + backward / ROUNDING_UNITS
+    error = ROUNDING_UNITS * error
+    rounding = backward.copy()
+    computed = error.copy()
+    for states in blocks:
+        rounding[states] = amplified(backward[states], overlap[states], poles[states])
+        computed[states] = amplified(error[states], overlap[states], poles[states])
+    return PoleBounds(poles, rounding, backward + error, computed)
+
+
+def basis_errors(
+    pencil: Pencil, form: Weierstrass, space: Subspace, own: Array | None
+) -> tuple[Array, Array]:
+    """Entrywise bounds on the errors of a subspace's right and left bases, as far as they leave it.
+
+    `own` marks, for each of its states, the finite poles that belong to the same cluster. It is None for
+    the subspace at infinity.
+    """
+    U = rotation(form.finite.block)
+    poles = schur_poles(form.finite.block)
+    finite = Subspace(poles, form.finite.right @ U, U.conj().T @ form.finite.left)
+    right = _leak(pencil, finite, form.infinite, form.index, space, own)
+    left = _leak(
+        pencil.transposed(),
+        finite.transposed(),
+        form.infinite.transposed(),
+        form.index,
+        space.transposed(),
+        own,
+    )
+    return right, left.T
+
+
+def _leak(
+    pencil: Pencil, finite: Subspace, infinite: Subspace, index: int, space: Subspace, own: Array | None
+) -> Array:
+    """The residual of a right basis, carried to each other pole and divided by the distance to it."""
+    x = space.right
+    T = space.block
+    Ax = compact(pencil.A) @ x
+    A_error = compact(pencil.A_error) @ np.abs(x)
+    Ex = x if pencil.E is None else compact(pencil.E) @ x
+    E_error = pencil.error_of_E(np.abs(x))
+    poles = finite.block[:, None]
+    if own is None:
+        residual = np.abs(Ex - Ax @ T) + E_error + A_error @ np.abs(T)
+        term = share = np.abs(finite.left) @ residual
+        for _ in range(index - 1):
+            term = np.abs(poles) * (term @ np.abs(T))
+            share = share + term
+        leak = np.abs(finite.right) @ share
+    else:
+        residual = np.abs(Ax - Ex @ T) + A_error + E_error @ np.abs(T)
+        distance = np.where(own.T, np.inf, np.abs(poles - np.diag(T)))
+        leak = np.abs(finite.right) @ (np.abs(finite.left) @ residual / distance)
+        term = np.abs(infinite.left) @ residual
+        for _ in range(index):
+            leak += np.abs(infinite.right) @ term
+            term = np.abs(infinite.block) @ term @ np.abs(T)
+    return ROUNDING_UNITS * (leak + EPS * np.abs(x))
+
+
+@dataclass(frozen=True)
+class Placement:
+    """For each pole."""
+
+    stable: Array
+    unstable: Array
+    error_bound: Array  # how far from the boundary it may be, and yet count as on it
+    radius: Array  # poles off the stable part whose discs of this radius touch are one cluster
+    damped: Array  # stable as stored, with a peak that frequencies in double precision can resolve
+
+
+def growth(poles: Array, discrete: bool) -> Array:
+    """The signed distance from the boundary, positive for an unstable pole."""
+    return np.abs(poles) - 1 if discrete else np.real(poles)
+
+
+def needs_refinement(bounds: PoleBounds, discrete: bool) -> bool:
+    return bool((bounds.error > HALF_DIGITS * np.abs(growth(bounds.poles, discrete))).any())
+
+
+def place(bounds: PoleBounds, discrete: bool, rates: Array | tuple[()] = ()) -> Placement:
+    """`rates` are frequencies that, like the poles, tell the model's scale."""
+    poles = bounds.poles
+    distance = growth(poles, discrete)
+    size = np.abs(poles)
+    radius = np.maximum(bounds.rounding + bounds.error, DEFAULT_TOL * size)
+    stable = distance < -radius
+    unstable = distance > radius
+    damped = distance < -np.maximum(bounds.error, ERROR_BOUND * size)
+    if not stable.all():
+        clear = np.r_[size[size > radius], np.abs(rates)]
+        for members in groups(np.abs(poles[:, None] - poles) <= radius[:, None] + radius):
+            if not (stable[members].all() or unstable[members].all()):
+                # The origin has no size of its own, so there a move is measured against the next pole.
+                scale = max(abs(poles[members].mean()), clear.min() if len(clear) else np.inf)
+                side = _side(bounds, members, 1.0 if discrete else scale, discrete)
+                stable[members] = side < 0
+                unstable[members] = side > 0
+    return Placement(stable, unstable, radius, np.maximum(radius, TRANSFORMED_TOL * size), damped)
+
+
+def _side(bounds: PoleBounds, members: Array, scale: float, discrete: bool) -> Array:
+    """-1, 0 or 1 for each pole of a cluster whose discs reach the boundary.
+
+    Rounding splits a multiple pole into a ring and leaves the mean in place, so the mean decides.
+    """
+    poles = bounds.poles[members]
+    mean = poles.mean()
+    distance = float(growth(mean, discrete))
+    each = growth(poles, discrete)
+    by_rounding = max(bounds.backward[members].max(), OFF_CENTRE * largest(poles - mean))
+    error_bound = max(min(by_rounding, ROUNDING_LIMIT * scale), DEFAULT_TOL * abs(mean))
+    if abs(distance) <= error_bound and largest(poles - mean) <= ROUNDING_LIMIT ** (1 / len(poles)) * scale:
+        return np.zeros(len(poles))
+    is_ring = abs(distance) > by_rounding and (np.abs(each) > bounds.backward[members]).all()
+    if is_ring or (np.abs(each) > bounds.error[members]).all():
+        return np.sign(each)
+    raise unplaced(complex(mean), discrete)
+
+
+def unplaced(pole: complex, discrete: bool) -> ModelError:
+    return ModelError(
+        f"The pole at {'z' if discrete else 's'} = {pole:.6g} cannot be placed: rounding leaves it open "
+        "whether it is damped, lossless or unstable, and the verdict depends on that. Add damping, or use a "
+        "better conditioned realisation."
+    )
+
+
+def as_computed(pencil: Pencil, B: Array, C: Array, units: float) -> Pencil | None:
+    """The pencil with this many rounding units of normwise error on each block of E that looks computed."""
+    if pencil.E is None or pencil.E_error is None:
+        return None
+    A_error = pencil.A_error.copy()
+    E_error = pencil.E_error.copy()
+    found = False
+    for states in groups(pencil.E != 0):
+        A, E = (M[np.ix_(states, states)] for M in (pencil.A, pencil.E))
+        if len(states) > 1 and _looks_computed(A, E, np.hstack([B[states], C.T[states]])):
+            A_error[np.ix_(states, states)] = units * EPS * norm(A)
+            E_error[np.ix_(states, states)] = units * EPS * norm(E)
+            found = True
+    return replace(pencil, A_error=A_error, E_error=E_error) if found else None
+
+
+def _looks_computed(A: Array, E: Array, ports: Array) -> bool:
+    """Cancellation leaves an exact zero now and then, so none of the tests asks for every entry."""
+    shares = (
+        len(np.unique(np.abs(E))) / E.size,
+        np.count_nonzero(A) / A.size,
+        np.count_nonzero(ports) / max(ports[:, ports.any(axis=0)].size, 1),
+    )
+    return all(share > FULL_SHARE for share in shares[: 2 + ports.any()])
+
+
+def is_far_beyond(form: Weierstrass, fastest: float) -> bool:
+    """Whether the stored pencil has the poles that `form` puts at infinity far beyond this one."""
+    return bool(np.abs(np.linalg.eigvals(form.infinite.block)).max(initial=0.0) * fastest * NOISE_GAP < 1)
+
+
+def with_noise_at_the_origin(sharp: PoleBounds, noisy: PoleBounds, discrete: bool) -> PoleBounds:
+    """An integrator has no size that its error could be relative to, so it takes the noise of the whole."""
+    is_noise = np.abs(sharp.poles - discrete) <= noisy.rounding
+    return replace(
+        sharp,
+        rounding=np.where(is_noise, noisy.rounding, sharp.rounding),
+        backward=np.where(is_noise, noisy.backward, sharp.backward),
+    )

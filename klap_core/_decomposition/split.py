@@ -1,0 +1,238 @@
+"""Decomposing a model into its parts."""
+
+from contextlib import suppress
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from .._errors import TRULY_COMPLEX, ModelError
+from .._linalg.arrays import EPS, Array, largest, norm
+from .._linalg.frequencies import span
+from .._linalg.schur import Subspace, clusters, decompose, joined, separate
+from .._linalg.tolerances import DEFAULT_TOL, HALF_DIGITS, ROUNDING_LIMIT, SAFE_CONDITION
+from .._models.model import Model
+from .coordinates import by_input, real_coordinates
+from .lossless import Errors, Mode, Proportional, Term, Visibility
+from .parts import Basis, Decomposition
+from .pencil import Pencil, Weierstrass, deflate
+from .poles import (
+    NOISE_LEVELS,
+    Placement,
+    PoleBounds,
+    as_computed,
+    basis_errors,
+    growth,
+    is_far_beyond,
+    needs_refinement,
+    place,
+    pole_bounds,
+    unplaced,
+    with_noise_at_the_origin,
+)
+from .refinement import refine
+
+# Refinement cannot correct a response that is off by more than this share, so no larger figure is useful.
+MOST_INACCURACY = 1e-3
+# Dropping noise from E must leave the response alone to this share, over the range of the other poles.
+NOISE_MISMATCH = 1e-6
+# A resonance is a mere ripple if damping that rounding could give it keeps it within this many times G.
+RIPPLE = 10
+# The probes lie this far to the right of the imaginary axis, where no stable or lossless pole is near.
+PROBE_DAMPING = 0.05
+# There is a probe for every two decades of poles, and at least this many.
+FEWEST_PROBES = 3
+# Past this mismatch one step of refinement no longer restores the digits that the verdict needs.
+WORST_MISMATCH = 1 / SAFE_CONDITION
+
+
+def split(model: Model) -> Decomposition:
+    """Decompose the model. A singular pencil, a complex system and a pole in doubt are refused."""
+    try:
+        return _split_by_best_reading(model)
+    except np.linalg.LinAlgError:
+        raise ill_conditioned("its decomposition breaks down") from None
+
+
+def _split_by_best_reading(model: Model) -> Decomposition:
+    """With noise in E put at infinity if the response bears that out, and else with every entry as it is."""
+    pencil = Pencil.rounded(model.A, model.E)
+    readings = [as_computed(pencil, model.B, model.C, units) for units in NOISE_LEVELS]
+    for noisy in filter(None, readings):
+        with suppress(ModelError, np.linalg.LinAlgError):
+            form = deflate(noisy)
+            if not form.index:
+                break
+            parts = _split(model, noisy, form, None)
+            if is_far_beyond(parts.form, span(parts.poles)[1]) and mismatch(parts) <= NOISE_MISMATCH:
+                return parts
+    return _split(model, pencil, deflate(pencil), readings[0])
+
+
+def _split(model: Model, pencil: Pencil, form: Weierstrass, noisy: Pencil | None) -> Decomposition:
+    form, bounds = _decomposed(model, pencil, form)
+    if noisy is not None:
+        bounds = with_noise_at_the_origin(bounds, pole_bounds(noisy, form.finite), model.discrete)
+    placement = place(bounds, model.discrete, model.rates)
+    parts = _parts(model, pencil, form, bounds, placement)
+    if (ripples := _ripples(parts, bounds.poles, placement)).any():
+        parts = _parts(model, pencil, form, bounds, replace(placement, stable=placement.stable | ripples))
+    if model.is_complex:
+        _require_real_polynomial(parts)
+    return parts
+
+
+def _decomposed(model: Model, pencil: Pencil, form: Weierstrass) -> tuple[Weierstrass, PoleBounds]:
+    """The form with its finite part in real Schur form, as accurate as the caller's pencil allows."""
+    finite = form.finite
+    if model.is_complex:
+        real = real_coordinates(finite.block, finite.left @ model.B, model.C @ finite.right)
+        finite = real.inside(finite.right, finite.left)
+    space = decompose(finite.block, discrete=model.discrete)
+    if model.E is not None or model.is_complex:
+        space = space.inside(finite.right, finite.left)
+    form = replace(form, finite=space)
+    bounds = pole_bounds(pencil, space)
+    divided = model.E is None or np.count_nonzero(finite.left) == len(finite) == len(model.A)
+    exact = divided and np.count_nonzero(space.right) == len(space)
+    if len(space) and not exact and (not divided or needs_refinement(bounds, model.discrete)):
+        refined = refine(pencil, form, model.discrete)
+        return refined.form, pole_bounds(pencil, refined.form.finite, refined.error)
+    return form, bounds
+
+
+def _parts(
+    model: Model, pencil: Pencil, form: Weierstrass, bounds: PoleBounds, placement: Placement
+) -> Decomposition:
+    stable = form.finite
+    is_stable = placement.stable
+    lossless: list[Term] = [] if model.proportional is None else [Proportional(model)]
+    unstable: list[Mode] = []
+    if form.index or not is_stable.all():
+        visibility = _visibility(model, bounds.poles, placement)
+    if not is_stable.all():
+        stable, rest = separate(form.finite, is_stable)
+        stable = decompose(stable.block, discrete=model.discrete).inside(stable.right, stable.left)
+        for mode, members in _modes(model, pencil, form, rest, bounds.poles, placement, visibility):
+            (unstable if placement.unstable[members].any() else lossless).append(mode)
+    if form.index:
+        errors = Errors(pencil, *basis_errors(pencil, form, form.infinite, None), visibility)
+        lossless.append(Mode(model, form.infinite, errors, 0.0, form.index))
+
+    stable, dynamics = by_input(stable, (stable.left @ model.B).real)
+    shares = (bounds.rounding + bounds.error)[is_stable] / growth(bounds.poles[is_stable], model.discrete)
+    inaccuracy = min(largest(shares), MOST_INACCURACY)
+    return Decomposition(
+        model, pencil, form, stable, Basis(dynamics, model.dt), tuple(lossless), tuple(unstable), inaccuracy
+    )
+
+
+def _modes(
+    model: Model,
+    pencil: Pencil,
+    form: Weierstrass,
+    rest: Subspace,
+    poles: Array,
+    placement: Placement,
+    visibility: Visibility,
+) -> list[tuple[Mode, Array]]:
+    """The clusters of the poles that are not stable, each with the indices of its poles."""
+    index = np.flatnonzero(~placement.stable)
+    spaces = clusters(rest.block, poles[index], placement.radius[index])
+    whole = joined(spaces).inside(rest.right, rest.left)
+    starts = np.cumsum([0, *map(len, spaces)])
+    ranges = [np.arange(start, stop) for start, stop in pairwise(starts)]
+    nearest = np.abs(np.diag(whole.block)[:, None] - poles[index]).argmin(axis=0)
+    members = [index[np.isin(nearest, states)] for states in ranges]
+    own = np.zeros((len(whole), len(poles)), bool)
+    for states, its_poles in zip(ranges, members, strict=True):
+        own[np.ix_(states, its_poles)] = True
+    right, left = basis_errors(pencil, form, whole, own)
+    modes = []
+    for states, its_poles in zip(ranges, members, strict=True):
+        errors = Errors(pencil, right[:, states], left[states], visibility)
+        modes.append((Mode(model, whole.part(states), errors, placement.radius[its_poles].max()), its_poles))
+    return modes
+
+
+def _ripples(parts: Decomposition, poles: Array, placement: Placement) -> Array:
+    """The poles taken for lossless that are barely damped and barely coupled, and so are stable after all.
+
+    With a residue of the size of its damping, such a pole is an ordinary resonance of any sign.
+    """
+    found = np.zeros(len(poles), bool)
+    modes = [mode for mode in parts.lossless if mode.oscillates and mode.present and mode.simple]
+    if not modes:
+        return found
+    gains = np.abs(parts.stable_response(np.array([mode.frequency for mode in modes]))).max(axis=(1, 2))
+    for mode, gain in zip(modes, gains, strict=True):
+        members = np.abs(poles - mode.pole) <= 2 * mode.radius
+        if largest(mode.K) <= RIPPLE * gain * placement.error_bound[members].max(initial=0.0):
+            if placement.damped[members].all():
+                found |= members
+            elif not mode.semidefinite:
+                raise unplaced(mode.pole, parts.model.discrete)
+    return found
+
+
+def _visibility(model: Model, poles: Array, placement: Placement) -> Visibility:
+    ends = np.abs(poles**2 - 1) if model.discrete else np.abs(poles)
+    points = probes(
+        model, np.r_[model.time.warped(poles[placement.stable | (ends > placement.radius)]), model.rates]
+    )
+    G, rounding = model.respond(points)
+    return Visibility(points, np.nan_to_num(ROUNDING_LIMIT * np.abs(G).max(axis=(1, 2)) + rounding))
+
+
+def _require_real_polynomial(parts: Decomposition) -> None:
+    ends = [mode for mode in parts.lossless if mode.at_infinity]
+    D = parts.model.D + sum(mode.constant for mode in ends)
+    gain = max(largest(parts.system.at(np.array(span(parts.dynamics.poles)))), parts.split_gain)
+    complex_term = any(norm(mode.K.imag) > HALF_DIGITS * norm(mode.K) + norm(mode.K_error) for mode in ends)
+    if largest(D.imag) > HALF_DIGITS * gain or complex_term:
+        raise ModelError(TRULY_COMPLEX.format("its value at infinite frequency is not real"))
+
+
+def probes(model: Model, poles: Array) -> Array:
+    """Points s or z that cover the range of these poles, or of their continuous images."""
+    slowest, fastest = span(poles)
+    count = FEWEST_PROBES + int(np.log10(fastest / slowest) / 2)
+    return model.time.unwarped(np.geomspace(slowest, fastest, count) * (PROBE_DAMPING + 1j))
+
+
+def mismatch(parts: Decomposition) -> float:
+    """By what share the sum of the parts differs from the model."""
+    if parts.model.E is None and np.count_nonzero(parts.stable.right) == len(parts.model.A) == len(
+        parts.stable
+    ):
+        return 0.0  # the states were only reordered
+    points = probes(parts.model, parts.poles)
+    direct, rounding = parts.model.respond(points)
+    summed = parts.at(points)
+    if largest(direct) <= largest(rounding) / np.sqrt(EPS) and largest(summed) <= largest(rounding):
+        return 0.0  # the response cancels to nothing, so there is nothing to compare
+    # A lossless term is large at one end of the range, which must not excuse an error at the other.
+    size = np.abs(direct).max(axis=(1, 2)) + min(largest(parts.at(points, stable_only=True)), largest(direct))
+    # What the lossless terms put down to rounding must be no more than that.
+    neglected = parts.neglected(points)
+    # So must what is left where a constant that was split off cancels with D.
+    forgiven = np.minimum(neglected + DEFAULT_TOL * parts.split_gain, rounding)
+    excess = np.maximum(np.abs(direct - summed).max(axis=(1, 2)), neglected) - forgiven
+    return float(np.max(np.maximum(excess, 0) / size)) if size.all() else np.inf
+
+
+def require_accurate(parts: Decomposition) -> Decomposition:
+    """Refuse parts that do not add up to the model; else note how well they do."""
+    share = mismatch(parts)
+    if not share <= WORST_MISMATCH:
+        raise ill_conditioned(f"two ways to compute its response differ by {share:.0e}")
+    return replace(parts, inaccuracy=max(parts.inaccuracy, FEWEST_PROBES * share))
+
+
+def ill_conditioned(symptom: str) -> ModelError:
+    return ModelError(
+        f"The realisation is too ill-conditioned: {symptom}, so no verdict could be trusted. Balance or "
+        "reduce it. For a transfer function of high order or with a short sample time, "
+        "work in state-space form "
+        "from the start."
+    )

@@ -1,1 +1,0 @@
-"""The public functions with their options, and the steps that they go through."""

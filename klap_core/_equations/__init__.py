@@ -1,1 +1,0 @@
-"""Matrix equations and frequency responses. This layer knows nothing of passivity, and alone calls slycot."""

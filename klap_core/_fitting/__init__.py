@@ -1,0 +1,1 @@
+"""Free poles for a fit."""

@@ -1,0 +1,132 @@
+"""Small array helpers that every layer uses."""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse
+from numpy.typing import NDArray
+
+EPS = float(np.finfo(float).eps)
+# Sparse products overtake dense ones at about this share of nonzero entries and this size.
+SPARSE_DENSITY = 0.03
+SPARSE_SIZE = 10_000
+# Batches are cut to this many entries, which keeps their memory near 30 MB.
+BATCH_ENTRIES = 2_000_000
+
+
+Array = NDArray[Any]
+
+
+def adjoint(M: Array) -> Array:
+    """M*, for a matrix or a stack of them."""
+    return M.conj().T if M.ndim == 2 else M.conj().swapaxes(-1, -2)
+
+
+def hermitian(M: Array) -> Array:
+    """(M + M*)/2, for a matrix or a stack of them."""
+    return (M + adjoint(M)) / 2
+
+
+def largest(M: Array) -> float:
+    """The largest magnitude of an entry, or 0 if there is none."""
+    return float(np.abs(M).max(initial=0.0))
+
+
+def norm(M: Array) -> float:
+    """The Frobenius norm."""
+    return float(np.linalg.norm(M))
+
+
+def compact(M: Array) -> Any:
+    """M in the storage that multiplies fastest."""
+    if M.size > SPARSE_SIZE and np.count_nonzero(M) < SPARSE_DENSITY * M.size:
+        return scipy.sparse.csr_array(M)
+    return M
+
+
+def as_dense(M: Any) -> Any:
+    """A sparse matrix as an array, and anything else as it is."""
+    return M.toarray() if scipy.sparse.issparse(M) else M
+
+
+def times(M: Any, X: Array) -> Array:
+    """M X over the first axis of X, without making a real M complex."""
+    flat = np.ascontiguousarray(X).reshape(len(X), int(np.prod(X.shape[1:])))
+    if np.iscomplexobj(X) and not np.iscomplexobj(M):
+        product = np.ascontiguousarray(M @ flat.view(float)).view(complex)
+    else:
+        product = M @ flat
+    return product.reshape(M.shape[0], *X.shape[1:])
+
+
+def by_rows(rows: Array, F: Array) -> Array:
+    """rows · F, where F may be a stack with a matrix for each row. The rows may be a stack too."""
+    if F.ndim == 2:
+        return rows @ F
+    return (rows[:, None] @ F)[:, 0] if rows.ndim == 2 else (rows.swapaxes(0, 1) @ F).swapaxes(0, 1)
+
+
+def batches(count: int, entries_each: int) -> list[slice]:
+    """Slices that cover range(count) in pieces of bounded memory."""
+    step = max(1, BATCH_ENTRIES // max(entries_each, 1))
+    return [slice(start, start + step) for start in range(0, max(count, 1), step)]
+
+
+def nearest_semidefinite(M: Array) -> Array:
+    """The Hermitian positive semidefinite matrix nearest to M in the Frobenius norm."""
+    values, vectors = np.linalg.eigh(hermitian(M))
+    return hermitian((vectors * np.maximum(values, 0)) @ adjoint(vectors))
+
+
+def square_root(M: Array) -> Array:
+    """The symmetric root of the semidefinite part of a real symmetric M."""
+    values, vectors = np.linalg.eigh(M)
+    return hermitian((vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T)
+
+
+def semidefinite_factor(P: Array) -> Array:
+    """F with F Fᵀ = P, with as many columns as P has rank, accurate however P's rows are scaled."""
+    if not P.any():
+        return np.zeros((len(P), 0))
+    scale = np.sqrt(np.maximum(np.diag(P), 0))
+    scale[scale == 0] = np.inf
+    factor, order, rank, _ = la.lapack.dpstrf(P / scale / scale[:, None], lower=1, tol=EPS)
+    F = np.empty((len(P), rank))
+    F[order - 1] = np.tril(factor)[:, :rank]
+    return F * np.where(np.isinf(scale), 0, scale)[:, None]
+
+
+def triangular_factor(M: Array) -> Array:
+    """Upper triangular R with Rᵀ R = Mᵀ M."""
+    return np.asarray(np.linalg.qr(M, mode="r"))
+
+
+def svd(M: Array) -> tuple[Array, Array, Array]:
+    """The thin SVD; by the slower QR iteration if the faster method does not converge."""
+    try:
+        return la.svd(M, full_matrices=False, check_finite=False)
+    except np.linalg.LinAlgError:
+        return la.svd(M, full_matrices=False, lapack_driver="gesvd")
+
+
+def least_squares(M: Array, right_side: Array, cut: float | None = None) -> Array:
+    """The real X for which the complex M X is nearest to the right side, however M's columns are scaled."""
+    M = np.vstack([M.real, M.imag])
+    scale = np.linalg.norm(M, axis=0)
+    scale[scale == 0] = 1
+    return np.linalg.lstsq(M / scale, np.vstack([right_side.real, right_side.imag]), cut)[0] / scale[:, None]
+
+
+def is_definite(M: Array) -> bool:
+    """Whether the Hermitian matrix M has a Cholesky factor."""
+    try:
+        np.linalg.cholesky(M)
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+def nonzero(scale: float) -> float:
+    """A scale to divide by. Where it is zero so is all that it scales, and any value will do."""
+    return scale if scale else 1.0

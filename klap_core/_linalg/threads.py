@@ -1,0 +1,92 @@
+"""BLAS thread control.
+
+NumPy, SciPy and slycot each bring their own pool, and the idle threads of one spin against the work of
+the next. So a call runs on one thread, except inside its large factorisations.
+"""
+
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import slycot  # noqa: F401  (its pool must be loaded before the pools are listed)
+from threadpoolctl import ThreadpoolController
+
+# Below this order a second thread does not pay for waking it.
+LARGE_ORDER = 700
+
+
+class _Pools:
+    """The limit is global to the process, but threadpoolctl lets only the thread that set it change it.
+
+    So the first call in sets it and restores it as it leaves, and any that come meanwhile leave it alone.
+    """
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.callers: list[int] = []
+        self.controller: Any = None
+        self.owner: int | None = None
+        self.limit = ExitStack()
+
+    def narrow(self) -> None:
+        if self.owner is not None:
+            return
+        self.controller = self.controller or ThreadpoolController().select(user_api="blas")
+        self.limit.enter_context(self.controller.limit(limits=1))
+        if any((pool.num_threads or 1) > 1 for pool in self.controller.lib_controllers):
+            self.limit.close()  # another of the user's threads has the say
+            return
+        self.owner = threading.get_ident()
+
+    def restore(self) -> None:
+        if self.owner == threading.get_ident():
+            self.limit.close()
+            self.owner = None
+
+    def after_fork(self) -> None:
+        """The child has none of the other threads, one of which may have held the lock or the limit."""
+        self.lock = threading.Lock()
+        self.callers = [caller for caller in self.callers if caller == threading.get_ident()]
+        if self.owner not in (None, *self.callers):
+            self.limit.close()
+            self.owner = None
+
+
+_pools = _Pools()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pools.after_fork)
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Run BLAS on one thread, and then give the caller's setting back."""
+    me = threading.get_ident()
+    with _pools.lock:
+        _pools.narrow()
+        _pools.callers.append(me)
+    try:
+        yield
+    finally:
+        with _pools.lock:
+            _pools.callers.remove(me)
+            if me not in _pools.callers:
+                _pools.restore()
+
+
+@contextmanager
+def callers_threads(order: int) -> Iterator[None]:
+    """Use the caller's threads for a factorisation of this order, if it is large and in the only call."""
+    with _pools.lock:
+        widened = order >= LARGE_ORDER and set(_pools.callers) == {threading.get_ident()}
+        if widened:
+            _pools.restore()
+    try:
+        yield
+    finally:
+        if widened:
+            with _pools.lock:
+                _pools.narrow()

@@ -1,0 +1,272 @@
+"""The state-space form, which every other form becomes.
+
+The caller's matrices, validated and copied.
+"""
+
+import numbers
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+import scipy.sparse
+
+from .._errors import ModelError
+from .._linalg import direct, memory
+from .._linalg.arrays import Array, as_dense, largest
+from .._linalg.bilinear import TimeBase
+
+DEFAULT_MAX_ORDER = 5000
+# Beyond this size, or its reciprocal, the squares and products of the matrices would overflow.
+EXTREME = 1e100
+
+
+@dataclass(frozen=True)
+class Model:
+    """E x' = A x + B u, y = C x + D u + proportional · u', in the caller's coordinates.
+
+    E is None for the identity. A and E are sparse if the caller's were, until `dense` is called.
+    """
+
+    A: Any
+    B: Array
+    C: Array
+    D: Array
+    E: Any
+    dt: float
+    proportional: Array | None = None
+    reciprocal: bool = False  # whether the result must have G = Gᵀ
+    factors: tuple[Any, Array, Array, Any] | None = None  # (A₀, B, C₀, Q) with A = A₀ Q and C = C₀ Q
+    units: Any = 1.0  # the entries of G over the caller's, if the ports were rescaled
+
+    @property
+    def order(self) -> int:
+        return len(self.B)
+
+    @property
+    def rates(self) -> Array:
+        """-‖A‖/‖E‖ for a full E. Such a model was fitted or reduced near there, wherever its poles are."""
+        if self.E is None or self.discrete or not (self.order > 1 and self.E.all() and self.A.any()):
+            return np.zeros(0)
+        return np.array([-largest(self.A) / largest(self.E)])
+
+    def dense(self, max_order: int) -> "Model":
+        check_order(self.order, max_order)
+        memory.require_memory(self.order, len(self.D))
+        return replace(self, A=as_dense(self.A), E=as_dense(self.E))
+
+    def with_units(self, ports: Array) -> "Model":
+        """The model d G d. Powers of two keep every digit."""
+        units = np.outer(ports, ports)
+        proportional = None if self.proportional is None else units * self.proportional
+        B = self.B * ports
+        C = ports[:, None] * self.C
+        return replace(
+            self,
+            B=B,
+            C=C,
+            D=units * self.D,
+            proportional=proportional,
+            factors=None,
+            units=self.units * units,
+        )
+
+    def in_callers_units(self) -> "Model":
+        return self if np.isscalar(self.units) else self.with_units(np.diag(self.units) ** -0.5)
+
+    def respond(self, points: Array) -> tuple[Array, Array]:
+        """G at these s or z by direct solves, and what rounding the matrices' entries can do to it."""
+        G, rounding = direct.respond(self.A, self.E, self.B, self.C, points)
+        return G + self.D + (
+            0 if self.proportional is None else points[:, None, None] * self.proportional
+        ), rounding
+
+    @property
+    def discrete(self) -> bool:
+        return self.dt > 0
+
+    @property
+    def is_complex(self) -> bool:
+        return np.iscomplexobj(self.A)
+
+    @property
+    def time(self) -> TimeBase:
+        return TimeBase(self.dt)
+
+    def like_caller(self, M: Array) -> Array:
+        """M without the imaginary rounding that complex steps leave in a real model."""
+        return M if self.is_complex else M.real
+
+
+class Form(ABC):
+    """A model in another form than state space, which the entry points take in place of A, B, C, D, E."""
+
+    @abstractmethod
+    def model(self, max_order: int) -> Model: ...
+
+
+def check_order(order: int, max_order: int) -> None:
+    if not isinstance(max_order, numbers.Real) or not max_order >= 0:
+        raise ValueError(f"max_order must be a number of states, not {max_order!r}.")
+    if order > max_order:
+        raise ModelError(
+            f"The model has {order} states, more than max_order={max_order}. The method is dense, with time "
+            "cubic in the order: reduce the model first (balanced truncation, IRKA), or raise max_order."
+        )
+
+
+class Passivated(Protocol):
+    """What a form reads back from a `PassivationResult`."""
+
+    @property
+    def A(self) -> Array: ...
+    @property
+    def B(self) -> Array: ...
+    @property
+    def C(self) -> Array: ...
+    @property
+    def D(self) -> Array: ...
+    @property
+    def E(self) -> Array | None: ...
+    @property
+    def history(self) -> tuple[Any, ...]: ...
+
+
+def validated(A: Any, B: Any, C: Any, D: Any, E: Any, dt: Any, max_order: int) -> Model:
+    """Copies of the matrices, all real or all complex, with consistent shapes.
+
+    Only a sparse model may exceed `max_order`, and it stays sparse.
+    """
+    if isinstance(A, Form):
+        if any(M is not None for M in (B, C, D, E)) or sample_time(dt):
+            raise TypeError(
+                f"A {type(A).__name__} is a whole continuous-time model: leave out B, C, D, E and dt."
+            )
+        return A.model(max_order)
+    if B is None or C is None:
+        hint = " Pass its *realisation()." if hasattr(A, "realisation") else ""
+        raise TypeError(f"The model needs B and C as well as A.{hint}")
+    sparse = all(
+        scipy.sparse.issparse(M) and M.ndim == 2 and M.shape[0] > 1 for M in (A, A if E is None else E)
+    )
+    for matrix in (A, E):
+        shape = getattr(matrix, "shape", (len(matrix),) if isinstance(matrix, list | tuple) else ())
+        check_order(0 if sparse else max(shape, default=0), max_order)
+    as_matrix = as_sparse if sparse else as_array
+    A, B, C = as_matrix("A", A), as_array("B", B), as_array("C", C)
+    D = None if D is None else as_array("D", D)
+    E = None if E is None else as_matrix("E", E)
+    A = _square("A", A)
+    n = A.shape[0]
+    B, C = _ports(n, B, C, D)
+    if sparse:
+        memory.require(8 * 8 * B.shape[1] * (n + B.shape[1]), f"A model with {B.shape[1]} ports")
+    else:
+        memory.require_memory(n, B.shape[1])
+    D = _feedthrough(D, B.shape[1])
+    E = _square("E", E) if E is not None and (sparse or E.size) else None
+    if E is not None and E.shape != A.shape:
+        raise ModelError(f"E must have the shape of A, {A.shape}, but has shape {E.shape}.")
+    if any(np.iscomplexobj(M) for M in (A, B, C, D, E)):
+        A, B, C, D = (M.astype(complex) for M in (A, B, C, D))
+    return Model(A, B, C, D, E, sample_time(dt))
+
+
+def as_array(name: str, value: Any, is_term: bool = False) -> Array:
+    """A finite double-precision copy, complex only if an imaginary part is nonzero.
+
+    A term of a sum may be as small as it likes, since only the sum has to be in range.
+    """
+    try:
+        M = np.asarray(as_dense(value))
+    except ValueError:
+        raise ModelError(f"{name} is not a matrix: its rows differ in length.") from None
+    memory.require(3 * 16 * M.size, f"A copy of {name}, of shape {M.shape},")
+    if M.dtype.kind == "O" and M.ndim and all(isinstance(x, numbers.Number) for x in M.flat):
+        M = M.astype(complex)
+    if M.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must be an array of numbers, not {type(value).__name__} ({M.dtype}).")
+    M = np.array(M, complex, order="C") if M.imag.any() else np.array(M.real, float, order="C")
+    if not np.isfinite(M).all():
+        where = tuple(int(i) for i in np.argwhere(~np.isfinite(np.atleast_1d(M)))[0])
+        raise _not_finite(name, where)
+    if M.any() and not (0 if is_term else 1 / EXTREME) < np.abs(M).max() < EXTREME:
+        raise ModelError(
+            f"{name} has entries of size {np.abs(M).max():.0e}. Express the model in other units."
+        )
+    return M
+
+
+def as_sparse(name: str, value: Any, is_term: bool = False) -> Any:
+    """The same for a sparse matrix, which stays sparse."""
+    M = scipy.sparse.csr_array(value, copy=True)
+    M.sum_duplicates()
+    if not np.isfinite(M.data).all():
+        entries = M.tocoo()
+        bad = np.flatnonzero(~np.isfinite(entries.data))[0]
+        raise _not_finite(name, (int(entries.row[bad]), int(entries.col[bad])))
+    M.data = as_array(name, M.data, is_term)
+    M.eliminate_zeros()
+    return M
+
+
+def _not_finite(name: str, where: tuple[int, ...]) -> ModelError:
+    return ModelError(f"{name} has a NaN or infinite entry at index {where}; all entries must be finite.")
+
+
+def _square(name: str, M: Array) -> Array:
+    if np.prod(M.shape) <= 1 and M.ndim <= 2:
+        return M.reshape(M.size, M.size)
+    if M.ndim != 2 or M.shape[0] != M.shape[1]:
+        raise ModelError(f"{name} must be a square matrix, but has shape {M.shape}.")
+    return M
+
+
+def _ports(n: int, B: Array, C: Array, D: Array | None) -> tuple[Array, Array]:
+    """B as n × m and C as m × n."""
+    if n == 0 and not B.size and not C.size:
+        m = (
+            len(D)
+            if D is not None and D.ndim == 2
+            else max(*B.shape[1:], 0, int(D is not None and D.size > 0))
+        )
+        B, C = np.zeros((0, m)), np.zeros((m, 0))
+    if B.ndim < 2:
+        B = B.reshape(1, -1) if n == 1 else B.reshape(-1, 1)
+    if C.ndim < 2:
+        C = C.reshape(-1, 1) if n == 1 else C.reshape(1, -1)
+    if B.ndim != 2 or len(B) != n:
+        raise ModelError(f"B must have {n} rows, one for each state of A, but has shape {B.shape}.")
+    if C.ndim != 2 or C.shape[1] != n:
+        raise ModelError(f"C must have {n} columns, one for each state of A, but has shape {C.shape}.")
+    if len(C) != B.shape[1]:
+        raise ModelError(
+            f"The system is not square: it has {B.shape[1]} inputs and {len(C)} outputs. Passivity pairs "
+            "each input with an output, so keep only the inputs and outputs that form ports."
+        )
+    if not len(C):
+        raise ModelError("The system has no inputs and no outputs: give B and C, or D for a static gain.")
+    return B, C
+
+
+def _feedthrough(D: Array | None, m: int) -> Array:
+    if D is None or not D.size:
+        return np.zeros((m, m))
+    if D.size == 1 and (m == 1 or not D.any()):
+        return np.full((m, m), D.item())
+    if D.ndim == 0:
+        return D * np.eye(m)
+    if D.shape != (m, m):
+        raise ModelError(f"D must be square with one row for each port, {m} × {m}, but has shape {D.shape}.")
+    return D
+
+
+def sample_time(dt: Any) -> float:
+    """0 for continuous time. An unknown period, True, counts as 1."""
+    if dt is None:
+        return 0.0
+    if not isinstance(dt, numbers.Real | np.bool_):
+        raise TypeError(f"dt must be 0, True or a sample time, not {type(dt).__name__}.")
+    if not 0 <= float(dt) < np.inf:
+        raise ModelError(f"dt must be 0 for continuous time, or True or a positive sample time, not {dt}.")
+    return float(dt)

@@ -1,0 +1,177 @@
+"""What poles outside the stable part can do wrong, and the repairs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._decomposition.lossless import Mode, Term
+from .._decomposition.parts import Decomposition
+from .._decomposition.split import require_accurate, split
+from .._errors import ModelError
+from .._linalg.arrays import EPS, Array, nearest_semidefinite, norm
+from .._linalg.tolerances import ERROR_BOUND, ROUNDING_UNITS, TRANSFORMED_TOL
+from .._units import Unit
+from .kinds import IMMITTANCE, Kind
+
+# A message lists at most this many poles, and this many frequencies.
+LISTED = 10
+LISTED_FREQUENCIES = 3
+UNBOUNDED = "Remove that term (fit without a proportional term), unless this is a Y or Z"
+
+
+@dataclass(frozen=True)
+class Fault:
+    """Why a model is not passive whatever its stable part is. `way_out` is None if we can repair it."""
+
+    terms: tuple[Term, ...]
+    reason: str
+    way_out: str | None
+
+
+@dataclass(frozen=True)
+class Repair:
+    """A change that the error does not count: in words, and as what it adds to G at some s or z."""
+
+    note: str
+    effect: Callable[[Array], Array]
+    warns: bool = True
+    terms: tuple[Term, ...] = ()  # the lossless terms that it changes
+
+
+def faults(parts: Decomposition, kind: Kind, unit: Unit) -> list[Fault]:
+    """One for each cause, however many poles share it."""
+    found = []
+    if parts.unstable:
+        way_out = 'Pass unstable="reflect" to mirror them first, or use a method that keeps stability'
+        found.append(Fault(parts.unstable, f"The model has unstable poles at {listed_poles(parts)}", way_out))
+    present = [term for term in parts.lossless if term.present]
+    found += _finite_faults([term for term in present if not term.at_infinity], kind, unit)
+    for term in present:
+        if term.at_infinity and (fault := _fault_at_infinity(term, kind)):
+            found.append(fault)
+    return found
+
+
+def _finite_faults(terms: list[Term], kind: Kind, unit: Unit) -> list[Fault]:
+    found = []
+    if terms and kind is not IMMITTANCE:
+        poles, several = _named(terms, unit)
+        reason = f"The model has {poles if several else f'a {poles}'}, so its gain is unbounded"
+        return [Fault(tuple(terms), reason, UNBOUNDED)]
+    if repeated := [term for term in terms if not term.simple]:
+        poles, several = _named(repeated, unit)
+        reason = f"The {poles} {'are each' if several else 'is'} repeated, so the model is unstable"
+        found.append(Fault(tuple(repeated), reason, "Add damping to it, or remove it"))
+    if indefinite := [term for term in terms if term.simple and not term.semidefinite]:
+        poles, several = _named(indefinite, unit)
+        reason = f"The residue of {'each of ' if several else ''}the {poles} is not positive semidefinite"
+        found.append(Fault(tuple(indefinite), reason, None))
+    return found
+
+
+def _named(terms: list[Term], unit: Unit) -> tuple[str, bool]:
+    """The poles in words, with a pair named once, and whether there are several."""
+    boundary = "the unit circle" if terms[0].model.discrete else "the imaginary axis"
+    frequencies = sorted(term.frequency if term.frequency > term.radius else 0 for term in terms)
+    names = list(dict.fromkeys(map(unit.format, frequencies)))
+    listed = ", ".join(names[:LISTED_FREQUENCIES])
+    if len(names) > LISTED_FREQUENCIES:
+        listed += f" and {len(names) - LISTED_FREQUENCIES} more"
+    return f"{'poles' if len(names) > 1 else 'pole'} on {boundary} at {listed}", len(names) > 1
+
+
+def _fault_at_infinity(term: Term, kind: Kind) -> Fault | None:
+    if term.model.discrete:
+        return Fault((term,), "The model is improper, so it is not causal", "Remove the positive powers of z")
+    if not term.simple:
+        reason = (
+            "The model is improper and grows faster than s (index 3 or more), which no passive model does"
+        )
+        return Fault((term,), reason, "Remove the higher powers of s")
+    if kind is not IMMITTANCE:
+        return Fault((term,), "The model is improper and grows like s, so its gain is unbounded", UNBOUNDED)
+    if not term.semidefinite:
+        return Fault((term,), "The coefficient of s is not positive semidefinite", None)
+    return None
+
+
+def mirrored(parts: Decomposition) -> tuple[Decomposition, Repair]:
+    """The model with each unstable pole at its mirror image and with the same residue."""
+    model = parts.model
+    images = []
+    A = model.A
+    for mode in parts.unstable:
+        block = mode.space.block
+        image = (
+            block / abs(mode.pole) ** 2 if model.discrete else block - 2 * mode.pole.real * np.eye(len(block))
+        )
+        A = A + model.like_caller(mode.writer() @ (image - block) @ mode.reader())
+        images.append(Mode(model, replace(mode.space, block=image), mode.errors, mode.radius))
+
+    def effect(points: Array) -> Array:
+        before, after = (
+            np.sum([mode.as_stored(points) + mode.constant for mode in modes], axis=0)
+            for modes in (parts.unstable, images)
+        )
+        return after - before
+
+    note = f"Unstable poles at {listed_poles(parts)} were reflected first; the error is measured from there."
+    return split(replace(model, A=A)), Repair(note, effect, warns=False)
+
+
+def repaired(parts: Decomposition, kind: Kind, unit: Unit) -> tuple[Decomposition, list[Repair]]:
+    """The model with passive lossless terms, and what had to change."""
+    found = faults(parts, kind, unit)
+    for fault in found:
+        if fault.way_out:
+            raise ModelError(f"{fault.reason}. {fault.way_out}.")
+    if not found:
+        return parts, []
+    given = model = parts.model
+    # The two changes for a conjugate pair cancel in part, so the rounding is that of their sizes' sum.
+    moved = {name: np.zeros(getattr(model, name).shape) for name in "BCD"}
+    for term in (term for fault in found for term in fault.terms):
+        before = model
+        model = term.repaired(model)
+        for name in moved:
+            moved[name] += np.abs(getattr(model, name) - getattr(before, name))
+    B, C, D = (_cleaned(given.like_caller(getattr(model, name)), moved[name]) for name in moved)
+    return require_accurate(split(replace(model, B=B, C=C, D=D))), [_repair_of(fault) for fault in found]
+
+
+def _repair_of(fault: Fault) -> Repair:
+    changes = [(term, nearest_semidefinite(term.K) - term.K) for term in fault.terms]
+    sizes = [norm(change / term.model.units) for term, change in changes]
+    size = f"{'up to ' if len(sizes) > 2 else ''}{max(sizes):.3g}"
+    return Repair(
+        f"{fault.reason}; it was replaced by the nearest that is, a change of {size} "
+        "that is not part of the error.",
+        lambda points: np.sum([term.with_residue(change, points) for term, change in changes], axis=0),
+        terms=fault.terms,
+    )
+
+
+def feedthrough_note(fault: str, size: float) -> str:
+    return (
+        f"D is {fault}, and this norm cannot move it. "
+        f"It was replaced by the nearest D that is, a change of {size:.3g} that is not part of the error."
+    )
+
+
+def _cleaned(new: Array, moved: Array) -> Array:
+    """Exactly zero where the change took all of an entry: left-over rounding would count as a residue."""
+    return new * (np.abs(new) > ERROR_BOUND * moved) * (norm(new) > ROUNDING_UNITS**2 * EPS * norm(moved))
+
+
+def listed_poles(parts: Decomposition) -> str:
+    poles = [mode.pole for mode in parts.unstable for _ in mode.B]
+    poles.sort(key=lambda pole: (-round(abs(pole) if parts.model.discrete else pole.real, 12), -pole.imag))
+    texts = [
+        f"{p:.6g}" if abs(p.imag) > TRANSFORMED_TOL * abs(p) else f"{p.real:.6g}" for p in poles[:LISTED]
+    ]
+    return (
+        f"{'z' if parts.model.discrete else 's'} = "
+        + ", ".join(texts)
+        + (f" and {len(poles) - LISTED} more" if len(poles) > LISTED else "")
+    )

@@ -1,0 +1,225 @@
+"""What `passivate` returns. It holds only arrays, numbers and text, so it can be pickled and kept.
+
+What `reduce_passive` returns. It holds only arrays, numbers and text, so it can be pickled and kept.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._errors import ModelError
+from .._linalg.arrays import Array
+from .._linalg.bilinear import TimeBase
+from .._linalg.dynamics import System
+from .._linalg.frequencies import panels, span
+from .._models.model import validated
+from .._models.port_hamiltonian import PortHamiltonian
+from .._passivity.energy import port_hamiltonian
+from .._passivity.kinds import IMMITTANCE, Kind, kind_named
+from .._units import UNITS
+from .findings import CURVE_RANGE
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True)
+class HistoryRecord:
+    """One step of the optimiser, as `callback` receives it."""
+
+    __module__ = "klap_core"
+
+    iteration: int
+    """Counted from 1."""
+    stage: str
+    """``"Newton"``, ``"multipliers"``, ``"start"``, ``"L-BFGS"``, ``"restart"`` or ``"descent"``."""
+    error: float
+    """The error of this step's model."""
+    lower_bound: float
+    """The best lower bound so far."""
+    passive: bool
+    """Whether the optimiser holds this step's model to be passive. Only the one returned is verified."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PassivationResult:
+    """A passive model in the caller's coordinates, with the proof that it is passive and the nearest."""
+
+    __module__ = "klap_core"
+
+    A: Array
+    """As given, unless poles were reflected. A, E and X are sparse for a sparse model past `max_order`."""
+    B: Array
+    """As given, unless the residue of a lossless pole could not be repaired through C alone."""
+    C: Array
+    """The passivating output matrix."""
+    D: Array
+    """As given, unless the norm lets it move or it was not passive."""
+    E: Array | None
+    """As given, and None if none was."""
+    dt: float
+    """As given."""
+    kind: str
+    """``"immittance"`` or ``"scattering"``."""
+    X: Array
+    """The storage function is x'Xx/2: X solves the KYP inequality, for E⁻¹A and E⁻¹B if there is an E."""
+    error: float
+    """The norm of the change, not its square. For `Samples` with values, the distance to them."""
+    relative_error: float
+    """`error` over the same norm of the model's stable part."""
+    lower_bound: float
+    """No passive model with these A and B is closer; but see `floored`."""
+    gap: float
+    """``1 - lower_bound / error``."""
+    converged: bool
+    """Whether the gap is proven to be at most `tol`."""
+    floored: bool
+    """Whether the norm needed a floor. The bound then holds for changes no larger in the floor's norm."""
+    feedthrough_change: float
+    """The Frobenius norm of a repair to D that the norm cannot measure. It is not part of `error`."""
+    message: str
+    """Why the search ended, what the bound is a bound for, and any repair that was made first."""
+    history: tuple[HistoryRecord, ...]
+    """One record for each step."""
+    entry_errors: Array | None = field(default=None, kw_only=True)
+    """m × m: each entry's error over that entry's own norm. None in a result stored before it existed."""
+    _given: tuple[Array, Array, Array, Array] = field(kw_only=True)
+    _unit: str = field(kw_only=True)
+    _factors: tuple[Any, Array, Array, Any] | None = field(default=None, kw_only=True)
+
+    @property
+    def iterations(self) -> int:
+        """The number of steps."""
+        return len(self.history)
+
+    def __repr__(self) -> str:
+        return (
+            f"{heading(self.B, self.kind)}\n"
+            f"  error        {self.error:.6g} (relative {self.relative_error:.3g})\n"
+            f"  lower bound  {self.lower_bound:.6g} (gap {self.gap:.1e}, {self.iterations} iterations)\n"
+            f"  {self.message}"
+        )
+
+    def to_ph(self) -> PortHamiltonian:
+        """Return the model in port-Hamiltonian form, with the same transfer function and Q = I.
+
+        It keeps the state, with X as its E, if the model is passive by structure, or if it is real, has only
+        stable finite poles and X is well conditioned. The form is checked before it is returned.
+        """
+        matrices = self.A, self.B, self.C, self.D, self.E
+        return port_hamiltonian_of(matrices, self.dt, self.kind, self.X, self._factors)
+
+    def plot(self, ax: "Axes | Sequence[Axes] | None" = None) -> "tuple[Axes, ...]":
+        """Draw passivity before and after, the size of the change, and the error closing on its bound.
+
+        With several ports, the second panel has `entry_errors` as an inset.
+        Give up to three axes, which get these panels in this order, or none for a new figure.
+        Returns the axes, and never calls ``show``.
+        """
+        from .plots import plot_passivation
+
+        if not isinstance(self.A, np.ndarray):
+            raise ModelError("The model is passive by its structure and unchanged, but too large to draw.")
+        before, after = (
+            validated(*matrices, self.E, self.dt, len(self.A))
+            for matrices in (self._given, (self.A, self.B, self.C, self.D))
+        )
+        steps = [(step.iteration, step.error, step.lower_bound, step.passive) for step in self.history]
+        return plot_passivation(
+            before, after, kind_named(self.kind), steps, self.entry_errors, UNITS[self._unit], ax
+        )
+
+
+def heading(B: Array, kind: str) -> str:
+    n, m = B.shape
+    states = "1 state" if n == 1 else f"{n} states"
+    ports = "1 port" if m == 1 else f"{m} ports"
+    return f"Passive model ({kind}): {states}, {ports}"
+
+
+def port_hamiltonian_of(
+    matrices: tuple[Any, Array, Array, Array, Any], dt: float, kind: str, X: Any, factors: Any = None
+) -> PortHamiltonian:
+    if dt or kind != IMMITTANCE.name:
+        raise ModelError(
+            "A port-Hamiltonian form exists only in continuous time and for the immittance kind."
+        )
+    model = validated(*matrices, 0, len(matrices[1]))
+    return port_hamiltonian(replace(model, factors=factors), X)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ReductionResult:
+    """A passive model of the order that was asked for. No bound is claimed: its optimum is local."""
+
+    __module__ = "klap_core"
+
+    A: Array
+    """The state matrix. There is no E."""
+    B: Array
+    """The input matrix."""
+    C: Array
+    """The output matrix."""
+    D: Array
+    """The full model's, unless the norm lets it move or it was not passive."""
+    dt: float
+    """As given."""
+    kind: str
+    """``"immittance"`` or ``"scattering"``."""
+    X: Array
+    """The storage function is x'Xx/2. X is the identity unless a start was left as it was."""
+    error: float
+    """The norm of the difference to the full model. For `Samples` with values, the distance to them."""
+    relative_error: float
+    """`error` over the same norm of the full model."""
+    converged: bool
+    """Whether the descent came to rest."""
+    feedthrough_change: float
+    """The Frobenius norm of a repair to a held D. It is not part of `error`."""
+    message: str
+    """Why the search ended, how well the error is known, and any repair that was made first."""
+    history: tuple[HistoryRecord, ...]
+    """One record for each start and each step. Their `lower_bound` is zero."""
+    _curves: Array = field(kw_only=True)
+    _unit: str = field(kw_only=True)
+
+    @property
+    def iterations(self) -> int:
+        """The number of starts and steps."""
+        return len(self.history)
+
+    def __repr__(self) -> str:
+        return (
+            f"{heading(self.B, self.kind)}\n"
+            f"  error  {self.error:.6g} (relative {self.relative_error:.3g}, {self.iterations} iterations)\n"
+            f"  {self.message}"
+        )
+
+    def to_ph(self) -> PortHamiltonian:
+        """Return the model in port-Hamiltonian form, with the same transfer function and Q = I."""
+        return port_hamiltonian_of((self.A, self.B, self.C, self.D, None), self.dt, self.kind, self.X)
+
+    def plot(self, ax: "Axes | Sequence[Axes] | None" = None) -> "tuple[Axes, ...]":
+        """Draw the passivity of both models, the size of the error over frequency, and its descent.
+
+        Give up to three axes, which get these panels in this order, or none for a new figure.
+        Returns the axes, and never calls ``show``.
+        """
+        from .plots import plot_reduction
+
+        steps = [(step.iteration, step.error, step.stage == "start") for step in self.history]
+        return plot_reduction(self._curves, steps, kind_named(self.kind), UNITS[self._unit], ax)
+
+
+def curves(full: System, reduced: System, kind: Kind, dt: float) -> Array:
+    """Rows of frequencies, the two models' slacks, the full model's size and the error's."""
+    slowest, fastest = span(reduced.dynamics.poles)
+    low = slowest / CURVE_RANGE
+    high = fastest * CURVE_RANGE
+    poles = np.r_[full.dynamics.poles, reduced.dynamics.poles]
+    omega = np.union1d(panels(poles, low, high, width=0.5), np.geomspace(low, high, 400))
+    G, H = (system.at(1j * omega) for system in (full, reduced))
+    sizes = (np.linalg.norm(M, axis=(1, 2)) for M in (G, G - H))
+    return np.array([TimeBase(dt).frequency(omega), kind.slack(G), kind.slack(H), *sizes])

@@ -1,1 +1,0 @@
-"""The optimisers. Each reports its steps on the same least-distance problem."""

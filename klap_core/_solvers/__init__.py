@@ -1,0 +1,1 @@
+"""The convex problem that is left once the poles are fixed, and its optimisers."""

@@ -1,0 +1,252 @@
+"""The response at some frequencies as an affine function of θ: method (6).
+
+The equations that θ must meet where a held value lies on the boundary of the passive set: method (17).
+
+One convex constraint on G(iω), imposed at a changing set of frequencies, each with a matrix multiplier.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._linalg.arrays import EPS, Array, largest, nonzero, norm, svd, times
+from .._linalg.direct import ROUNDING_FACTOR
+from .._linalg.dynamics import apply, apply_adjoint, fold, gradients
+from .._linalg.tolerances import SIGN_TOL, SOLVED_TOL
+from .._norms.free_terms import FreeTerms
+from .._norms.metric import RowScaling
+from .._passivity.kinds import IMMITTANCE
+from .cones import ConvexSet, Excess, PositiveReal
+from .problem import Problem
+
+# The equations are formed only if they have at most this many entries. The samples imply them anyway.
+MOST_ENTRIES = 20_000_000
+# A frequency is dropped once its multiplier has been zero for this many rounds.
+IDLE_ROUNDS = 2
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """G(iω) = G0 + θ κ. κ is [frequency, input, coordinate], with one input if the poles are common."""
+
+    omega: Array
+    G0: Array
+    kappa: Array
+
+    def __len__(self) -> int:
+        return len(self.omega)
+
+    def __getitem__(self, chosen: Array) -> "Sampled":
+        return Sampled(self.omega[chosen], self.G0[chosen], self.kappa[chosen])
+
+    def __add__(self, other: "Sampled") -> "Sampled":
+        return Sampled(
+            *(np.concatenate(pair) for pair in zip(vars(self).values(), vars(other).values(), strict=True))
+        )
+
+
+class Face:
+    """The θ that can be passive next to a held value on the boundary: an affine subspace.
+
+    If Φ V = 0 at DC or at infinity, V*ΦV is odd in ω to first order, so that term must vanish.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.origin = problem.origin
+        self.stretch = problem.metric.stretch
+        self.normals = np.zeros((0, self.origin.size))
+        # The first-order terms that are symmetric throughout, so that G + G* does not see them.
+        self.unseen: list[tuple[Array, Array]] = []
+        self.is_real = problem.kind is IMMITTANCE and (problem.metric.symmetric or len(problem.system.D) == 1)
+        equations = [] if self.is_real else list(self._equations())
+        if equations:
+            rows, values = (np.concatenate(part) for part in zip(*equations, strict=True))
+            U, sigma, Vt = svd(rows)
+            rank = int(np.sum(sigma > SOLVED_TOL))
+            self.normals = Vt[:rank]
+            self.origin = ((U[:, :rank].T @ values / sigma[:rank]) @ self.normals).reshape(self.origin.shape)
+
+    def _equations(self) -> Iterator[tuple[Array, Array]]:
+        problem = self.problem
+        system = self.problem.system
+        kind = self.problem.kind
+        if not len(system.dynamics.A):
+            return
+        peak = kind.scale(largest(system.at(1j * problem.grid.omega)))
+        ends = []
+        if problem.holds_D:
+            ends.append((system.D, SIGN_TOL, 0))
+        if problem.holds_dc:
+            ends.append((system.at(np.zeros(1))[0].real, SOLVED_TOL, 2))
+        for value, tolerance, solves in ends:
+            levels, vectors = np.linalg.eigh(kind.popov(value))
+            V = vectors[:, levels < tolerance * peak]
+            first, second = np.triu_indices(V.shape[1], 1)
+            if not 0 < len(first) * self.origin.size <= MOST_ENTRIES:
+                continue
+            x = problem.dynamics.B
+            for _ in range(solves):
+                x = np.linalg.solve(problem.dynamics.A, x)
+            kappa = (problem.K[:, : len(x)] @ x).T[None]
+            moment = apply(x.T[None], fold(system.output, problem.copies)[:, : len(x)])[0]
+            size = nonzero(norm(kappa))
+            u, v = ((selector @ V).T for selector in kind.selectors(len(value)))
+            Y = u[first, :, None] * v[second, None] - u[second, :, None] * v[first, None]
+            if problem.metric.symmetric:
+                Y = (Y + Y.swapaxes(1, 2)) / 2
+            if kind is IMMITTANCE and V.shape[1] == len(value):
+                self.unseen.append((moment / size, kappa[0] / size))
+            size *= np.sqrt(self.stretch.mean_square)
+            rows = self.stretch.back(gradients(kappa / size, Y))
+            yield rows.reshape(len(Y), -1), -np.sum(Y * moment, axis=(1, 2)) / size
+
+    def along(self, theta: Array) -> Array:
+        """The part of a step, or of a stack of them, that keeps to the face and to symmetry."""
+        theta = self.project(theta)
+        return self.problem.metric.symmetrised(theta) if self.problem.metric.symmetric else theta
+
+    def project(self, theta: Array) -> Array:
+        """The part of a step, or of a stack of them, that lies along the face."""
+        if not len(self.normals):
+            return theta
+        flat = theta.reshape(-1, self.origin.size)
+        return (flat - (flat @ self.normals.T) @ self.normals).reshape(theta.shape)
+
+    def samples(self, omega: Array, hermitian_part: bool) -> Sampled:
+        """With `hermitian_part`, what G + G* cannot see on the face is left out, which evens out κ."""
+        problem = self.problem
+        kappa = np.ascontiguousarray(
+            times(problem.K, problem.dynamics.signals(1j * omega)).transpose(1, 2, 0)
+        )
+        G0 = problem.system.at(1j * omega)
+        if hermitian_part and self.is_real:
+            return Sampled(omega, G0.real.copy(), kappa.real.copy())
+        for moment, direction in self.unseen if hermitian_part else ():
+            share = 1j * np.sum(kappa.imag * direction, axis=(1, 2), keepdims=True)
+            G0 -= share * moment
+            kappa -= share * direction
+        return Sampled(omega, G0, kappa)
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """Σ σ/2 · dist²(G + Y/σ, the cone) at one θ. The arrays are for the frequencies that contribute."""
+
+    excess: Excess
+    sigma: Array
+    kappa: Array
+    rates: Array
+    stretch: RowScaling
+
+    @property
+    def value(self) -> float:
+        return float(self.sigma @ np.sum(self.excess.amounts**2, axis=1)) / 2
+
+    def gradient(self) -> Array:
+        """The sum in method (10)."""
+        return self.stretch.back(apply_adjoint(self.kappa * self.sigma[:, None, None], self.excess.matrix))
+
+    def response_to(self, step: Array) -> tuple[Array, Array]:
+        """The change of G for a step in θ, and that of σ times the excess to first order."""
+        dG = apply(self.kappa, self.stretch.forward(step))
+        return dG, self.sigma[:, None, None] * self.excess.derivative(np.float64)(dG)
+
+
+@dataclass(frozen=True)
+class Multipliers:
+    Y: Array
+    sizes: Array  # their nuclear norms
+
+
+class Constraint:
+    def __init__(self, face: Face, cone: ConvexSet, widest: float) -> None:
+        """No clearance is asked to exceed `widest`."""
+        self.face = face
+        self.cone = cone
+        self.widest = widest
+        self.samples = face.samples(np.zeros(0), cone.kind is IMMITTANCE)
+        self.multipliers = Multipliers(self.samples.G0.copy(), np.zeros(0))
+        self.highest_rate = np.inf
+        self._rates = np.zeros(0)
+        self._idle = np.zeros(0, int)
+
+    @property
+    def rates(self) -> Array:
+        """How fast θ can move the slack at each frequency. It sets the unit of both σ and the clearance."""
+        return np.minimum(self._rates, self.highest_rate)
+
+    def response(self, theta: Array) -> Array:
+        return self.samples.G0 + apply(self.samples.kappa, self.face.stretch.forward(theta))
+
+    def add(self, omega: Array, theta: Array) -> None:
+        face = self.face
+        new = face.samples(np.setdiff1d(omega, self.samples.omega), self.cone.kind is IMMITTANCE)
+        if not len(new):
+            return
+        normals = self.cone.normal(new.G0 + apply(new.kappa, face.stretch.forward(theta)))
+        self._add(
+            new, np.linalg.norm(face.project(face.stretch.back(gradients(new.kappa, normals))), axis=(1, 2))
+        )
+
+    def _add(self, new: Sampled, rates: Array) -> None:
+        usable = rates > SOLVED_TOL * np.linalg.norm(new.kappa, axis=(1, 2))
+        new = new[usable]
+        old = self.multipliers
+        self.samples += new
+        self.multipliers = Multipliers(
+            np.r_[old.Y, np.zeros_like(new.G0)], np.r_[old.sizes, np.zeros(len(new))]
+        )
+        self._rates = np.r_[self._rates, rates[usable]]
+        self._idle = np.r_[self._idle, np.zeros(len(new), int)]
+
+    def prune(self) -> None:
+        self._idle = np.where(self.multipliers.sizes > 0, 0, self._idle + 1)
+        kept = self._idle < IDLE_ROUNDS
+        self.samples = self.samples[kept]
+        self.multipliers = Multipliers(self.multipliers.Y[kept], self.multipliers.sizes[kept])
+        self._rates = self._rates[kept]
+        self._idle = self._idle[kept]
+
+    def penalty(self, theta: Array, Y: Array, sigma: float, clearance_radius: float) -> Penalty:
+        """The sum in method (9), with the clearance (16) that a ball of this radius around θ needs."""
+        rates = self.rates
+        each = sigma / rates**2
+        clearance = np.minimum(clearance_radius * rates, self.widest)
+        excess = self.cone.excess(self.response(theta) + Y / each[:, None, None], clearance)
+        active = excess.active
+        return Penalty(excess, each[active], self.samples.kappa[active], rates[active], self.face.stretch)
+
+    def updated(self, penalty: Penalty) -> Multipliers:
+        """Y = σ · excess: method (13)."""
+        Y = np.zeros_like(self.multipliers.Y)
+        sizes = np.zeros(len(self.samples))
+        Y[penalty.excess.active] = penalty.sigma[:, None, None] * penalty.excess.matrix
+        sizes[penalty.excess.active] = penalty.sigma * penalty.excess.amounts.sum(axis=1)
+        return Multipliers(Y, sizes)
+
+    def half_space(self, multipliers: Multipliers) -> tuple[Array, float]:
+        """(a, b) of method (15): <a, θ> + b ≤ 0 for every θ that meets the constraint, even with rounding."""
+        G0 = self.samples.G0
+        radius = self.cone.radius
+        rounding = 2 * ROUNDING_FACTOR * EPS * (radius + np.linalg.norm(G0, axis=(1, 2)))
+        offset = np.vdot(multipliers.Y, G0).real - multipliers.sizes @ (radius + rounding)
+        return self.face.stretch.back(apply_adjoint(self.samples.kappa, multipliers.Y)), float(offset)
+
+
+class ResidueConstraint(Constraint):
+    """The free terms' residues K are Hermitian semidefinite if K, iK and -iK are all positive real."""
+
+    def __init__(self, face: Face, terms: FreeTerms) -> None:
+        super().__init__(face, PositiveReal(), 0.0)
+        metric = face.problem.metric
+        K = terms.residues(metric.start_terms)
+        kappa = terms.directions @ metric.K_terms.T
+        turns = (1,) if terms.is_real else (1, 1j, -1j)
+        G0, kappa = (np.concatenate([turn * M for turn in turns]) for M in (K, kappa))
+        rates = np.linalg.norm(kappa, axis=(1, 2)) * np.sqrt(face.stretch.mean_square)
+        self._add(Sampled(np.full(len(G0), np.nan), G0, kappa), rates)
+
+    def prune(self) -> None:
+        """No sweep would bring one back."""

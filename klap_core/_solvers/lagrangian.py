@@ -1,0 +1,336 @@
+"""An augmented Lagrangian, with one matrix multiplier Y for each of a few frequencies: method (8) to (17).
+
+Each round minimises  ‖θ‖²/2 + Σ σ/2 · dist²(G + Y/σ, the passive matrices)  by semismooth Newton steps, sets
+Y to σ times the excess, and moves the frequencies to where the model is still not passive. A multiplier
+covers all directions of its frequency, so the work does not grow with their number.
+
+Where a model is not passive, and which of those frequencies the optimiser should take up.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._linalg.arrays import EPS, Array, largest, norm
+from .._linalg.dynamics import System
+from .._linalg.frequencies import Curve, local_minima
+from .._linalg.tolerances import ERROR_BOUND, SIGN_TOL
+from .._passivity.check import PARABOLIC_STEPS, local_gain
+from .._passivity.kinds import IMMITTANCE
+from .cones import Ball, PositiveReal
+from .constraints import Constraint, Face, Multipliers, Penalty, ResidueConstraint
+from .hessian import Hessian
+from .problem import Forces, Problem, Step, Violations
+
+# σ is in units in which θ moves each slack at the rate 1, so that one round alone cuts a violation σ-fold.
+FIRST_SIGMA = 10
+# It grows by the first factor after a round of at most QUICK_STEPS, and else by the second. A larger σ makes
+# Newton's steps harder, so it falls by the third if they did not converge, or were slow with no violation.
+QUICK_GROWTH = 4
+SLOW_GROWTH = 2.5
+SHRINKING = 2
+QUICK_STEPS = 3
+# With at most this many unknowns, two quick rounds are taken for granted.
+FEW_UNKNOWNS = 64
+# A round has at first this many Newton steps, and a step this many trials of its length.
+NEWTON_STEPS = 6
+TRIALS = 12
+# Once this many rounds have run out of steps, a lower σ is no cure. The steps are doubled, up to this many.
+FAILED_ROUNDS = 3
+MOST_NEWTON_STEPS = 24
+# A step must gain this share of what its slope promises: Armijo's usual constant.
+SUFFICIENT_DECREASE = 1e-4
+# A gradient of the share g of ‖θ‖ costs the bound g²/2. It may be this large while the gap is wide.
+LOOSEST_GRADIENT = 0.3
+# The clearance may cost this share of the gap that tol allows, and be this share of the gain.
+CLEARANCE_SHARE = 0.65
+WIDEST_CLEARANCE = 0.02
+# Moving the slack by more than this many gains for a move as long as θ is of no use, and does not count. The
+# rates come down to that by at most half in a round, since σ goes with their inverse square.
+USEFUL_RATE = 50
+# The gain may exceed its limit by this share, which spares the last rounds for it.
+LIMIT_TOL = 0.03
+# Multipliers for a given model converge in this many rounds.
+RECOVERY_ROUNDS = 12
+# A frequency need not sit exactly on a minimum, so two parabolic steps are enough while there are violations.
+ROUGH_STEPS = 2
+# Across a wide violation, every so many points of the grid are taken up.
+THINNING = 6
+# A frequency adds nothing if one next to it that is taken up already has this share of its violation.
+KNOWN_SHARE = 0.9
+
+
+@dataclass(frozen=True)
+class Point:
+    """The augmented Lagrangian at one θ."""
+
+    theta: Array
+    value: float
+    gradient: Array
+    penalties: list[Penalty]
+
+
+@dataclass(frozen=True)
+class Sweep:
+    omega: Array
+    response: Array
+    violations: Violations
+    wanted: Array  # the frequencies to take up
+
+
+class Lagrangian:
+    """Closes on the optimum from outside, aiming just inside it so as to arrive. It can be resumed."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.face = Face(problem)
+        self.hessian = Hessian(self.face)
+        self.theta = self.face.origin
+        self.sigma = float(FIRST_SIGMA)
+        self.clearance_radius = 0.0
+        self.clearance_share = CLEARANCE_SHARE
+        self.least_radius = 0.0
+        self.accuracy = LOOSEST_GRADIENT
+        self.most_steps = NEWTON_STEPS
+        self.failures = 0
+        self._missed = 0
+        sweep = swept(problem, problem.at(self.theta), np.zeros(0))
+        self.gain = problem.kind.scale(max(largest(sweep.response), largest(problem.system.D)))
+        cone = PositiveReal() if problem.kind is IMMITTANCE else Ball()
+        self.passivity = Constraint(self.face, cone, WIDEST_CLEARANCE * self.gain)
+        is_limited = np.isfinite(problem.gain_limit)
+        self.limits = [Constraint(self.face, Ball(problem.gain_limit), 0.0)] if is_limited else []
+        self.constraints = [self.passivity, *self.limits]
+        if (terms := problem.metric.norm.terms) is not None:
+            self.constraints.append(ResidueConstraint(self.face, terms))
+        self._take_up(sweep)
+        if self.theta.size <= FEW_UNKNOWNS:
+            self.sigma *= QUICK_GROWTH**2
+
+    def distance(self) -> float:
+        """A rough guess at the optimal ‖θ‖: twice the way that the worst frequency alone asks for."""
+        passivity = self.passivity
+        slack = passivity.cone.slack(passivity.response(self.theta))
+        return 2 * float(np.hypot(norm(self.theta), largest(slack / passivity.rates)))
+
+    @property
+    def is_limited(self) -> bool:
+        """Whether the limit on the gain holds the model back."""
+        return any(constraint.multipliers.sizes.any() for constraint in self.limits)
+
+    def steps(self) -> Iterator[Step]:
+        problem = self.problem
+        while True:
+            self._take_up_missed()
+            bound, count = self._round()
+            for constraint in self.constraints:
+                constraint.prune()
+            change = problem.metric.change(self.theta)
+            if problem.metric.norm.terms is not None:
+                problem.metric.norm.suggest(problem.metric.coefficients(self.theta))
+            sweep = swept(problem, problem.at(self.theta), self.passivity.samples.omega)
+            self._adapt(change, bound, count, sweep)
+            violations = sweep.violations if self._take_up(sweep) else None
+            feasible = violations is not None and not len(violations.omega)
+            yield Step("multipliers", change, feasible, bound, violations, self._forces())
+
+    def _forces(self) -> Forces | None:
+        if not self.problem.needs_forces:
+            return None
+        active = [(c, c.multipliers.sizes > 0) for c in (self.passivity, *self.limits)]
+        omega = np.concatenate([c.samples.omega[chosen] for c, chosen in active])
+        return Forces(omega, np.concatenate([c.multipliers.Y[chosen] for c, chosen in active]))
+
+    def recover(self, change: Array) -> float:
+        """Find the multipliers at the frequencies where a good passive model touches; return their bound."""
+        self.theta = self.face.origin + self.face.along(self.problem.metric.theta(change))
+        self.passivity.add(touching(self.problem, self.problem.changed(change)), self.theta)
+        self.clearance_radius, self.accuracy = 0.0, np.sqrt(self.problem.tol) / 4
+        best = 0.0
+        for _ in range(RECOVERY_ROUNDS):
+            bound, count = self._round()
+            gained = bound > best * (1 + self.problem.tol / 20)
+            best = max(best, bound)
+            if not gained:
+                break
+            if count <= NEWTON_STEPS:
+                self.sigma *= QUICK_GROWTH**2
+        return best
+
+    def _round(self) -> tuple[float, int]:
+        """The new multipliers' bound, and the Newton steps taken: more than are allowed if they failed."""
+        point, last_step, count = self._minimise()
+        self.theta = point.theta
+        return self._update_multipliers(point, last_step), count
+
+    def _minimise(self) -> tuple[Point, tuple[list[Penalty], Array] | None, int]:
+        """Semismooth Newton steps on method (9): the end, the last step with its start, and their number."""
+        point = self._evaluate(self.theta)
+        last_step = None
+        count = 0
+        while norm(point.gradient) > ERROR_BOUND * norm(point.theta) and not self.problem.overdue:
+            enough = self.accuracy * norm(point.theta)
+            if count and norm(point.gradient) <= enough:
+                break
+            count += 1
+            if count > self.most_steps:
+                break
+            step = self.hessian.step(
+                point.gradient, point.penalties, self.sigma, enough / 2 if count > 1 else 0
+            )
+            if (better := self._line_search(point, step)) is None:
+                return point, last_step, self.most_steps + 1
+            last_step = point.penalties, step
+            point = better
+        return point, last_step, count
+
+    def _update_multipliers(self, point: Point, last_step: tuple[list[Penalty], Array] | None) -> float:
+        """By method (13), or by (14) if that proves more. Returns the bound."""
+        candidates = [
+            [c.updated(penalty) for c, penalty in zip(self.constraints, point.penalties, strict=True)]
+        ]
+        is_rough = norm(point.gradient) > np.sqrt(self.problem.tol) / 4 * norm(point.theta)
+        if last_step is not None and is_rough:
+            candidates.append(self._linearised_multipliers(*last_step))
+        bounds = [self._bound(multipliers) for multipliers in candidates]
+        for constraint, multipliers in zip(self.constraints, candidates[int(np.argmax(bounds))], strict=True):
+            constraint.multipliers = multipliers
+        return max(bounds)
+
+    def _evaluate(self, theta: Array) -> Point:
+        """φ and ∇φ of method (9) and (10)."""
+        penalties = [
+            c.penalty(theta, c.multipliers.Y, self.sigma, self.clearance_radius) for c in self.constraints
+        ]
+        value = norm(theta) ** 2 / 2 + sum(penalty.value for penalty in penalties)
+        gradient = self.face.along(theta + sum(penalty.gradient() for penalty in penalties))
+        return Point(theta, value, gradient, penalties)
+
+    def _line_search(self, point: Point, step: Array) -> Point | None:
+        """Newton's method on the length, from the far side: it ends past the kink that cut the step short."""
+        slope = np.vdot(point.gradient, step)
+        length = 1.0
+        for _ in range(TRIALS if slope < 0 else 0):
+            trial = self._evaluate(point.theta + length * step)
+            if trial.value <= point.value * (1 + 8 * EPS) + SUFFICIENT_DECREASE * length * slope:
+                return trial
+            curvature = norm(step) ** 2 + sum(np.vdot(*p.response_to(step)).real for p in trial.penalties)
+            length = np.clip(length - np.vdot(trial.gradient, step) / curvature, length / 100, 0.9 * length)
+        return None
+
+    def _linearised_multipliers(self, penalties: list[Penalty], step: Array) -> list[Multipliers]:
+        """Method (14): what the last Newton step predicted, made valid by an update with a small σ.
+
+        The plain update multiplies the step's nonlinear rest by σ, and this one does not.
+        """
+        found = []
+        for constraint, penalty in zip(self.constraints, penalties, strict=True):
+            Y = constraint.updated(penalty).Y
+            Y[penalty.excess.active] += penalty.response_to(step)[1]
+            found.append(
+                constraint.updated(constraint.penalty(self.theta, Y, FIRST_SIGMA, self.clearance_radius))
+            )
+        return found
+
+    def _bound(self, multipliers: list[Multipliers]) -> float:
+        """The distance to the half-space of these multipliers, within the face: method (7), (15) and (17)."""
+        halves = [c.half_space(each) for c, each in zip(self.constraints, multipliers, strict=True)]
+        normal = np.sum([normal for normal, _ in halves], axis=0)
+        offset = sum(offset for _, offset in halves) + np.vdot(normal, self.face.origin)
+        size = norm(self.face.along(normal)) + EPS * norm(normal)
+        return float(np.hypot(norm(self.face.origin), max(offset, 0.0) / size if size else 0.0))
+
+    def _adapt(self, change: Array, bound: float, count: int, sweep: Sweep) -> None:
+        """Set σ, the clearance and the accuracy for the next round."""
+        violated = bool(len(sweep.violations.omega))
+        if not violated and count <= QUICK_STEPS:
+            self.clearance_share /= 2  # the search would have ended, had the clearance not cost too much
+        if count > self.most_steps:
+            self.failures += 1
+        if count > self.most_steps and self.failures >= FAILED_ROUNDS and self.most_steps < MOST_NEWTON_STEPS:
+            self.most_steps *= 2
+        elif count > self.most_steps or (not violated and count > QUICK_STEPS):
+            self.sigma = max(self.sigma / SHRINKING, FIRST_SIGMA)
+        else:
+            self.sigma *= QUICK_GROWTH if count <= QUICK_STEPS else SLOW_GROWTH
+        length = norm(self.theta)
+        passivity = self.passivity
+        if not length:
+            return
+        useful = USEFUL_RATE * self.problem.kind.scale(largest(sweep.response)) / length
+        passivity.highest_rate = max(useful, largest(passivity.rates) / 2)
+        # Method (16): a clearance c adds 2 Σ c ‖Y‖ to ‖θ‖², or half that for G + G*.
+        allowed = self.problem.allowed_excess(change)
+        price = (1 if self.problem.kind is IMMITTANCE else 2) * passivity.multipliers.sizes @ passivity.rates
+        if price:
+            self.clearance_radius = max(self.clearance_share * allowed / price, self.least_radius)
+        needed = min(np.sqrt(allowed) / length / 2, LOOSEST_GRADIENT)
+        self.accuracy = float(np.clip(np.sqrt(abs(1 - bound / length)), needed, LOOSEST_GRADIENT))
+
+    def _take_up(self, sweep: Sweep) -> bool:
+        """Add the frequencies that this sweep asks for, and tell whether the gain is within its limit."""
+        self.passivity.add(sweep.wanted, self.theta)
+        for limit in self.limits:
+            if largest(np.linalg.norm(sweep.response, axis=(1, 2))) > limit.cone.radius:
+                slack = np.r_[np.inf, limit.cone.slack(sweep.response), np.inf]
+                is_peak = slack[1:-1] <= np.minimum(slack[:-2], slack[2:])
+                over = is_peak & (slack[1:-1] < -LIMIT_TOL * limit.cone.radius)
+                limit.add(sweep.omega[over], self.theta)
+                return not over.any()
+        return True
+
+    def _take_up_missed(self) -> None:
+        """Add the frequencies at which the check has found a violation since the last round."""
+        missed = self.problem.grid.missed[self._missed :]
+        self._missed += len(missed)
+        if len(missed):
+            self.passivity.add(missed, self.theta)
+            if (self.problem.kind.slack(self.problem.at(self.theta).at(1j * missed)) > 0).any():
+                # The check sees a violation that we do not, so the clearance is lost in rounding.
+                self.clearance_radius = self.least_radius = 2 * max(self.clearance_radius, self.least_radius)
+
+
+def bound_near(problem: Problem, change: Array) -> float:
+    """A lower bound on ‖θ‖ that is sharp if this passive change is near the optimum."""
+    return Lagrangian(problem).recover(change)
+
+
+def swept(problem: Problem, system: System, own: Array) -> Sweep:
+    """`own` are the optimiser's frequencies. New minima open between them, too close for the grid to tell."""
+    own = np.sort(own)
+    omega = np.unique(np.r_[problem.grid.omega, own, (own[1:] + own[:-1]) / 2])
+    response = system.at(1j * omega)
+    values = problem.kind.slack(response)
+    peak = max(largest(response), largest(system.D))
+    minima = _minima(problem, system, omega, values, peak)
+    is_negative = values < problem.fixed_slack - SIGN_TOL * problem.kind.scale(peak)
+    across = np.flatnonzero(is_negative & ~np.isin(omega, own))[1::THINNING]
+
+    wanted = np.r_[minima.omega, omega[across]]
+    slack = np.r_[minima.slack, values[across]]
+    at_own = np.r_[values[np.searchsorted(omega, own)], np.inf]
+    after = np.searchsorted(own, wanted)
+    is_new = np.minimum(at_own[after], at_own[after - 1]) > KNOWN_SHARE * slack
+    violations = Violations(np.r_[minima.omega, omega[is_negative]], np.r_[minima.slack, values[is_negative]])
+    return Sweep(omega, response, violations, wanted[is_new])
+
+
+def _minima(problem: Problem, system: System, omega: Array, values: Array, peak: float) -> Violations:
+    for steps in (ROUGH_STEPS, PARABOLIC_STEPS):
+        where, slack = local_minima(_slack_of(problem, system), omega, values, problem.fixed_slack, steps)
+        deep = slack < problem.fixed_slack - SIGN_TOL * local_gain(system, problem.kind, where, peak)
+        if deep.any():
+            break
+    return Violations(where[deep], slack[deep])
+
+
+def touching(problem: Problem, system: System) -> Array:
+    """The frequencies at which a passive model comes closest to the boundary."""
+    slack = _slack_of(problem, system)
+    omega = problem.grid.omega
+    return local_minima(slack, omega, slack(omega), np.inf, PARABOLIC_STEPS, 0.0)[0]
+
+
+def _slack_of(problem: Problem, system: System) -> Curve:
+    return lambda omega: problem.kind.slack(system.at(1j * omega))

@@ -1,0 +1,316 @@
+"""Newton's method on the paper's parameterisation, with a square factor: method (19) to (25).
+
+The paper's KYP matrix W = [L; M][L; M]ᵀ has a factor with m columns, and so has local minima. With as many
+columns as rows the problem is convex. Primal-dual Newton steps follow its central path, W Z = μ I, on which
+W shows that the iterate is passive and the adjoint Z proves a lower bound.
+
+The KYP matrix as an affine function of θ, for Newton's method.
+
+The adjoint variables Z = [[𝒳, z], [zᵀ, y]] with A 𝒳 + 𝒳 Aᵀ + z Bᵀ + B zᵀ = 0: method (19).
+
+They are the matrices that are orthogonal to the storage function's part of every KYP matrix. A
+semidefinite one therefore separates the passive models from others, which proves a lower bound.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as la
+
+from .._linalg.arrays import EPS, Array, hermitian, is_definite, largest, nonzero, norm, times
+from .._linalg.dynamics import replicated
+from .._linalg.matrix_equations import input_normal
+from .._linalg.tolerances import ERROR_BOUND, SAFE_CONDITION, SIGN_TOL, SOLVED_TOL
+from .problem import Problem, Step
+
+# Each step goes this share of the way to the boundary of the semidefinite cone.
+STEP_SHARE = 0.97
+# Steps shorter than this mean that rounding has ended the progress.
+SHORTEST_STEP = 1e-3
+# In input-normal coordinates A + B Bᵀ/2 is skew. Feedback just short of that leaves stable poles with nearly
+# orthogonal eigenvectors, even where A is defective, and does not change the space of Z.
+FEEDBACK = 0.4
+
+
+class KypMatrix:
+    """W₀ + 𝒲(θ) of method (19), in input-normal coordinates, with the singular ports last."""
+
+    def __init__(self, problem: Problem) -> None:
+        system = problem.system
+        kind = problem.kind
+        self.A, B, R = input_normal(system.dynamics)
+        n, m = B.shape
+        self.n = n
+        self.peak = kind.scale(largest(system.at(1j * problem.grid.omega)))
+        values, ports = np.linalg.eigh(kind.popov(system.D))
+        values = values[::-1]
+        ports = ports[:, ::-1]
+        if not problem.holds_D:
+            values = np.abs(values) + self.peak
+        self.port_scale = values[values > SIGN_TOL * self.peak]
+        self.ports = len(self.port_scale)
+        S, T = (selector @ ports for selector in kind.selectors(m))
+        self.B, self.S = B @ T, np.hstack([np.zeros((m, n)), S])
+        signals = la.block_diag(R, T)
+        self.K = replicated(problem.K, problem.copies) @ signals
+        self.stretch = problem.metric.stretch
+        self.shape = problem.origin.shape
+        self.typical_K = norm(system.C @ R) / nonzero(problem.size)
+        self.W0 = self.change(system.output @ signals)
+        self.W0[n:, n:] += kind.constant * np.eye(len(ports))
+        # Where Φ is singular and θ cannot move it, W has a null vector. W lives on the face without them.
+        self.face = np.eye(n + len(ports), n + self.ports)
+        if problem.holds_dc:
+            values, vectors = np.linalg.eigh(kind.popov(system.at(np.zeros(1))[0].real))
+            v = ports.T @ vectors[:, values < SOLVED_TOL * self.peak]
+            if v.size:
+                null = self.face.T @ np.vstack([np.linalg.solve(-self.A, self.B @ v), v])
+                self.face = self.face @ la.null_space(null.T)
+
+    def change(self, output: Array) -> Array:
+        return 2 * hermitian(self.S.T @ output)
+
+    def W(self, theta: Array) -> Array:
+        """The KYP matrix at X = 0."""
+        return self.W0 + self.change(
+            self.stretch.forward(theta.reshape(self.shape)).reshape(theta.shape) @ self.K
+        )
+
+    def theta(self, Z: Array) -> Array:
+        """𝒲*(Z): the gradient of <W(θ), Z>, which at the optimum is θ."""
+        return self.back(2 * self.S @ Z @ self.K.T)
+
+    def back(self, gradient: Array) -> Array:
+        """In θ, for a gradient in the rows that K takes, or for a stack of them."""
+        return self.stretch.back(gradient.reshape(*gradient.shape[:-2], *self.shape)).reshape(gradient.shape)
+
+    def start(self, distance: float) -> tuple[Array, float]:
+        """A Z and a μ that put W = μ Z⁻¹ well inside the cone and θ at about this distance."""
+        n = self.n
+        size = self.n + self.ports
+        Z = np.eye(len(self.W0))
+        Z[:n, n:] = self.B / 2
+        Z[n:, :n] = self.B.T / 2
+        Z[n:, n:] = self.B.T @ self.B / 4
+        # Each state carries its own share of the response, and W must cover the largest.
+        damping = np.maximum(np.sum(self.B**2, axis=1), EPS * largest(self.A))
+        weight = largest(self.W0[n:, :n] * np.sqrt(damping))
+        if not weight:
+            weight = self.peak * nonzero(largest(self.A))
+        Z[n:size, n:size] += np.diag(weight / self.port_scale)
+        # The optimal 𝒳 is largest on the least damped state.
+        if n:  # but Z keeps the rounding errors of its largest value
+            distance *= min(np.sqrt(damping.max() / damping.min()), SAFE_CONDITION)
+        # K is large where a weight makes changes cheap, but the optimal Z lies where they count.
+        rate = norm(self.K @ Z[:, n:]) * np.sqrt(self.stretch.mean_square)
+        if self.typical_K:
+            rate = min(rate, self.typical_K * norm(Z[:, n:]))
+        scale = distance / nonzero(2 * rate)
+        return scale * Z, scale * weight
+
+
+class AdjointSpace:
+    """A basis of the Z: the real and imaginary parts of e gᵀ + g eᵀ, for columns g of G and their e in E.
+
+    Only the first `ports` ports get a block y.
+    """
+
+    def __init__(self, A: Array, B: Array, ports: int) -> None:
+        n, p = B.shape
+        poles, V = np.linalg.eig(A + FEEDBACK * B @ B.T)
+        inverse = np.linalg.inv(V)
+        half = np.concatenate([np.flatnonzero(poles.imag > 0), np.flatnonzero(poles.imag == 0)])
+        g = times(V, (inverse @ B)[:, None, :] / -(poles[:, None] + poles[half])[:, :, None])
+        g = g.reshape(n, len(half) * p)
+        first, second = np.triu_indices(ports)
+        unit = np.eye(n + p, ports, -n)
+        self.E = np.hstack([np.vstack([V[:, half], FEEDBACK * B.T @ V[:, half]]), unit]).astype(complex)
+        G = np.vstack([g, FEEDBACK * B.T @ g + np.tile(np.eye(p), len(half))])
+        self.G = np.hstack([G, unit[:, second]]).astype(complex)
+        self.owner = np.concatenate([np.repeat(np.arange(len(half)), p), len(half) + first])
+        self.starts = np.flatnonzero(np.diff(self.owner, prepend=-1))
+        self.paired = p * int(np.sum(poles.imag > 0))  # these first columns have an imaginary part too
+        self.size = len(self.owner) + self.paired
+
+    def matrix(self, E: Array, G: Array, xi: Array) -> Array:
+        """The Z with coordinates ξ. E and G are the basis's own, or its image under a congruence."""
+        weights = xi[: len(self.owner)].astype(complex)
+        weights[: self.paired] -= 1j * xi[len(self.owner) :]
+        summed = np.add.reduceat(G * weights, self.starts, axis=1).conj()
+        half = np.ascontiguousarray(E).view(float) @ np.ascontiguousarray(summed).view(float).T
+        return half + half.T
+
+    def inner(self, E: Array, G: Array, W: Array) -> Array:
+        """<Z, W> for each Z of the basis."""
+        return self.real(2 * np.sum(G * times(W, E)[:, self.owner], axis=0))
+
+    def real(self, values: Array) -> Array:
+        """Real coordinates along the last axis, for values that are linear in the complex basis."""
+        return np.concatenate([values.real, values[..., : self.paired].imag], axis=-1)
+
+    def gram(self, E: Array, G: Array) -> Array:
+        """<Z₁, Z₂> for all pairs of the basis, from inner products of the vectors alone."""
+        own = self.owner
+        k = self.paired
+        sums = []
+        for other_E, other_G in ((E, G), (E.conj(), G.conj())):
+            crossed = (G.T @ other_E)[:, own]
+            crossed *= crossed.T.copy() if other_E is E else crossed.T.conj()
+            crossed += (G.T @ other_G) * (E.T @ other_E)[own][:, own]
+            sums.append(crossed)
+        plus = sums[1] + sums[0]
+        minus = sums[1][:k, :k] - sums[0][:k, :k]
+        return np.block([[plus.real, plus[:k].imag.T], [plus[:k].imag, minus.real]])
+
+
+def newton_unknowns(problem: Problem) -> int:
+    """The order of the Newton matrix."""
+    n = len(problem.system.dynamics.A)
+    values = np.linalg.eigvalsh(problem.kind.popov(problem.system.D))
+    p = len(values)
+    regular = int(np.sum(values > SIGN_TOL * largest(values)))
+    ports = regular if problem.holds_D else p
+    return n * p + ports * (ports + 1) // 2
+
+
+def newton(problem: Problem, distance: float) -> Iterator[Step]:
+    """Steps along the central path. `distance` is a rough guess at the optimal ‖θ‖."""
+    path = _CentralPath(KypMatrix(problem), distance)
+    while (system := path.newton_system()) is not None:
+        theta, W = path.projected(system)
+        rounding = path.rounding_error(theta, W)
+        feasible = is_definite(W)
+        change = problem.metric.change(theta.reshape(problem.origin.shape))
+        yield Step("Newton", change, feasible, path.lower_bound(rounding))
+        if feasible and path.lam @ path.lam < rounding:
+            return  # the duality gap that is left is rounding
+        predictor = path.direction(system, np.zeros_like(W), 1.0)
+        corrector = path.direction(system, path.corrector_aim(predictor), STEP_SHARE)
+        if not path.advance(corrector):
+            return
+
+
+@dataclass(frozen=True)
+class _NewtonSystem:
+    """Method (22) at one iterate."""
+
+    scaled: tuple[Array, Array]  # the basis Z̃ᵢ = Fᵀ Zᵢ F, as the two factors that `AdjointSpace` takes
+    t: Array
+    solve: Callable[[Array], Array]  # by N
+
+
+@dataclass(frozen=True)
+class _Direction:
+    xi: Array
+    dW: Array  # scaled, as is dZ
+    dZ: Array
+    length: float
+
+
+class _CentralPath:
+    """The iterate: Z, and the scaling of method (21), in which W = F diag(λ) Fᵀ and Fᵀ Z F = diag(λ)."""
+
+    def __init__(self, kyp: KypMatrix, distance: float) -> None:
+        self.kyp = kyp
+        self.space = space = AdjointSpace(kyp.A, kyp.B, kyp.ports)
+        # The columns of `to_theta` are 𝒲*(Zᵢ), for the basis Zᵢ = sym(eᵢ gᵢᵀ).
+        e = space.E[:, space.owner]
+        products = (kyp.S @ e)[:, None] * (kyp.K @ space.G) + (kyp.S @ space.G)[:, None] * (kyp.K @ e)
+        self.to_theta = space.real(2 * kyp.back(products.transpose(2, 0, 1)).reshape(len(space.owner), -1).T)
+        self.curvature = self.to_theta.T @ self.to_theta
+
+        self.Z, mu = kyp.start(distance)
+        factor = np.linalg.cholesky(kyp.face.T @ self.Z @ kyp.face)
+        self.F = mu**0.25 * la.solve_triangular(factor, kyp.face.T, lower=True).T
+        self.lam = np.full(kyp.face.shape[1], np.sqrt(mu))
+        self.theta = kyp.theta(self.Z)
+        self.widest = np.abs(self.Z)  # Z keeps the rounding errors of all its earlier values
+
+    def newton_system(self) -> _NewtonSystem | None:
+        """N and t of method (22), or None if rounding has made N indefinite."""
+        space = self.space
+        scaled = times(self.F.T, space.E), times(self.F.T, space.G)
+        solve = _factorised(space.gram(*scaled) + self.curvature)
+        if solve is None:
+            return None
+        return _NewtonSystem(scaled, space.inner(space.E, space.G, self.kyp.W(self.theta)), solve)
+
+    def projected(self, system: _NewtonSystem) -> tuple[Array, Array]:
+        """θ̂ and Ŵ of method (25). If Ŵ is definite, θ̂ is passive."""
+        Lambda = np.diag(self.lam)
+        xi = system.solve(system.t - self.space.inner(*system.scaled, Lambda))
+        theta = self.theta - (self.to_theta @ xi).reshape(self.theta.shape)
+        return theta, Lambda + self.space.matrix(*system.scaled, xi)
+
+    def rounding_error(self, theta: Array, W: Array) -> float:
+        """Of <W, Z>, from its two forms that agree in exact arithmetic, and from the sizes of its terms."""
+        difference = abs(np.vdot(self.kyp.W(theta), self.Z) - np.diag(W) @ self.lam)
+        return float(difference + len(self.lam) * EPS * np.vdot(np.abs(self.kyp.W0), self.widest))
+
+    def lower_bound(self, rounding: float) -> float:
+        """Method (20)."""
+        return max(-float(np.vdot(self.kyp.W0, self.Z)) - 2 * rounding, 0.0) / nonzero(norm(self.theta))
+
+    def direction(self, system: _NewtonSystem, aim: Array, share: float) -> _Direction:
+        """Solve method (22) for the aim R. The length is this share of the way to the boundary, or 1."""
+        xi = system.solve(self.space.inner(*system.scaled, aim) - system.t)
+        dZ = self.space.matrix(*system.scaled, xi)
+        dW = aim - np.diag(self.lam) - dZ
+        return _Direction(xi, dW, dZ, share / max(share, _steepest(self.lam, dW), _steepest(self.lam, dZ)))
+
+    def corrector_aim(self, predictor: _Direction) -> Array:
+        """R of method (23)."""
+        lam = self.lam
+        alpha = predictor.length
+        gamma = np.vdot(np.diag(lam) + alpha * predictor.dW, np.diag(lam) + alpha * predictor.dZ) / (
+            lam @ lam
+        )
+        mu = lam @ lam / len(lam)
+        aim = gamma**2 * mu * np.eye(len(lam)) - alpha * hermitian(predictor.dW @ predictor.dZ)
+        return 2 * aim / (lam[:, None] + lam)
+
+    def advance(self, step: _Direction) -> bool:
+        """Take the step and restore the scaling by method (24). False if rounding has ended the progress."""
+        if not step.length > SHORTEST_STEP:
+            return False
+        Lambda = np.diag(self.lam)
+        L = np.linalg.cholesky(Lambda + step.length * step.dW)
+        squares, V = np.linalg.eigh(L.T @ (Lambda + step.length * step.dZ) @ L)
+        if squares[0] <= 0:
+            return False
+        self.F = self.F @ (L @ (V / squares**0.25))
+        self.lam = np.sqrt(squares)
+        self.Z = self.Z + step.length * self.space.matrix(self.space.E, self.space.G, step.xi)
+        self.theta = self.kyp.theta(self.Z)
+        self.widest = np.maximum(self.widest, np.abs(self.Z))
+        return True
+
+
+def _steepest(lam: Array, direction: Array) -> float:
+    """1/t for the t at which diag(λ) + t·direction turns singular."""
+    root = np.sqrt(lam)
+    return -float(
+        la.lapack.dsyevr(direction / root / root[:, None], compute_v=0, range="I", il=1, iu=1)[0][0]
+    )
+
+
+class _Cholesky:
+    def __init__(self, factor: Array, scale: Array) -> None:
+        self.factor = factor
+        self.scale = scale
+
+    def __call__(self, right_side: Array) -> Array:
+        return la.lapack.dpotrs(self.factor, right_side * self.scale)[0] * self.scale
+
+
+def _factorised(M: Array) -> _Cholesky | None:
+    diagonal = np.diag(M)
+    if not np.isfinite(diagonal).all():
+        return None
+    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
+    M *= scale
+    M *= scale[:, None]
+    np.fill_diagonal(M, 1 + ERROR_BOUND)
+    factor, failed = la.lapack.dpotrf(M.T, clean=False)
+    return None if failed else _Cholesky(factor, scale)
