@@ -14,7 +14,8 @@ from ._models.port_hamiltonian import PortHamiltonian
 from ._norms.weights import Band, Filter, Gramian, Samples, TimeWindow
 from ._passivity.indices import PassivityIndices
 from ._results.report import PassivityReport
-from ._results.results import HistoryRecord, PassivationResult, ReductionResult
+from ._results.results import PassivationResult, ReductionResult
+from ._solvers.monitor import HistoryRecord
 
 __version__ = "0.1.0"
 

@@ -36,3 +36,8 @@ def warn(message: str) -> None:
         frame = frame.f_back
         level = level + 1
     warnings.warn(message, PassivationWarning, stacklevel=level)
+
+
+def warn_all(messages: list[str]) -> None:
+    for message in messages:
+        warn(message)

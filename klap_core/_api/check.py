@@ -9,7 +9,7 @@ from .._models.model import Form, validated
 from .._norms.weights import Samples
 from .._passivity.check import EVERYWHERE
 from .._passivity.indices import PassivityIndices, indices_of, without_any
-from .._passivity.kinds import IMMITTANCE, kind_named
+from .._passivity.kinds import IMMITTANCE, KINDS
 from .._passivity.repairs import faults
 from .._passivity.structure import structure_of
 from .._results.findings import checked_parts, findings, findings_in_data
@@ -52,7 +52,7 @@ def check_passivity(
     (False, [[3.568, 7.568]])
     """
     options = completed(CheckOptions, options)
-    kind = kind_named(options["kind"])
+    kind = KINDS[options["kind"]]
     unit = UNITS[options["unit"]]
     band = options["band"]
     if isinstance(A, Samples):

@@ -1,6 +1,6 @@
 """The options. Each is declared here once: signatures, help texts and the command's flags follow from it.
 
-Makes `help()` show the options of a function that takes them as `**options`.
+Only the public functions read them. Each turns them into the few objects that the layers below take.
 """
 
 import inspect
@@ -15,12 +15,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._models.model import DEFAULT_MAX_ORDER
-from .._norms.weights import Weight, require_interval
-from .._results.results import HistoryRecord
+from .._norms.weights import FrequencyWeight, StateWeight, Weight, require_interval
+from .._solvers.monitor import HistoryRecord
 
 F = TypeVar("F", bound=Callable[..., Any])
-
-
 Declared = TypeVar("Declared", bound=Mapping[str, Any])
 
 
@@ -89,9 +87,8 @@ def _function(name: str, value: Any) -> None:
 
 def _weight(name: str, value: Any) -> None:
     if not isinstance(value, Weight):
-        names = ", ".join(
-            sorted(each.__name__ for each in Weight.__subclasses__() if each.__module__ == "klap_core")
-        )
+        known = FrequencyWeight.__subclasses__() + StateWeight.__subclasses__()
+        names = ", ".join(sorted(each.__name__ for each in known))
         raise TypeError(f"{name} must be None or one of klap_core's {names}, not {type(value).__name__}.")
 
 
@@ -139,7 +136,7 @@ _Unit = Annotated[
 
 _PreserveFeedthrough = Annotated[
     bool | None,
-    Option(False, "bool", "Hold D even where the norm gives its change a finite cost.", _switch, bool),
+    Option(False, "bool", "Keep D even where the norm gives its change a finite cost.", _switch, bool),
 ]
 
 
@@ -259,7 +256,7 @@ class Options(TypedDict, total=False):
             None,
             "float, optional",
             "Be strictly passive, by this share of the peak gain. That is ``‖G‖ ≤ 1 - margin``, or "
-            "``G + G* ≥ margin`` times the peak gain. Where a held D is too small for that, D = 0 above all, "
+            "``G + G* ≥ margin`` times the peak gain. Where a fixed D is too small for that, D = 0 above all, "
             "the margin falls off as 1/ω² past the poles. By default the model is only as far inside as "
             "`tol` pays for, which covers rounding.",
             _share,

@@ -1,17 +1,31 @@
-"""`passivate`: validate, and find the nearest passive model with the poles held or free."""
+"""`passivate`: resolve the options, set the task, solve it, and confirm the object that the user gets."""
+
+import sys
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, TypeVar
 
 from numpy.typing import ArrayLike
 from typing_extensions import Unpack
 
-from .._errors import warn
+from .._enforcement.confirm import Claim, confirm, is_same
+from .._enforcement.result import advice, by_structure, entry_errors, hidden_port, result_of
+from .._enforcement.search import solve
+from .._enforcement.task import Method, Requirements, task_of
+from .._errors import ModelError, warn_all
+from .._fitting.search import PoleFreedom, with_free_poles
 from .._linalg.threads import one_thread
-from .._models.model import Form, validated
+from .._models.model import Form, Model, as_array, check_order, model_of
 from .._models.pole_residue import PoleResidue
+from .._norms.norm import Norm
+from .._passivity.kinds import IMMITTANCE, KINDS
+from .._passivity.structure import symmetrised
 from .._results.results import PassivationResult
-from .advice import advice
-from .held import passivated
-from .moving import require_fit, with_free_poles
+from .._solvers.monitor import Monitor
+from .._units import UNITS
 from .options import Options, completed, takes
+
+T = TypeVar("T")
 
 
 @takes(Options)
@@ -60,15 +74,130 @@ def passivate(
     >>> round(result.error, 3), result.converged
     (0.357, True)
     """
+    model = A, B, C, D, E
+    if isinstance(A, PoleResidue):  # what the user takes away is `updated`, so that is what is checked
+        return passivate_as(model, A.updated, lambda fit: (fit,), dt=dt, **options)[1]
+    return passivate_as(model, lambda r: (r.A, r.B, r.C, r.D, r.E), lambda new: new, dt=dt, **options)[1]
+
+
+def passivate_as(
+    model: tuple[Any, ...],
+    build: Callable[[PassivationResult], T],
+    read: Callable[[T], tuple[Any, ...]],
+    *,
+    dt: float = 0,
+    **options: Unpack[Options],
+) -> tuple[T, PassivationResult]:
+    """`passivate` for an adapter. The last check is made on the adapter's own object, whatever rounded it.
+
+    Parameters
+    ----------
+    model : tuple
+        The positional arguments of `passivate`: ``(A, B, C, D, E)`` or fewer, or one model form.
+    build : callable
+        Makes the adapter's object from the result.
+    read : callable
+        Gives such a tuple for that object.
+
+    Returns
+    -------
+    tuple
+        The object and the result.
+    """
     options = completed(Options, options)
-    given = validated(A, B, C, D, E, dt, options["max_order"])
-    if options["move_poles"] or options["add_poles"]:
-        outcome = with_free_poles(require_fit(A, options), given, options)
-    else:
-        outcome = passivated(given, dt, options)
-    if isinstance(A, PoleResidue) and not outcome.interrupted:
-        with one_thread():
-            outcome.warnings.extend(advice(A, outcome, options))
-    for warning in outcome.warnings:
-        warn(warning)
-    return outcome.result
+    monitor = Monitor(options["maxiter"], options["time_limit"], options["callback"])
+    given = model_of(model, dt, options["max_order"])
+    fit = model[0] if isinstance(model[0], PoleResidue) else None
+    requirements = Requirements(
+        KINDS[options["kind"]],
+        options["margin"] or 0.0,
+        bool(options["preserve_feedthrough"]),
+        options["preserve_dc"] or False,
+        options["unstable"] == "reflect",
+        UNITS[options["unit"]],
+    )
+    norm = Norm.of(options["weight"], len(given.D), given.dt)
+    method = _method(options, given, requirements, norm)
+    freedom = _pole_freedom(options, fit, method, norm)
+
+    def deliver(result: PassivationResult) -> tuple[T, Model]:
+        built = build(result)
+        return built, model_of(read(built), dt, sys.maxsize)
+
+    with one_thread(), monitor.progress_bar(options["progress"]):
+        if not freedom and (result := by_structure(given, dt, requirements, options["max_order"])):
+            built, received = deliver(result)
+            if is_same(received, Model(result.A, result.B, result.C, result.D, result.E, given.dt)):
+                warn_all(advice(fit, norm, requirements, 0.0, has_fixed_poles=True) if fit else [])
+                return built, result
+
+        dense, norm = _weighted(given.dense(options["max_order"]), norm, options["entry_weights"], requirements)
+        solution = solve(task_of(dense, requirements, norm, method), method, monitor)
+        if freedom:
+            solution = with_free_poles(freedom, solution, method, monitor)
+        result, warnings = result_of(solution, method, dt, monitor)
+        built, received = deliver(result)
+        comparison = confirm(received.in_units_of(dense), Claim.of(solution))
+
+        if comparison:
+            result = replace(result, entry_errors=entry_errors(comparison))
+        if comparison and norm.outline.entries is None and not solution.interrupted:
+            warnings += hidden_port(comparison)
+        if fit and not solution.interrupted:
+            warnings += advice(fit, norm, requirements, result.error, has_fixed_poles=not freedom)
+    warn_all(warnings)
+    return built, result
+
+
+def _method(options: Options, model: Model, requirements: Requirements, norm: Norm) -> Method:
+    """The paper's algorithm is refused where it does not apply."""
+    is_paper = options["method"] == "paper"
+    if not is_paper and options["L0"] is None:
+        return Method(options["tol"])
+    uncovered = {
+        "the scattering kind": requirements.kind is not IMMITTANCE,
+        "discrete time": model.discrete,
+        "preserve_dc": requirements.keeps_dc,
+    }
+    for name, is_asked in uncovered.items():
+        if is_asked:
+            what = 'method="paper"' if is_paper else "L0"
+            raise ModelError(f"The paper's algorithm does not cover {name}. Leave out {what}.")
+    if options["entry_weights"] is not None or norm.outline.entries is not None:
+        raise ModelError('The paper\'s algorithm has no weights for entries. Leave out method="paper" and L0.')
+    if options["L0"] is None:
+        return Method(options["tol"], is_paper)
+    L0 = as_array("L0", options["L0"])
+    if L0.shape != model.B.shape and not (L0.ndim < 2 and L0.size == model.B.size and 1 in model.B.shape):
+        raise ModelError(f"L0 must have the shape of B, {model.B.shape}, but has shape {L0.shape}.")
+    return Method(options["tol"], is_paper, L0.reshape(model.B.shape))
+
+
+def _pole_freedom(options: Options, fit: PoleResidue | None, method: Method, norm: Norm) -> PoleFreedom | None:
+    if not (options["move_poles"] or options["add_poles"]):
+        return None
+    if fit is None:
+        raise ModelError(
+            "move_poles and add_poles are for fits: pass a PoleResidue. "
+            "To free the poles of a state-space model, use reduce_passive."
+        )
+    if method.uses_factor:
+        raise ModelError('The paper\'s algorithm holds the poles. Leave out method="paper" and L0.')
+    check_order(fit.order + options["add_poles"] * norm.ports, options["max_order"])
+    norm.require_frequencies()
+    return PoleFreedom(fit, bool(options["move_poles"]), options["add_poles"])
+
+
+def _weighted(model: Model, norm: Norm, entry_weights: Any, requirements: Requirements) -> tuple[Model, Norm]:
+    """The norm with its entry weights; and both with the ports of an immittance rescaled to weigh alike.
+
+    That changes neither passivity nor the storage function, and keeps the problem well conditioned. A margin
+    is relative to the caller's units, so with one they stay.
+    """
+    model = symmetrised(model)
+    if entry_weights is not None:
+        norm = norm.with_entries(entry_weights, model)
+    if requirements.kind is not IMMITTANCE or requirements.margin or (ports := norm.even_ports()) is None:
+        return model, norm
+    model = model.with_units(ports)
+    return model, replace(norm, units=model.units)

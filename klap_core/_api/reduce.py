@@ -1,36 +1,43 @@
 """`reduce_passive`: find the full model's target, start, descend, verify, and give the result."""
 
 import numbers
-from collections.abc import Sequence
+import sys
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.linalg as la
 from numpy.typing import ArrayLike
 from typing_extensions import Unpack
 
+from .._decomposition.changes import Kept
 from .._decomposition.split import split
-from .._errors import ModelError, warn
+from .._enforcement.confirm import Claim, confirm
+from .._enforcement.task import Requirements, feedthrough_repair
+from .._errors import ModelError, warn_all
 from .._linalg import bilinear
 from .._linalg.arrays import Array, norm
-from .._linalg.dynamics import System
-from .._linalg.frequencies import span
+from .._linalg.frequencies import GAUSS_POINTS, span
 from .._linalg.memory import require
 from .._linalg.threads import one_thread
 from .._linalg.tolerances import DEFAULT_TOL, HALF_DIGITS
 from .._models.large import LargeModel
-from .._models.model import Form, validated
-from .._passivity.kinds import kind_named
+from .._models.model import Form, Model, model_of, sample_time
+from .._norms.norm import Norm, Response
+from .._passivity.kinds import KINDS
 from .._passivity.repairs import feedthrough_note, mirrored
+from .._reduction.full_model import SURROGATE_SHARE, FullModel
+from .._reduction.search import ReductionSearch
 from .._reduction.starts import Starts
-from .._reduction.target import Reduced, Target
-from .._results.results import PassivationResult, ReductionResult, curves
-from .full_model import SURROGATE_SHARE, FullModel
-from .messages import relative
+from .._reduction.target import Reduced
+from .._results.results import Account, PassivationResult, ReductionResult, curves, relative
+from .._solvers.monitor import Monitor
+from .._units import UNITS
 from .options import ReduceOptions, completed, takes
-from .progress import deadline_of, progress_bar
-from .reduction_search import ReductionSearch
+
+T = TypeVar("T")
+Start = tuple[Any, ...] | Form | ReductionResult | PassivationResult
 
 
 @takes(ReduceOptions)
@@ -42,7 +49,7 @@ def reduce_passive(
     E: ArrayLike | None = None,
     *,
     order: int | None = None,
-    start: tuple[Any, ...] | Form | ReductionResult | PassivationResult | None = None,
+    start: Start | None = None,
     dt: float = 0,
     **options: Unpack[ReduceOptions],
 ) -> ReductionResult:
@@ -74,57 +81,69 @@ def reduce_passive(
     >>> result.A.shape, result.relative_error < 0.01
     ((2, 2), True)
     """
+    return reduce_as(
+        (A, B, C, D, E), lambda r: (r.A, r.B, r.C, r.D), lambda new: new, order=order, start=start, dt=dt, **options
+    )[1]
+
+
+def reduce_as(
+    model: tuple[Any, ...],
+    build: Callable[[ReductionResult], T],
+    read: Callable[[T], tuple[Any, ...]],
+    *,
+    order: int | None = None,
+    start: Start | None = None,
+    dt: float = 0,
+    **options: Unpack[ReduceOptions],
+) -> tuple[T, ReductionResult]:
+    """`reduce_passive` for an adapter, with the first three arguments and the outcome of `passivate_as`."""
     options = completed(ReduceOptions, options)
-    deadline = deadline_of(options)
-    full = FullModel((A, B, C, D, E), dt, options)
-    given = None if start is None else _given_start(start, full, dt, options)
-    order = _order(order, given, full)
-    if options["preserve_feedthrough"] and full.dt:
+    monitor = Monitor(options["maxiter"], options["time_limit"], options["callback"])
+    given = _full_model(model, dt, options["max_order"])
+    requirements = Requirements(
+        KINDS[options["kind"]], keeps_D=bool(options["preserve_feedthrough"]), reflects=True, unit=UNITS[options["unit"]]
+    )
+    measure = Norm.of(options["weight"], len(np.atleast_2d(given.D)), sample_time(dt))
+    measure.require_frequencies()
+    first = None if start is None else _given_start(start, measure, options["max_order"])
+    order = _order(order, first, given.order, measure.ports)
+    if requirements.keeps_D and measure.dt:
         raise ModelError("A reduction in discrete time cannot hold D. Leave out preserve_feedthrough.")
 
-    with one_thread(), progress_bar(options["progress"]) as progress:
-        original = full.target(order, deadline, progress)
-        holds_D = bool(options["preserve_feedthrough"] or original.held.any())
-        repair = _feedthrough_repair(original, options) if holds_D else np.zeros_like(original.system.D)
-        kept_D = original.system.D + repair if holds_D else None
-        target = _repaired(original, repair)
-        progress.show("finding starts")
-        search = ReductionSearch(target, holds_D, options, deadline, progress)
-        search.run(
-            given and _with_D(given, kept_D), (_with_D(each, kept_D) for each in Starts(target, order))
-        )
-        while not search.interrupted and (sharper := full.sharper(search.best.error, deadline, progress)):
-            search.retarget(_repaired(sharper, repair))
-        target = search.target
-        progress.show("verifying")
-        best = search.best
-        found = _with_D(best.model, kept_D)
-        model, X = search.verified(found)
-        error = target.error(model.system)
-        drawn = curves(target.system, model.system, kind_named(options["kind"]), full.dt)
+    with one_thread(), monitor.progress_bar(options["progress"]):
+        full = FullModel(given, measure, options["max_order"], monitor)
+        target = full.target(order)
+        D = target.system.D
+        keeps_D = requirements.keeps_D or bool(measure.outline.fixed.any())
+        fixed = np.eye(len(D)) if keeps_D else np.zeros_like(D)
+        repair = feedthrough_repair(D, fixed, requirements, DEFAULT_TOL * requirements.kind.scale(norm(D)))
+        kept = Kept(fixed, D + repair)
 
-    notes, warnings = _account(search, full, error, order - model.order, norm(repair))
-    for warning in warnings:
-        warn(warning)
-    padded, X = _padded(model, best.X if model is found else X, order)
-    matrices = bilinear.to_discrete(*padded.matrices) if full.dt else padded.matrices
-    return ReductionResult(
-        *matrices,
-        dt=dt,
-        kind=options["kind"],
-        X=X,
-        error=error,
-        relative_error=relative(error, target.size),
-        converged=best.converged,
-        feedthrough_change=norm(repair),
-        message=" ".join(notes),
-        history=tuple(search.history),
-        _curves=drawn,
-        _unit=options["unit"],
-    )
+        monitor.show("finding starts")
+        search = ReductionSearch(target, replace(requirements, keeps_D=keeps_D), options["tol"], monitor)
+        search.run(first and _keeping(first, kept), (_keeping(each, kept) for each in Starts(target, order)))
+        while not monitor.interrupted and (sharper := full.sharper(search.best.error)):
+            search.retarget(sharper)
+
+        monitor.show("verifying")
+        result, warnings = _result(search, full, kept, order, norm(repair), dt)
+        built = build(result)
+        claim = Claim(requirements.kind, kept, measure, Response(search.target.system), result.error)
+        confirm(model_of(read(built), dt, sys.maxsize), claim)
+    warn_all(warnings)
+    return built, result
 
 
-def _given_start(start: Any, full: FullModel, dt: float, options: ReduceOptions) -> Reduced:
+def _full_model(model: tuple[Any, ...], dt: float, max_order: int) -> Model | LargeModel:
+    if not isinstance(model[0], LargeModel):
+        return model_of(model, dt, max_order)
+    if any(M is not None for M in model[1:]):
+        raise TypeError("A LargeModel is a whole model: leave out B, C, D and E.")
+    return model[0]
+
+
+def _given_start(start: Any, measure: Norm, max_order: int) -> Reduced:
+    """The continuous-time image of the caller's start, with any unstable poles mirrored."""
     matrices: Sequence[Any]
     if isinstance(start, Form):
         matrices = (start,)
@@ -135,12 +154,11 @@ def _given_start(start: Any, full: FullModel, dt: float, options: ReduceOptions)
     else:
         raise TypeError(f"start must be a result or a tuple (A, B, C[, D[, E]]), not {type(start).__name__}.")
     try:
-        A, B, C, D, E = [*matrices, None, None, None, None][:5]
-        model = validated(A, B, C, D, E, dt, options["max_order"]).dense(options["max_order"])
+        model = model_of(matrices, measure.dt, max_order).dense(max_order)
     except ModelError as error:
         raise ModelError(f"The start cannot be used. {error}") from None
-    if len(model.D) != full.ports:
-        raise ModelError(f"The start has {len(model.D)} ports, but the model has {full.ports}.")
+    if len(model.D) != measure.ports:
+        raise ModelError(f"The start has {len(model.D)} ports, but the model has {measure.ports}.")
     with one_thread():
         parts = split(model)
         system = (mirrored(parts)[0] if parts.unstable else parts).system
@@ -149,7 +167,7 @@ def _given_start(start: Any, full: FullModel, dt: float, options: ReduceOptions)
     return Reduced.of(system.dynamics.A, system.dynamics.B, system.C, system.D)
 
 
-def _order(order: Any, start: Reduced | None, full: FullModel) -> int:
+def _order(order: Any, start: Reduced | None, full_order: int, ports: int) -> int:
     if order is None and start is not None:
         order = start.order
     if not isinstance(order, numbers.Integral) or isinstance(order, bool):
@@ -157,37 +175,45 @@ def _order(order: Any, start: Reduced | None, full: FullModel) -> int:
             f"order must be the number of states of the result, as in order=8, not {order!r:.60}."
         )
     r = int(order)
-    if not 1 <= r <= full.order:
-        raise ModelError(f"order must be from 1 to the model's own {full.order}, not {r}.")
+    if not 1 <= r <= full_order:
+        raise ModelError(f"order must be from 1 to the model's own {full_order}, not {r}.")
     if start is not None and start.order != r:
         raise ModelError(f"The start has {start.order} states, but order is {r}.")
-    parameters = (r + full.ports) * (2 * full.ports + 4)
-    require(10 * 8 * parameters**2, f"A reduction to order {r} with {full.ports} ports")
+    parameters = (r + ports) * (2 * ports + 4)
+    require(10 * 8 * parameters**2, f"A reduction to order {r} with {ports} ports")
     return r
 
 
-def _feedthrough_repair(target: Target, options: ReduceOptions) -> Array:
-    D = target.system.D
-    kind = kind_named(options["kind"])
-    if kind.slack(D) >= -DEFAULT_TOL * kind.scale(norm(D)):
-        return np.zeros_like(D)
-    if options["preserve_feedthrough"]:
-        raise ModelError(
-            "The feedthrough D is not passive, so no model that keeps it is. "
-            "Leave out preserve_feedthrough to have D repaired."
-        )
-    return kind.nearest(D, np.eye(len(D))) - D
+def _keeping(model: Reduced, kept: Kept) -> Reduced:
+    return Reduced.of(*model.matrices[:3], kept.D) if kept.fixed.any() else model
 
 
-def _repaired(target: Target, repair: Array) -> Target:
-    """Without the part of the repair that would cost an infinite error."""
-    system = target.system
-    output = np.hstack([system.C, system.D + repair @ target.held])
-    return replace(target, system=System(system.dynamics, output))
-
-
-def _with_D(model: Reduced, D: Array | None) -> Reduced:
-    return model if D is None else Reduced.of(*model.matrices[:3], D)
+def _result(
+    search: ReductionSearch, full: FullModel, kept: Kept, order: int, repair: float, dt: float
+) -> tuple[ReductionResult, list[str]]:
+    """The search's best model, verified and with this many states; and its warnings."""
+    target, best, kind = search.target, search.best, search.requirements.kind
+    found = _keeping(best.model, kept)
+    model, X = search.made_passive(found, Monitor())
+    # A descent can hide a little of its error between the nodes that it sees.
+    error = target.compare(model.system, 2 * GAUSS_POINTS).error
+    account = _account(search, full, error, order - model.order, repair)
+    padded, X = _padded(model, best.X if model is found else X, order)
+    result = ReductionResult(
+        *(bilinear.to_discrete(*padded.matrices) if dt else padded.matrices),
+        dt=dt,
+        kind=kind.name,
+        X=X,
+        error=error,
+        relative_error=relative(error, target.size),
+        converged=best.converged,
+        feedthrough_change=repair,
+        message=account.message,
+        history=tuple(search.monitor.history),
+        _curves=curves(target.system, model.system, kind, target.norm.dt),
+        _unit=search.requirements.unit.name,
+    )
+    return result, account.warnings
 
 
 def _padded(model: Reduced, X: Array, order: int) -> tuple[Reduced, Array]:
@@ -199,33 +225,24 @@ def _padded(model: Reduced, X: Array, order: int) -> tuple[Reduced, Array]:
     return padded, la.block_diag(X, np.eye(spare))
 
 
-def _account(
-    search: ReductionSearch, full: FullModel, error: float, spare: int, repair: float
-) -> tuple[list[str], list[str]]:
-    """The sentences of the message, and those of them that deserve a warning."""
-    notes = []
-    warnings = []
+def _account(search: ReductionSearch, full: FullModel, error: float, spare: int, repair: float) -> Account:
+    account = Account()
     if search.best.converged:
-        notes.append("The model is verified passive. Its error is a local minimum; a better one may exist.")
-    elif search.interrupted:
-        warnings.append(f"The model is verified passive, but the search was cut short: {search.interrupted}.")
+        account.say("The model is verified passive. Its error is a local minimum; a better one may exist.")
+    elif cause := search.monitor.interrupted:
+        account.say(f"The model is verified passive, but the search was cut short: {cause}.", warns=True)
     elif search.best.is_stuck:
-        notes.append(
-            "The model is verified passive. It is the best start, whose poles span too many decades to move."
-        )
+        account.say("The model is verified passive. It is the best start, whose poles span too many decades to move.")
     else:
-        notes.append(
-            "The model is verified passive. Its error was still falling slowly when the search ended."
-        )
+        account.say("The model is verified passive. Its error was still falling slowly when the search ended.")
     if repair:
-        warnings.append(feedthrough_note("not passive", repair))
+        account.say(feedthrough_note("not passive", repair), warns=True)
     if spare:
-        notes.append(f"The full model needs fewer states, so the last {spare} are uncoupled.")
-    if full.surrogate is not None:
-        estimate = (
-            f"The error is measured on {len(full.surrogate.omega)} samples of the full model, "
-            f"to an estimated ±{full.uncertainty:.1e}."
+        account.say(f"The full model needs fewer states, so the last {spare} are uncoupled.")
+    if (surrogate := full.surrogate) is not None:
+        account.say(
+            f"The error is measured on {len(surrogate.omega)} samples of the full model, "
+            f"to an estimated ±{surrogate.uncertainty:.1e}.",
+            warns=surrogate.uncertainty > max(10 * SURROGATE_SHARE * error, HALF_DIGITS * search.target.size),
         )
-        is_rough = full.uncertainty > max(10 * SURROGATE_SHARE * error, HALF_DIGITS * search.target.size)
-        (warnings if is_rough else notes).append(estimate)
-    return warnings + notes, warnings
+    return account

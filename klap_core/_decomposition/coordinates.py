@@ -1,10 +1,13 @@
-"""Real coordinates for a complex realisation of a real system.
+"""Two changes of working coordinates: to real ones, and to ones that give each input its own states.
 
-In such a realisation the states of each pole are, up to a matrix J, the conjugates of those of the
-conjugate pole. Their real and imaginary parts are the real coordinates.
+In a complex realisation of a real system the states of each pole are, up to a matrix J, the conjugates of
+those of the conjugate pole. Their real and imaginary parts are the real coordinates.
 
-Finding the structure of a vector fit in a state-space model: every input has a copy of the same poles.
+In a vector fit every input has a copy of the same poles. Coordinates with A = I ⊗ a and B = I ⊗ b show that,
+and let all later work be done on one copy.
 """
+
+from collections import Counter
 
 import numpy as np
 import scipy.linalg as la
@@ -115,7 +118,14 @@ def by_input(stable: Subspace, B: Array) -> tuple[Subspace, Dynamics]:
     upper = np.flatnonzero(poles.imag >= 0)
     if len(upper) % m:
         return unchanged
-    first = upper[np.lexsort((poles[upper].real, poles[upper].imag))].reshape(-1, m)
+    # A pole that is listed twice has two states for each input, and each of its groups needs one of them.
+    owners = np.abs(B[upper]).argmax(axis=1)
+    seen: Counter[tuple[complex, int]] = Counter()
+    repeats = []
+    for key in zip(poles[upper].tolist(), owners.tolist(), strict=True):
+        repeats.append(seen[key])
+        seen[key] += 1
+    first = upper[np.lexsort((repeats, poles[upper].real, poles[upper].imag))].reshape(-1, m)
     common = poles[first[:, :1]]
     if (np.abs(poles[first] - common) > ERROR_BOUND * np.abs(common.real)).any():
         return unchanged

@@ -59,6 +59,10 @@ class Term(ABC):
         K = self._scaled[0]
         return bool(np.linalg.norm(K - nearest_semidefinite(K), 2) <= 1)
 
+    def nearest_passive(self) -> Array:
+        """The semidefinite matrix nearest to K, in the caller's units."""
+        return self.model.units * nearest_semidefinite(self.K / self.model.units)
+
     def factor(self) -> Array:
         """F with F* F = K, with as few rows as K's errors allow. It is real if the pole is."""
         K, units = self._scaled
@@ -103,11 +107,12 @@ class Term(ABC):
 
     @abstractmethod
     def repaired(self, model: Model) -> Model:
-        """The model with the nearest semidefinite matrix in place of K."""
+        """The model with `nearest_passive` in place of K, and with the same feedthrough."""
 
-    @abstractmethod
+    @cached_property
     def reach(self) -> Array:
         """Orthonormal rows that span the rows of the residues which a change of C can give."""
+        return np.eye(len(self.K))
 
     @abstractmethod
     def moved_to(self, model: Model, K: Array) -> Model:
@@ -139,10 +144,7 @@ class Proportional(Term):
     as_stored = at
 
     def repaired(self, model: Model) -> Model:
-        return replace(model, proportional=nearest_semidefinite(self.K))
-
-    def reach(self) -> Array:
-        return np.eye(len(self.K))
+        return replace(model, proportional=self.nearest_passive())
 
     def moved_to(self, model: Model, K: Array) -> Model:
         # A residue that is all but cancelled keeps the rounding of the old one, which may have either sign.
@@ -190,7 +192,10 @@ class Mode(Term):
         )
         self.K = self._seen @ self.B
         self.K_error = self._moment_error(int(self.at_infinity))
-        self.constant = self._feedthrough() if index else -self.K / 2 * model.discrete
+        if index:
+            self.constant = self._feedthrough()
+        else:
+            self.constant = -self.K / 2 if model.discrete else np.zeros_like(self.K)
         self.simple = self._is_simple()
 
     def of(self, model: Model) -> "Mode":
@@ -250,7 +255,7 @@ class Mode(Term):
     def at(self, points: Array) -> Array:
         if not self.simple:
             return self.as_stored(points)
-        return self.with_residue(self.K, points) - self.constant * (not self.at_infinity)
+        return self.with_residue(self.K, points) if self.at_infinity else self.lossless(self.K, points)
 
     def as_stored(self, points: Array) -> Array:
         s = points[:, None, None]
@@ -292,39 +297,51 @@ class Mode(Term):
         rows = self.C if has_chain else np.eye(len(self.B))
         return rows, rows @ reached
 
+    @cached_property
     def reach(self) -> Array:
         effects = self._outputs[1]
         if not self.oscillates:
             effects = np.vstack([effects.real, effects.imag])
         _, sigma, Vh = np.linalg.svd(effects, full_matrices=False)
-        return Vh[sigma > HALF_DIGITS * sigma[0]]
+        rows = Vh[sigma > HALF_DIGITS * sigma[0]]
+        return np.eye(len(rows)) if len(rows) == len(self.K) else rows
+
+    def _output_change(self, change: Array) -> Array:
+        """The least change of this mode's C that adds `change` to K, as far as that is within reach."""
+        rows, effects = self._outputs
+        return change @ np.linalg.pinv(effects, HALF_DIGITS) @ rows
 
     def moved_to(self, model: Model, K: Array) -> Model:
-        rows, effects = self._outputs
-        change = (K - self.K) @ np.linalg.pinv(effects, HALF_DIGITS) @ rows
-        constant = change @ self.B if self.at_infinity else (K - self.K) / 2 * model.discrete
-        copies = 1 + self.oscillates
-        return replace(
-            model, C=model.C + copies * (change @ self.reader()).real, D=model.D + copies * constant.real
-        )
+        change = self._output_change(K - self.K)
+        D = model.D
+        copies = 2 if self.oscillates else 1
+        if self.at_infinity:
+            D = D + (change @ self.B).real
+        elif model.discrete:
+            D = D + copies * (K - self.K).real / 2
+        return replace(model, C=model.C + copies * (change @ self.reader()).real, D=D)
 
     def repaired(self, model: Model) -> Model:
         """Through C, and through B only if C cannot do it."""
         zero = TRANSFORMED_TOL * norm(self.K) + norm(self.K_error)
-        target = nearest_semidefinite(self.K)
-        I = np.eye(len(self.K))
-        target = target * (norm(target) > zero)
+        target = self.nearest_passive()
+        if norm(target) <= zero:
+            target = np.zeros_like(target)
+        # Combining the rows of C is exact for a residue that vanishes, so it goes first.
         left = target @ _pseudo_inverse(self.K, zero)
-        right = I
-        if norm(left @ self.K - target) > zero:
-            right = target @ _pseudo_inverse(target, zero)
-            left = target @ _pseudo_inverse(right @ self.K @ right, zero)
-        return replace(
-            model,
-            B=model.B + self.writer() @ self.B @ (right - I),
-            C=model.C + (left - I) @ self.C @ self.reader(),
-            D=model.D + (self.constant - left @ self.constant @ right) * self.at_infinity,
-        )
+        right = I = np.eye(len(target))
+        rest = np.zeros_like(self.C)
+        if norm(missing := target - left @ self.K) > zero:
+            if len(self.reach) == len(target):
+                rest = self._output_change(missing)
+            else:
+                right = target @ _pseudo_inverse(target, zero)
+                left = target @ _pseudo_inverse(right @ self.K @ right, zero)
+        D = model.D
+        if self.at_infinity:
+            D = D + (self.constant - left @ self.constant @ right + rest @ self.B)
+        B = model.B + self.writer() @ self.B @ (right - I)
+        return replace(model, B=B, C=model.C + ((left - I) @ self.C + rest) @ self.reader(), D=D)
 
 
 def _pseudo_inverse(M: Array, zero: float) -> Array:

@@ -1,6 +1,7 @@
-"""The functions of frequency that a change of [C D] combines.
+"""A model as the sum of a stable part, lossless terms and unstable terms, with the maps back: method (30).
 
-A model as the sum of a stable part, lossless terms and unstable terms, with the maps back.
+The check and the optimisers see only the stable part, in working coordinates in which A is diagonal or
+triangular, and in continuous time. This module maps between those and the caller's own.
 """
 
 from dataclasses import dataclass, replace
@@ -71,7 +72,7 @@ class Basis:
 
 @dataclass(frozen=True)
 class Decomposition:
-    """`stable` has the stable poles in working coordinates."""
+    """The parts of `model`. `stable` maps between the caller's state and the working coordinates."""
 
     model: Model
     pencil: Pencil
@@ -142,8 +143,11 @@ class Decomposition:
         model = replace(
             self.model, C=self.model.C + change[:, :n] @ self.reader, D=self.model.D + change[:, n:]
         )
-        lossless = tuple(mode.of(model) for mode in self.lossless)
-        return replace(self, model=model, lossless=lossless)
+        return self.with_model(model)
+
+    def with_model(self, model: Model) -> "Decomposition":
+        """The parts of a model with the same A, B and E."""
+        return replace(self, model=model, lossless=tuple(term.of(model) for term in self.lossless))
 
     def stable_response(self, omega: Array) -> Array:
         """The stable part's frequency response, as [frequency, output, input]."""
@@ -168,6 +172,10 @@ class Decomposition:
             if term.simple and (term.semidefinite or not term.present):
                 total += term.neglected(points)
         return np.linalg.norm(total, axis=(1, 2))
+
+    def feedthrough(self) -> Array:
+        """The value at infinite s or z, without a term in s."""
+        return (self.model.D + sum(term.constant for term in self.lossless if term.at_infinity)).real
 
     def dc(self) -> Array:
         """The DC value, without the integrators."""

@@ -9,10 +9,11 @@ from .._linalg.arrays import EPS, Array, largest, least_squares, nonzero, norm
 from .._linalg.frequencies import grid, span
 from .._linalg.tolerances import DEFAULT_TOL, SAFE_CONDITION
 from .._models.pole_residue import PoleResidue
-from .._norms.quadrature import Quadrature
-from .._solvers.problem import Forces
+from .._norms.norm import Comparison
+from .._solvers.problem import ActiveSet
+from .._decomposition.changes import Kept
 
-# In the model of the curvature, a constraint's force doubles when G moves by this share of its gain.
+# In the model of the curvature, a multiplier doubles when G moves by this share of its gain.
 STIFFNESS = 0.1
 # Frequencies that the weight does not see cost this share of the error for a change as large as the gain.
 UNSEEN_SHARE = 1e-3
@@ -30,6 +31,7 @@ def terms(poles: Array, omega: Array, power: int = 1) -> Array:
 
 
 def _as_residues(poles: Array, coefficients: Array) -> Array:
+    """One complex number for each pole, from the real coefficients of its one or two `terms`."""
     residues = coefficients[: len(poles)] + 0j
     residues[poles.imag != 0] += 1j * coefficients[len(poles) :]
     return residues
@@ -51,45 +53,49 @@ def refitted(fit: PoleResidue, poles: Array) -> PoleResidue:
 
 @dataclass(frozen=True)
 class Optimum:
-    """The stable part of the best passive fit for its poles, with what holds it in place."""
+    """The stable part of the best passive fit for its poles, with the multipliers that keep it passive."""
 
     fit: PoleResidue
-    rule: Quadrature
-    residual: Array  # weighted, at the nodes of the rule
-    forces: Forces
-    holds_D: bool
-    holds_dc: bool
+    comparison: Comparison  # with the data, or with the given fit
+    active: ActiveSet
+    kept: Kept
 
-    @cached_property
+    @property
     def error(self) -> float:
-        return norm(self.residual)
+        return self.comparison.error
+
+    @property
+    def _omega(self) -> Array:
+        return self.comparison.quadrature.omega
 
     @cached_property
     def _nodes(self) -> tuple[Array, Array, Array]:
         """Frequencies; the gradient of half the Lagrangian in G at each; and the root of its curvature."""
-        rule = self.rule
+        quadrature = self.comparison.quadrature
         everywhere = grid(self.fit.poles)
         gain = nonzero(largest(self.fit.at(everywhere)))
-        pulls = np.r_[rule.adjoint(self.residual), self.forces.Y]
+        in_G = np.r_[quadrature.adjoint(self.comparison.residual), self.active.Y]
         weights = np.r_[
-            rule.sizes,
-            np.sqrt(np.linalg.norm(self.forces.Y, axis=(1, 2)) / (STIFFNESS * gain)),
+            quadrature.sizes,
+            np.sqrt(np.linalg.norm(self.active.Y, axis=(1, 2)) / (STIFFNESS * gain)),
             np.full(len(everywhere), self.error / gain * np.sqrt(UNSEEN_SHARE / len(everywhere))),
         ]
-        return np.r_[rule.omega, self.forces.omega, everywhere, 0], pulls.reshape(len(pulls), -1), weights
+        return np.r_[self._omega, self.active.omega, everywhere, 0], in_G.reshape(len(in_G), -1), weights
 
     def _beyond_basis(self, functions: Array) -> tuple[Array, Array]:
         """For functions at the nodes: the Lagrangian's gradient in their coefficients, and their Gramian.
 
         What the fit's own terms can make up for is taken out first, since it changes nothing to first order.
         """
-        omega, pulls, weights = self._nodes
-        basis = np.hstack([terms(self.fit.poles, omega), np.ones((len(omega), int(not self.holds_D)))])
-        # The last node is DC, where a held value outweighs all else.
-        weights = np.r_[weights, self.holds_dc * norm(weights) * SAFE_CONDITION][:, None]
+        omega, in_G, weights = self._nodes
+        basis = terms(self.fit.poles, omega)
+        if not self.kept.fixed.any():
+            basis = np.hstack([basis, np.ones((len(omega), 1))])
+        # The last node is DC, where a kept value outweighs all else.
+        weights = np.r_[weights, 0.0 if self.kept.dc is None else norm(weights) * SAFE_CONDITION][:, None]
         rest = functions - basis @ least_squares(weights * basis, weights * functions)
         weighted = weights * rest
-        return (rest[: len(pulls)].conj().T @ pulls).real, (weighted.conj().T @ weighted).real
+        return (rest[: len(in_G)].conj().T @ in_G).real, (weighted.conj().T @ weighted).real
 
     def derivatives(self) -> tuple[Array, Array]:
         """Gradient and Gauss-Newton matrix of log(error), in the logarithms of the poles' two parts."""
@@ -116,12 +122,12 @@ class Optimum:
     def best_new_pole(self, may_be_pair: bool) -> complex:
         """Of poles in and around the weighted band, the one that promises most for each state."""
         poles = self.fit.poles
-        slowest, fastest = span(poles if len(poles) else self.rule.omega)
-        omega = self.rule.omega[(self.rule.omega > slowest / REACH) & (self.rule.omega < REACH * fastest)]
-        low, high = span(omega if len(omega) else self.rule.omega)
+        slowest, fastest = span(poles if len(poles) else self._omega)
+        omega = self._omega[(self._omega > slowest / REACH) & (self._omega < REACH * fastest)]
+        low, high = span(omega if len(omega) else self._omega)
         candidates = -np.geomspace(low, REACH * high, CANDIDATES) + 0j
         if may_be_pair:
-            worst = self.rule.omega[np.argsort(-np.linalg.norm(self.residual, axis=(1, 2)))[:CANDIDATES]]
+            worst = self._omega[np.argsort(-np.linalg.norm(self.comparison.residual, axis=(1, 2)))[:CANDIDATES]]
             centres = np.r_[worst[worst > 0], high * np.geomspace(1.1, 4, 6)]
             candidates = np.r_[candidates, np.outer(centres, 1j - np.array(DAMPINGS)).ravel()]
         candidates = np.minimum(candidates.real, -self._least_damping(candidates)) + 1j * candidates.imag
@@ -132,20 +138,21 @@ class Optimum:
 
     def _least_damping(self, poles: Array) -> Array:
         """Half the gap between the nodes at each pole's frequency, so that no resonance hides there."""
-        omega = np.unique(np.r_[0, self.rule.omega, 2 * nonzero(self.rule.omega.max())])
+        omega = np.unique(np.r_[0, self._omega, 2 * nonzero(self._omega.max())])
         return np.diff(omega)[np.clip(np.searchsorted(omega, poles.imag) - 1, 0, max(len(omega) - 3, 0))] / 2
 
-    def bounds(self, held: int) -> tuple[Array, Array]:
-        """On the parameters. The first few poles are held."""
+    def bounds(self, fixed: int) -> tuple[Array, Array]:
+        """The least and the largest value of each parameter. The first few poles are fixed."""
         poles = self.fit.poles
         x = parameters(poles)
-        is_free = np.r_[np.arange(len(poles)), np.flatnonzero(poles.imag)] >= held
+        is_free = np.r_[np.arange(len(poles)), np.flatnonzero(poles.imag)] >= fixed
         low = x - np.log(SAFE_CONDITION) / 2
         low[: len(poles)] = np.clip(np.log(self._least_damping(poles)), low[: len(poles)], x[: len(poles)])
         return np.where(is_free, low, x), np.where(is_free, x + np.log(SAFE_CONDITION) / 2, x)
 
 
 def parameters(poles: Array) -> Array:
+    """The logarithms of all poles' dampings, and then of the pairs' frequencies."""
     return np.log(np.r_[-poles.real, np.abs(poles.imag[poles.imag != 0])])
 
 
@@ -154,12 +161,6 @@ def with_parameters(poles: Array, x: Array) -> Array:
     sizes = _as_residues(poles, np.exp(x))
     moved = -sizes.real + 1j * np.sign(poles.imag) * sizes.imag
     return np.where(_as_residues(poles, (x != parameters(poles)) * 1.0) != 0, moved, poles)
-
-
-def padded(fit: PoleResidue, count: int) -> PoleResidue:
-    """The fit with this many more real poles that add nothing, so that it has the result's states."""
-    poles = np.full(count, -span(fit.poles)[1])
-    return added(fit, PoleResidue(poles, np.zeros((count, *fit.constant.shape)), 0 * fit.constant))
 
 
 def added(first: PoleResidue, second: PoleResidue) -> PoleResidue:
@@ -172,7 +173,7 @@ def added(first: PoleResidue, second: PoleResidue) -> PoleResidue:
 
 
 def stable_and_rest(fit: PoleResidue) -> tuple[PoleResidue, PoleResidue]:
-    """With the upper pole of each pair. The stable part has the constant."""
+    """The stable terms with the constant, and the lossless ones. Each has the upper pole of a pair."""
     poles = fit.poles[fit._is_own]
     residues = fit.residues[fit._is_own]
     residues[poles.imag < 0] = residues[poles.imag < 0].conj()

@@ -1,10 +1,8 @@
-"""The state-space form, which every other form becomes.
-
-The caller's matrices, validated and copied.
-"""
+"""The state-space form, which every other form becomes, and the validation of the caller's matrices."""
 
 import numbers
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -13,7 +11,7 @@ import scipy.sparse
 
 from .._errors import ModelError
 from .._linalg import direct, memory
-from .._linalg.arrays import Array, as_dense, largest
+from .._linalg.arrays import Array, as_dense, hermitian, largest
 from .._linalg.bilinear import TimeBase
 
 DEFAULT_MAX_ORDER = 5000
@@ -35,7 +33,7 @@ class Model:
     E: Any
     dt: float
     proportional: Array | None = None
-    reciprocal: bool = False  # whether the result must have G = Gᵀ
+    reciprocal: bool = False  # whether it is a fit with G = Gᵀ, which the result must be too
     factors: tuple[Any, Array, Array, Any] | None = None  # (A₀, B, C₀, Q) with A = A₀ Q and C = C₀ Q
     units: Any = 1.0  # the entries of G over the caller's, if the ports were rescaled
 
@@ -74,12 +72,26 @@ class Model:
     def in_callers_units(self) -> "Model":
         return self if np.isscalar(self.units) else self.with_units(np.diag(self.units) ** -0.5)
 
+    def in_units_of(self, other: "Model") -> "Model":
+        return self if np.isscalar(other.units) else self.with_units(np.diag(other.units) ** 0.5)
+
+    def made_reciprocal(self) -> "Model":
+        """(G + Gᵀ)/2, for the realisation of a fit, whose inputs may have been rescaled."""
+        m = len(self.D)
+        size = self.order // m
+        gains = np.diag(self.B[::size])[:, None] if size else np.ones((m, 1))
+        entries = self.C.reshape(m, m, size) * gains
+        C = (entries + entries.swapaxes(0, 1)) / 2 / gains
+        proportional = None if self.proportional is None else hermitian(self.proportional)
+        return replace(self, C=C.reshape(self.C.shape), D=hermitian(self.D), proportional=proportional)
+
     def respond(self, points: Array) -> tuple[Array, Array]:
         """G at these s or z by direct solves, and what rounding the matrices' entries can do to it."""
         G, rounding = direct.respond(self.A, self.E, self.B, self.C, points)
-        return G + self.D + (
-            0 if self.proportional is None else points[:, None, None] * self.proportional
-        ), rounding
+        G = G + self.D
+        if self.proportional is not None:
+            G += points[:, None, None] * self.proportional
+        return G, rounding
 
     @property
     def discrete(self) -> bool:
@@ -128,8 +140,6 @@ class Passivated(Protocol):
     def D(self) -> Array: ...
     @property
     def E(self) -> Array | None: ...
-    @property
-    def history(self) -> tuple[Any, ...]: ...
 
 
 def validated(A: Any, B: Any, C: Any, D: Any, E: Any, dt: Any, max_order: int) -> Model:
@@ -170,6 +180,12 @@ def validated(A: Any, B: Any, C: Any, D: Any, E: Any, dt: Any, max_order: int) -
     if any(np.iscomplexobj(M) for M in (A, B, C, D, E)):
         A, B, C, D = (M.astype(complex) for M in (A, B, C, D))
     return Model(A, B, C, D, E, sample_time(dt))
+
+
+def model_of(arguments: Sequence[Any], dt: Any, max_order: int) -> Model:
+    """The same for (A, B, C, D, E) or fewer, as one tuple."""
+    A, B, C, D, E = (*arguments, None, None, None, None)[:5]
+    return validated(A, B, C, D, E, dt, max_order)
 
 
 def as_array(name: str, value: Any, is_term: bool = False) -> Array:

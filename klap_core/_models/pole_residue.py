@@ -171,14 +171,7 @@ class PoleResidue(Form):
         size = order // m
         if result.B.shape[1] != m or order < self.order or order % m:
             raise ModelError("The result is not one of this fit: its number of states or of ports differs.")
-        new = self._like(result.A[:size, :size])._read_back(
-            (result.A, result.B, result.C, result.D), result.E
-        )
-        if not (self.reciprocal and result.history):
-            return new
-        # (G + Gᵀ)/2 is passive if G is, and removes the rounding of the way back.
-        terms = new.residues, new.constant, new.proportional
-        return PoleResidue(new.poles, *((M + M.swapaxes(-1, -2)) / 2 for M in terms))
+        return self._like(result.A[:size, :size])._read_back((result.A, result.B, result.C, result.D), result.E)
 
     def _like(self, a: Array) -> "PoleResidue":
         """A fit with the real poles and pairs of one input's `a`, which lists pairs as this one does."""

@@ -1,214 +1,222 @@
-"""A weight as factors: the error of any change of a model is a sum of squares.
+"""The norm in use, and the one way in which two models are compared in it.
 
-The factors of a norm that is a sum over frequencies.
+A `Norm` joins the user's weight and entry weights. `Norm.compare` serves whoever needs an error: the
+optimisers, the search for poles, the reduction, the errors of single entries, and the last check.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from functools import cached_property
-from hashlib import blake2b
+from typing import Any
 
 import numpy as np
-import scipy.linalg as la
 
-from .._decomposition.parts import Basis
-from .._linalg.arrays import BATCH_ENTRIES, Array, batches, by_rows, largest, norm, triangular_factor
-from .._linalg.dynamics import fold
-from .._linalg.tolerances import HALF_DIGITS
-from .free_terms import FreeTerms
-from .quadrature import Quadrature
-
-# The best residues for a change take at most this many accelerated projected gradient steps; most take one.
-PROJECTIONS = 500
+from .._decomposition.lossless import Term
+from .._decomposition.parts import Decomposition
+from .._decomposition.split import split
+from .._errors import ModelError
+from .._linalg.arrays import Array, largest, nonzero, norm
+from .._linalg.bilinear import TimeBase
+from .._linalg.dynamics import System
+from .._linalg.frequencies import GAUSS_POINTS
+from .._models.model import Model
+from .._passivity.repairs import mirrored
+from .quadrature import Quadrature, Resolution, over_band
+from .weights import FrequencyWeight, Gramian, StateWeight, Weight, real_array, relative_weights
 
 
 @dataclass(frozen=True)
-class Factors:
-    """‖[Δ c] F - target‖, for a change Δ and the coefficients c of any free terms.
+class Response:
+    """As much of a model as a norm sees: the continuous-time image of its stable part, and other terms."""
 
-    F is one matrix, or a stack with one for each row. It is zero in c's rows beyond its first len(c) columns.
+    system: System
+    terms: tuple[Term, ...] = ()
+
+    def of_terms(self, points: Array) -> Any:
+        """The sum of the terms at these s or z; 0 if there are none."""
+        return sum(term.at(points) for term in self.terms)
+
+    def minus(self, other: "Response", s: Array, time: TimeBase) -> Array:
+        """The difference at these warped points, taken part by part, since a term may drown the rest."""
+        dynamics = self.system.dynamics
+        if dynamics is other.system.dynamics:
+            stable = System(dynamics, self.system.output - other.system.output).at(s)
+        else:
+            stable = self.system.at(s) - other.system.at(s)
+        if not (self.terms or other.terms):
+            return stable
+        points = time.unwarped(s)
+        return stable + (self.of_terms(points) - other.of_terms(points))
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """A model beside a reference, at the nodes of a quadrature. The arrays are [node, output, input].
+
+    If the quadrature has data, the error is the distance to them. The fixed part of D is left out.
     """
 
-    F: Array
-    target: Array
+    quadrature: Quadrature
+    model: Response
+    reference: Response
+
+    def _at_nodes(self, response: Response) -> Array:
+        quadrature = self.quadrature
+        with np.errstate(all="ignore"):
+            G = response.system.at(quadrature.s) - response.system.D @ quadrature.fixed
+            G += response.of_terms(TimeBase(quadrature.dt).point(quadrature.omega))
+        if response.terms and not np.isfinite(G).all():
+            raise ModelError("A sample lies on a pole of the model, where it is infinite. Leave that sample out.")
+        return G
+
+    @cached_property
+    def own(self) -> Array:
+        """The reference's response."""
+        return self._at_nodes(self.reference)
+
+    @property
+    def target(self) -> Array:
+        """What the error is the distance to."""
+        return self.own if self.quadrature.values is None else self.quadrature.values
+
+    @cached_property
+    def change(self) -> Array:
+        """The model less the reference."""
+        change = self.model.minus(self.reference, self.quadrature.s, TimeBase(self.quadrature.dt))
+        return change - (self.model.system.D - self.reference.system.D) @ self.quadrature.fixed
+
+    @cached_property
+    def misfit(self) -> Array:
+        """The model less the target."""
+        values = self.quadrature.values
+        return self.change if values is None else self._at_nodes(self.model) - values
+
+    @cached_property
+    def residual(self) -> Array:
+        return self.quadrature.weighted(self.misfit)
+
+    @cached_property
+    def error(self) -> float:
+        return norm(self.residual)
+
+    @property
+    def size(self) -> float:
+        """The norm of the reference."""
+        return norm(self.quadrature.weighted(self.own))
 
 
 @dataclass(frozen=True)
 class Norm:
-    """The norm of a change Δ = [ΔC ΔD] is the hypotenuse of its factors' and `residual`.
+    """A weight, or None for plain H2, for models with this many ports and this sample time."""
 
-    With `copies` of the same poles, Δ is folded first, so that F is that of one copy. Where the entries have
-    weights of their own, `rows` has the true factors, and `shared` those for the heaviest weights.
-    """
+    weight: Weight | None
+    ports: int
+    dt: float
+    entries: Array | None = None  # m × m weights of the entries, in the caller's units
+    units: Any = 1.0  # as in `Model`: the entries of G over the caller's
 
-    shared: Factors
-    held: Array  # the projector H for which ΔD H must be zero
-    copies: int = 1
-    residual: float = 0.0  # the part of the distance to the data that no change affects
-    strength: float = np.inf  # at most this many times the squared H2 norm, for sizing a floor
-    from_gramian: bool = False  # then F has only half the digits
-    rows: Factors | None = None
-    terms: FreeTerms | None = None
-    _known: dict[bytes, Array] = field(default_factory=dict, init=False, repr=False)
-    _suggested: list[Array] = field(default_factory=list, init=False, repr=False)
+    @staticmethod
+    def of(weight: Weight | None, ports: int, dt: float) -> "Norm":
+        """A weight that does not fit such models is refused."""
+        measure = Norm(weight, ports, dt)
+        if weight is not None:
+            _ = measure.outline
+        return measure
 
-    @property
-    def exact(self) -> Factors:
-        return self.rows or self.shared
-
-    @property
-    def extra(self) -> int:
-        """The number of the free terms' coefficients in a row."""
-        return 0 if self.terms is None else self.terms.directions.shape[2]
-
-    @property
-    def F(self) -> Array:
-        """The shared factor of Δ."""
-        return self.shared.F[: len(self.shared.F) - self.extra]
-
-    @cached_property
-    def row_scales(self) -> Array:
-        """A column of at most ones, by which each row's weights fall short of the heaviest."""
-        if self.rows is None:
-            return np.ones((1, 1))
-        # Each signal counts alike, whatever its units.
-        sizes = np.linalg.norm(self.shared.F, axis=1)
-        shares = np.linalg.norm(self.rows.F, axis=2) / np.where(sizes > 0, sizes, np.inf)
-        return np.clip(shares.max(axis=1, keepdims=True), HALF_DIGITS, 1)
-
-    def __call__(self, change: Array) -> float:
-        """With the free terms at their best."""
-        return self.of_rows(np.hstack([fold(change, self.copies), self.coefficients(change)]))
-
-    def of_rows(self, rows: Array) -> float:
-        return float(np.hypot(norm(by_rows(rows, self.exact.F) - self.exact.target), self.residual))
-
-    def length(self, output: Array) -> float:
-        """The norm of [C D] itself, or of a difference of two changes."""
-        return norm(by_rows(fold(output, self.copies), self.exact.F[..., : len(self.F), :]))
-
-    @cached_property
-    def free(self) -> Array:
-        """Orthonormal rows that span the changes which leave the held part of D alone."""
-        values, vectors = np.linalg.eigh(self.held)
-        return la.block_diag(np.eye(len(self.F) - len(self.held)), vectors[:, values < 0.5].T)
-
-    def coefficients(self, change: Array) -> Array:
-        """Of the passive free terms that go best with this change; the same each time it is asked."""
-        if self.terms is None:
-            return np.zeros((len(self.exact.target), 0))
-        if (key := blake2b(change.tobytes()).digest()) not in self._known:
-            F = self.exact.F[..., : len(self.F), : self.extra]
-            missing = self.exact.target[:, : self.extra] - by_rows(fold(change, self.copies), F)
-            self._known[key] = self._nearest_passive(self.terms, missing)
-        return self._known[key]
-
-    def suggest(self, coefficients: Array) -> None:
-        """A start for the next `coefficients`, whose own steps are slow where the weights are far apart."""
-        self._suggested[:] = [coefficients]
-
-    def _nearest_passive(self, terms: FreeTerms, missing: Array) -> Array:
-        """Nesterov's method on ‖c F - missing‖², with a step length for each term."""
-        F = self.exact.F[..., len(self.F) :, : self.extra]
-        owners = np.abs(terms.directions).max(axis=1) > 0
-        sizes = np.linalg.norm(F, axis=-1).reshape(-1, self.extra).max(axis=0)
-        scale = (owners * sizes).max(axis=1) @ owners
-        lengths = 1 / (scale * largest(np.linalg.norm(F / scale[:, None], 2, axis=(-2, -1)))) ** 2
-        starts = map(terms.projected, (by_rows(missing, np.linalg.inv(F)), *self._suggested))
-        current = ahead = min(starts, key=lambda start: norm(by_rows(start, F) - missing))
-        for step in range(PROJECTIONS):
-            gradient = by_rows(by_rows(ahead, F) - missing, F.swapaxes(-1, -2))
-            before = current
-            current = terms.projected(ahead - lengths * gradient)
-            if norm((current - before) * scale) <= HALF_DIGITS * norm(by_rows(current, F) - missing):
-                break
-            ahead = current + step / (step + 3) * (current - before)
-        return current
-
-
-def at_frequencies(
-    basis: Basis, rule: Quadrature, missing: Array | None = None, terms: FreeTerms | None = None
-) -> Norm:
-    """The norm whose square is the rule's sum for ΔG(ω) - missing, compressed to triangular factors."""
-    sums = _Sums(basis, rule, missing, terms)
-    shared, lost = sums.shared()
-    rows = None
-    if rule.entries is not None and len(rule.entries) == 1 and basis.copies > 1:
-        shares = rule.entries.reshape(-1, 1) / rule.entries.max()
-        rows = Factors(shares[:, :, None] * shared.F, shares * shared.target)
-        lost = shares[:, 0] * lost
-    elif rule.entries is not None:
-        rows, lost = sums.by_row(rule.entries)
-    return Norm(shared, rule.held[: sums.m, : sums.m], basis.copies, norm(lost), rows=rows, terms=terms)
-
-
-class _Sums:
-    """The free terms' signals go first into each QR factorisation, and their rows last in its factor."""
-
-    def __init__(
-        self, basis: Basis, rule: Quadrature, missing: Array | None, terms: FreeTerms | None
-    ) -> None:
-        self.basis = basis
-        self.rule = rule
-        self.terms = terms
-        self.n, self.m = basis.own.B.shape
-        self.count = self.m * basis.copies**2
-        self.extra = 0 if terms is None else terms.directions.shape[2]
-        self.size = self.extra + self.n + self.m
-        self.missing = None if missing is None else missing.reshape(len(missing), self.count, self.m)
-
-    def _signals(self, part: slice) -> Array:
-        """As [frequency, signal, input]."""
-        omega = self.rule.omega[part]
-        signals = self.basis.signals(omega).swapaxes(0, 1)
-        signals[:, self.n :] = np.eye(self.m) - self.rule.held[: self.m, : self.m]
-        if self.terms is None:
-            return signals
-        return np.concatenate(
-            [self.terms.response(self.terms.directions.swapaxes(1, 2), omega), signals], axis=1
+    def quadrature(self, *responses: Response, points: int = GAUSS_POINTS) -> Quadrature:
+        """Nodes that resolve these responses. For a weight on the states, those of plain H2 stand in."""
+        dynamics = {id(each.system.dynamics): each.system.dynamics for each in responses}.values()
+        resolution = Resolution(
+            np.concatenate([np.zeros(0, complex), *(each.poles for each in dynamics)]),
+            not all(each.modal for each in dynamics),
+            self.dt,
+            self.ports,
+            points,
+            tuple(term.frequency for each in responses for term in each.terms if not term.at_infinity),
         )
+        if isinstance(self.weight, FrequencyWeight):
+            quadrature = self.weight._quadrature(resolution)
+        else:
+            quadrature = over_band(resolution)
+        if self.entries is not None:
+            quadrature = quadrature.with_entries(self.entries)
+        if np.isscalar(self.units):
+            return quadrature
+        values = None if quadrature.values is None else quadrature.values * self.units
+        return replace(quadrature, values=values).with_entries(1 / self.units)
 
-    def _real_rows(self, M: Array, part: slice) -> Array:
-        """From [..., frequency, signal, input] to [..., equation, signal]."""
-        M = self.rule.filtered(M, part).swapaxes(-1, -2)
-        M = M.reshape(*M.shape[:-3], -1, M.shape[-1])
-        return np.concatenate([M.real, M.imag], axis=-2)
+    @cached_property
+    def outline(self) -> Quadrature:
+        """The quadrature for no model in particular. It has the data, the entries' weights and what is fixed."""
+        return self.quadrature(points=1)
 
-    def _factor(self, R: Array) -> Array:
-        return np.roll(R.swapaxes(-1, -2), -self.extra, axis=-2)
+    @property
+    def data(self) -> Array | None:
+        return None if self.weight is None else self.outline.values
 
-    def shared(self) -> tuple[Factors, Array]:
-        """For the heaviest weight at each frequency; and for each row what no change can reach."""
-        rule = self.rule
-        R = np.zeros((0, self.size))
-        target = np.zeros((0, self.count))
-        lost = np.zeros(self.count)
-        for part in batches(len(rule.omega), self.size * max(self.m, rule.W.shape[2])):
-            heaviest = rule.heaviest[part, None, None]
-            rows = np.vstack([R, self._real_rows(heaviest * self._signals(part), part)])
-            if self.missing is None:
-                R = triangular_factor(rows)
-                target = np.zeros((len(R), self.count))
-            else:
-                Q, R = np.linalg.qr(rows)
-                data = np.vstack([target, self._real_rows(heaviest * self.missing[part], part)])
-                target = Q.T @ data
-                lost = np.hypot(lost, np.linalg.norm(data - Q @ target, axis=0))
-        return Factors(self._factor(R), target.T), lost
+    @property
+    def mixes_inputs(self) -> bool:
+        """Whether the weight tells the inputs apart, so that one copy of common poles is not enough."""
+        return isinstance(self.weight, Gramian) or not self.outline.is_scalar
 
-    def by_row(self, entries: Array) -> tuple[Factors, Array]:
-        nodes = len(self.rule.omega)
-        entries = np.broadcast_to(entries.reshape(-1, self.count, self.m), (nodes, self.count, self.m))
-        R = np.zeros((self.count, self.size + 1, self.size + 1))
-        # A batch is no shorter than the factor that it is added to.
-        for part in batches(nodes, min(self.count * self.size, BATCH_ENTRIES // self.size) * self.m):
-            signals = self._signals(part)
-            for rows in batches(self.count, signals.size):
-                weights = entries[part, rows].swapaxes(0, 1)[:, :, None]
-                missing = (
-                    0 * weights
-                    if self.missing is None
-                    else self.missing[part, rows].swapaxes(0, 1)[:, :, None]
-                )
-                both = np.concatenate([weights * signals, weights * missing], axis=2)
-                R[rows] = triangular_factor(np.concatenate([R[rows], self._real_rows(both, part)], axis=1))
-        return Factors(self._factor(R[:, :-1, :-1]), R[:, :-1, -1]), R[:, -1, -1]
+    def fixed(self, order: int) -> Array:
+        """The projector on the inputs for which a change of D has no finite norm, in a model of this order."""
+        if not isinstance(self.weight, StateWeight):
+            return self.outline.fixed
+        measures_D = self.weight._measures_D(order, self.dt)
+        return np.zeros((self.ports, self.ports)) if measures_D else np.eye(self.ports)
+
+    def measures(self, term: Term) -> bool:
+        """Whether this lossless term has a finite norm."""
+        frequency = term.frequency if term.at_infinity or term.frequency > term.radius else 0.0
+        return isinstance(self.weight, FrequencyWeight) and self.weight._is_finite_at(frequency, self.dt)
+
+    def response(self, parts: Decomposition) -> Response:
+        """The stable part, with the terms that have a finite norm; with data, the whole model."""
+        terms = [term for term in parts.lossless if term.present]
+        return Response(parts.system, tuple(filter(self.measures, terms) if self.data is None else terms))
+
+    def compare(self, model: Response, reference: Response, points: int = GAUSS_POINTS) -> Comparison:
+        return Comparison(self.quadrature(reference, model, points=points), model, reference)
+
+    def require_frequencies(self) -> None:
+        """Refuse a weight that cannot compare models with different poles."""
+        if isinstance(self.weight, StateWeight):
+            raise ModelError(
+                f"A {type(self.weight).__name__} cannot compare models with different poles. "
+                "Use a Band, a Filter or Samples."
+            )
+
+    def with_entries(self, given: Any, model: Model) -> "Norm":
+        """With the option `entry_weights`: a matrix, or the name of a rule that follows this model's sizes."""
+        m = self.ports
+        if isinstance(self.weight, Gramian):
+            raise ModelError("A Gramian mixes the inputs, so it has no entries to weigh. Leave out entry_weights.")
+        if isinstance(given, str):
+            parts = split(model)
+            response = self.response(mirrored(parts)[0] if parts.unstable else parts)
+            own = self.compare(response, response)
+            sizes = own.quadrature.of_entries(own.target)
+            return replace(self, entries=_port_weights(sizes) if given == "ports" else relative_weights(sizes))
+        entries = np.atleast_2d(real_array("entry_weights", given))
+        if entries.shape != (m, m) or not (entries > 0).all():
+            raise ModelError(
+                f"entry_weights must be {m} × {m} positive numbers, one for each entry; "
+                "give an entry that does not matter a small one."
+            )
+        return replace(self, entries=entries)
+
+    def even_ports(self) -> Array | None:
+        """Powers of two d for which the weights of d G d are alike along its diagonal; None if they are."""
+        if self.outline.entries is None:
+            return None
+        own = np.sqrt(np.mean(np.diagonal(self.outline.entries, axis1=1, axis2=2) ** 2, axis=0))
+        octaves = np.log2(own) / 2
+        octaves = np.round(octaves - octaves.min())
+        return 2.0**octaves if octaves.any() else None
+
+
+def _port_weights(sizes: Array) -> Array:
+    """1/√(sizeᵢᵢ sizeⱼⱼ). A port with no response of its own counts as large as the largest."""
+    own = np.diag(sizes)
+    own = np.where(own > 0, own, nonzero(largest(sizes)))
+    return 1 / np.sqrt(np.outer(own, own))

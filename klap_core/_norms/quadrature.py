@@ -1,31 +1,32 @@
-"""The frequencies and weights of a norm that is a sum over them."""
+"""A norm as a sum over frequencies: its nodes, and the factors that weigh a response at each."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from .._decomposition.parts import Basis
-from .._linalg.arrays import Array, adjoint
+from .._linalg.arrays import Array, adjoint, norm
 from .._linalg.bilinear import TimeBase
 from .._linalg.frequencies import GAUSS_POINTS, quadrature
+from .._linalg.tolerances import HALF_DIGITS
+
+# Three Gauss points on each panel give about four digits, which is enough for a Hessian or a check.
+ROUGH_POINTS = 3
+# A change that is small in a band can grow steeply past its end, and turns quickly just before. So the panels
+# shrink towards the end, to this share of their width.
+END_PANEL = 1 / 16
 
 
 @dataclass(frozen=True)
 class Resolution:
-    """What a sum over frequencies must resolve: poles in continuous time, of a model with this time base."""
+    """What a quadrature must resolve: the responses of models with this time base and these poles."""
 
-    poles: Array
-    chained: bool  # whether they may be factors of a product
+    poles: Array  # of the images in continuous time
+    chained: bool  # whether they may be factors of a product, which turns faster than the terms of a sum
     dt: float
     ports: int
-    points: int = GAUSS_POINTS
-    undamped: tuple[float, ...] = ()  # the frequencies of lossless terms that the sum will see
-
-    @staticmethod
-    def of(basis: Basis, points: int = GAUSS_POINTS) -> "Resolution":
-        dynamics = basis.dynamics
-        return Resolution(dynamics.poles, not dynamics.modal, basis.dt, dynamics.B.shape[1], points)
+    points: int = GAUSS_POINTS  # on each panel
+    undamped: tuple[float, ...] = ()  # the frequencies of the lossless terms that have a finite norm
 
     def with_poles(self, poles: Array, chained: bool) -> "Resolution":
         return replace(self, poles=np.r_[self.poles, poles], chained=self.chained or chained)
@@ -33,22 +34,24 @@ class Resolution:
 
 @dataclass(frozen=True)
 class Quadrature:
-    """A squared norm as the sum of ‖(entries ∘ (G(ω) - values)) W‖².
-
-    W is a stack of matrices, or of 1 × 1 factors.
-    """
+    """The squared norm Σ ‖(entries ∘ G(ω)) W‖², summed over the nodes ω."""
 
     omega: Array
-    W: Array
+    W: Array  # [node, 1, 1], or [node, m, any] for a filter that tells the inputs apart
     dt: float
-    held: Array  # the projector H for which the norm is finite only if ΔD H is zero
-    values: Array | None = None  # None for the response of the model that is approximated
-    entries: Array | None = None  # a stack with one matrix for each node, or one for all
+    fixed: Array  # the m × m projector P for which the norm of a change is finite only if ΔD P = 0
+    values: Array | None = None  # [node, m, m]: data, if the error is the distance to them
+    entries: Array | None = None  # [node, m, m], or [1, m, m] for all nodes alike
+    width: float = 0.0  # of the band that samples cover, times dt in discrete time; 0 for an integral
 
     @cached_property
     def s(self) -> Array:
         """The nodes of the image in continuous time."""
-        return 1j * (np.tan(self.omega * self.dt / 2) if self.dt else self.omega)
+        return 1j * TimeBase(self.dt).warped_frequency(self.omega)
+
+    @property
+    def is_scalar(self) -> bool:
+        return self.W.shape[1:] == (1, 1)
 
     @cached_property
     def heaviest(self) -> Array:
@@ -60,42 +63,55 @@ class Quadrature:
         """The weight of each node as one number."""
         return self.heaviest * np.abs(self.W).max(axis=(1, 2))
 
+    @property
+    def density(self) -> float:
+        """For samples, the factor by which they would exceed the squared H2 norm if they were evenly spread."""
+        return np.pi * norm(self.sizes) ** 2 / self.width if self.width else np.inf
+
     def filtered(self, M: Array, part: slice = slice(None)) -> Array:
-        """M W, for a stack with one matrix for each node."""
-        return M * self.W[part] if self.W.shape[1:] == (1, 1) else M @ self.W[part]
+        """M W, for a stack M with one matrix for each node, or for each of a part of them."""
+        return M * self.W[part] if self.is_scalar else M @ self.W[part]
 
     def entrywise(self, G: Array, part: slice = slice(None)) -> Array:
+        """entries ∘ G, likewise."""
         if self.entries is None:
             return G
         return G * (self.entries if len(self.entries) == 1 else self.entries[part])
 
     def weighted(self, G: Array) -> Array:
+        """The array whose Frobenius norm is the norm of the response G."""
         return self.filtered(self.entrywise(G))
 
     def adjoint(self, G: Array) -> Array:
-        return self.entrywise(G * self.W.conj() if self.W.shape[1:] == (1, 1) else G @ adjoint(self.W))
+        """The adjoint of `weighted`."""
+        return self.entrywise(G * self.W.conj() if self.is_scalar else G @ adjoint(self.W))
 
-    def with_entries(self, entries: Array | None) -> "Quadrature":
-        return self if entries is None else replace(self, entries=self.entrywise(entries[None]))
+    def of_entries(self, G: Array) -> Array:
+        """The m × m norms of each entry of G alone, without `entries`."""
+        return np.linalg.norm(G * np.linalg.norm(self.W, axis=2)[:, None], axis=0)
 
-    def in_units(self, units: Array | float) -> "Quadrature":
-        """The same norm for a model whose entries are multiplied by these."""
-        if np.isscalar(units):
-            return self
-        values = None if self.values is None else self.values * units
-        return replace(self, values=values).with_entries(1 / np.asarray(units))
+    def with_entries(self, entries: Array) -> "Quadrature":
+        """With each entry weighed by one more factor.
+
+        Each row of G then reaches a filter in directions of its own, so all of D is fixed that one could pass.
+        """
+        fixed = np.diag(np.diag(self.fixed) > HALF_DIGITS**2).astype(float)
+        return replace(self, entries=self.entrywise(entries[None]), fixed=fixed)
 
 
 def over_band(resolution: Resolution, low: float = 0.0, high: float = np.inf) -> Quadrature:
-    """The integral over dω/π, or in discrete time over dθ/π."""
+    """The integral from low to high over dω/π, or in discrete time over dθ/π with θ = ω·dt."""
     dt = resolution.dt
-    held = np.eye(resolution.ports) * (np.isinf(high) and not dt)
-    if not dt:
-        omega, weights = quadrature(resolution.poles, low, high, resolution.chained, resolution.points)
-        return Quadrature(omega, np.sqrt(weights / np.pi)[:, None, None], dt, held)
-    low, high = TimeBase(dt).warped_band((low, high))
-    warped, weights = quadrature(
-        np.r_[resolution.poles, -1], low, high, resolution.chained, resolution.points
-    )
-    factors = np.sqrt(2 * weights / (1 + warped**2) / np.pi)
-    return Quadrature(2 * np.arctan(warped) / dt, factors[:, None, None], dt, held)
+    time = TimeBase(dt)
+    low, high = time.warped_band((low, high))
+    poles = np.r_[resolution.poles, -1] if dt else resolution.poles
+    for end in (low, high):
+        if 0 < end < np.inf:
+            width = np.abs(poles - 1j * end).min(initial=min(high - low, end))
+            poles = np.r_[poles, 1j * end - END_PANEL * width]
+    warped, weights = quadrature(poles, low, high, resolution.chained, resolution.points)
+    if dt:
+        weights = 2 * weights / (1 + warped**2)
+    m = resolution.ports
+    fixed = np.eye(m) if np.isinf(high) and not dt else np.zeros((m, m))
+    return Quadrature(time.frequency(warped), np.sqrt(weights / np.pi)[:, None, None], dt, fixed)

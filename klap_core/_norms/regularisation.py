@@ -1,106 +1,121 @@
-"""Floors under a norm that is all but blind to some changes.
+"""Regularisation of a norm that is rank-deficient to working precision: method (26).
 
-Without them the optimum would make those changes enormous: rounding would undo passivity, and a model
-that is judged in a band would be absurd outside it.
+Without it the optimum would make enormous the changes that the norm hardly sees. Rounding would then undo
+passivity, and a model that is judged in a band would be absurd outside it.
 """
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg as la
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
+from .._decomposition.changes import Changes
 from .._decomposition.parts import Basis, Decomposition
 from .._linalg.arrays import Array, as_dense, compact, is_definite, nonzero, semidefinite_factor
-from .._linalg.dynamics import fold
 from .._linalg.schur import groups
 from .._linalg.tolerances import DEFAULT_TOL, HALF_DIGITS
-from .metric import Floor
-from .norm import Norm, at_frequencies
+from .objective import Objective, Squares, at_nodes
 from .quadrature import Quadrature
 
 # The Gramian is known to about 1e-15 of its diagonal, so it is trusted down to this share.
-GRAMIAN_FLOOR = DEFAULT_TOL
+TRUSTED_GRAMIAN = DEFAULT_TOL
 # The caller's C may grow until its terms cancel to the root of this; rounding then leaves nine digits.
-CANCELLATION_FLOOR = 1e-14
-# The floor on the gain may take this share of the gap that tol allows.
-FLOOR_SHARE = 0.1
-# A weight that gives some change less than this share of its squared H2 norm is blind to it.
-BLIND_SHARE = HALF_DIGITS
+TRUSTED_CANCELLATION = 1e-14
+# A weight that gives some change less than this share of its squared H2 norm is rank-deficient.
+DEFICIENT_SHARE = HALF_DIGITS
 # Terms that cancel to the root of this share cost as much as the gain that they leave.
 CANCELLING_TERMS = HALF_DIGITS
 # The terms weigh at least this share of the norm's own weight, which keeps four digits in the joint factor.
 LEAST_SHARE = 1e-24
 
 
-def rounding_floor(norm: Norm, parts: Decomposition, basis: Basis) -> Floor | None:
-    """The floor that the Gramian's and the result's rounding need; None if the norm is above it already."""
-    floor = _rounding(norm, parts, basis)
-    if _is_above(norm, floor):
+@dataclass(frozen=True)
+class Regularisation(Squares):
+    """A penalty that is added to the squared error. Rows with lighter weights get it lighter too."""
+
+    allowance: float = 0.0  # the bound is to hold for models whose penalty is this much above the result's
+
+
+def against_rounding(objective: Objective, changes: Changes) -> Regularisation | None:
+    """The penalty that the rounding of the Gramian and of the result needs; None if the norm exceeds it."""
+    P = _rounding(objective, changes)
+    if _exceeds(objective, changes, P):
         return None
-    F = semidefinite_factor(floor)
-    return Floor(F, np.zeros((len(norm.shared.target), F.shape[1])))
+    F = semidefinite_factor(P)
+    return Regularisation(F, np.zeros((len(changes.own), F.shape[1])))
 
 
-def is_blind(norm: Norm, parts: Decomposition, basis: Basis) -> bool:
-    """Whether the weight needs `gain_floor`."""
-    strength = _strength(norm, basis)
-    Q = np.sum(norm.F[len(basis.gramian) :] ** 2, axis=1)
-    h2 = la.block_diag(strength * basis.gramian, (Q.max() or strength) * np.eye(len(Q)))
-    return not _is_above(norm, BLIND_SHARE * h2 + _rounding(norm, parts, basis))
+def is_deficient(objective: Objective, changes: Changes) -> bool:
+    """Whether some change has so small a norm that the weight needs `against_gain`."""
+    gramian = changes.basis.gramian
+    strength = _strength(objective, changes)
+    of_D = _squared_norms(objective, changes)[len(gramian) :]
+    h2 = la.block_diag(strength * gramian, (of_D.max() or strength) * np.eye(len(of_D)))
+    return not _exceeds(objective, changes, DEFICIENT_SHARE * h2 + _rounding(objective, changes))
 
 
-def gain_floor(
-    norm: Norm, parts: Decomposition, basis: Basis, omega: Array, limit: float, allowance: float
-) -> Floor:
-    """Method (26) on the grid `omega`: at most `allowance` for a result whose gain is within `limit`."""
-    output = fold(parts.output, basis.copies)
-    (n, inputs) = basis.dynamics.B.shape
-    mean = Quadrature(
-        omega, np.full((len(omega), 1, 1), len(omega) ** -0.5), basis.dt, np.zeros((inputs, inputs))
-    )
-    gain = at_frequencies(basis, mean).F
+def against_gain(
+    objective: Objective, changes: Changes, omega: Array, limit: float, allowance: float
+) -> Regularisation:
+    """Method (26) on the grid `omega`. Its first part is at most `allowance` for a gain within `limit`."""
+    basis = changes.basis
+    ports = len(changes.kept.D)
+    n, inputs = basis.own.B.shape
+    own = changes.own[:, changes.stable]
+    mean = Quadrature(omega, np.full((len(omega), 1, 1), len(omega) ** -0.5), basis.dt, np.zeros((ports, ports)))
+    gain = at_nodes(replace(changes, terms=None), mean).shared.F
     energy = np.sum(gain**2, axis=1)
     reached = energy > 0
-    share = allowance / (len(parts.model.D) * limit**2)
-    least = LEAST_SHARE * np.max(np.sum(norm.F**2, axis=1)[reached] / energy[reached])
-    terms = la.block_diag(_terms(parts, basis, energy[:n]), np.eye(inputs))
+    share = allowance / (ports * limit**2)
+    least = LEAST_SHARE * np.max(_squared_norms(objective, changes)[reached] / energy[reached])
+    terms = la.block_diag(_terms(changes.parts, basis, energy[:n]), np.eye(inputs))
     terms = np.sqrt(max(CANCELLING_TERMS * share, least)) * semidefinite_factor(terms)
     # Terms that cancel in a model of moderate gain are needed, and may stay. Those of a wild model need not.
-    is_wild = np.linalg.norm(output @ gain) > limit * np.sqrt(len(parts.model.D))
-    F = np.hstack([np.sqrt(share) * gain, terms])
-    target = -output @ np.hstack([np.sqrt(share) * gain, is_wild * terms])
-    if norm.from_gramian:
-        rounding = semidefinite_factor(_rounding(norm, parts, basis))
-        F = np.hstack([F, rounding])
-        target = np.hstack([target, np.zeros((len(target), rounding.shape[1]))])
-    return Floor(F, target, allowance)
+    is_wild = np.linalg.norm(own @ gain) > limit * np.sqrt(ports)
+    of_result = [np.sqrt(share) * gain, terms] if is_wild else [np.sqrt(share) * gain]
+    of_change = [] if is_wild else [terms]
+    if objective.from_gramian:
+        of_change.append(semidefinite_factor(_rounding(objective, changes)))
+    F = np.hstack(of_result + of_change)
+    target = -own @ np.hstack(of_result + [np.zeros_like(M) for M in of_change])
+    return Regularisation(np.pad(F, ((0, changes.own.shape[1] - len(F)), (0, 0))), target, allowance)
 
 
-def _is_above(norm: Norm, floor: Array) -> bool:
-    """Also where the free terms make up for a change as well as they can."""
-    F = norm.exact.F[..., : len(norm.F), norm.extra :]
+def _exceeds(objective: Objective, changes: Changes, P: Array) -> bool:
+    """Whether the squared norm exceeds that of the Gramian P of the stable part, wherever X is free."""
+    F = objective.exact.F
+    extra = F.shape[-2] - len(P)
+    free = la.block_diag(np.eye(len(changes.basis.own.A)), changes.fixed_inputs[1].T, np.eye(extra))
+    P = np.pad(P, (0, extra))
     if F.ndim == 3:
-        excess = F @ F.swapaxes(1, 2) - norm.row_scales[:, :, None] ** 2 * floor
-        return is_definite(norm.free @ excess @ norm.free.T)
-    free = compact(norm.free)
-    return is_definite(free @ (free @ (F @ F.T - floor)).T)
+        return is_definite(free @ (F @ F.swapaxes(1, 2) - objective.row_scales[:, :, None] ** 2 * P) @ free.T)
+    free = compact(free)
+    return is_definite(free @ (free @ (F @ F.T - P)).T)
 
 
-def _strength(norm: Norm, basis: Basis) -> float:
+def _squared_norms(objective: Objective, changes: Changes) -> Array:
+    """Of a unit change in each column of [C D]."""
+    return np.sum(objective.shared.F[changes.stable] ** 2, axis=1)
+
+
+def _strength(objective: Objective, changes: Changes) -> float:
     """The largest ratio, over the states, of the squared norm to the squared H2 norm."""
-    energy = np.diag(basis.gramian)
-    weighted = np.sum(norm.F[: len(energy)] ** 2, axis=1)
-    return nonzero(min(np.max(weighted[energy > 0] / energy[energy > 0], initial=0.0), norm.strength))
+    energy = np.diag(changes.basis.gramian)
+    weighted = _squared_norms(objective, changes)[: len(energy)]
+    return nonzero(min(np.max(weighted[energy > 0] / energy[energy > 0], initial=0.0), objective.density))
 
 
-def _rounding(norm: Norm, parts: Decomposition, basis: Basis) -> Array:
-    energy = np.abs(np.diag(basis.gramian))
-    weighted = np.sum(norm.F**2, axis=1)
+def _rounding(objective: Objective, changes: Changes) -> Array:
+    """The Gramian of [C D] below which rounding decides: in the norm itself, or in the caller's C."""
+    energy = np.abs(np.diag(changes.basis.gramian))
+    weighted = _squared_norms(objective, changes)
     n = len(energy)
-    strength = _strength(norm, basis)
-    states = GRAMIAN_FLOOR * np.diag(strength * energy + weighted[:n])
-    states += strength * CANCELLATION_FLOOR * _terms(parts, basis, energy)
-    return la.block_diag(states, GRAMIAN_FLOOR * (weighted[n:].max() or strength) * np.eye(len(norm.held)))
+    strength = _strength(objective, changes)
+    states = TRUSTED_GRAMIAN * np.diag(strength * energy + weighted[:n])
+    states += strength * TRUSTED_CANCELLATION * _terms(changes.parts, changes.basis, energy)
+    return la.block_diag(states, TRUSTED_GRAMIAN * (weighted[n:].max() or strength) * np.eye(len(weighted) - n))
 
 
 def _terms(parts: Decomposition, basis: Basis, energy: Array) -> Array:
@@ -129,7 +144,7 @@ def _noise(parts: Decomposition, energy: Array) -> Array:
         error = parts.input_error[states]
         if inputs[states].any() and (inputs[states] <= error).all():
             noise[states] = (
-                energy[states].max() * (error.max() / inputs[states].max() / CANCELLATION_FLOOR) ** 2
+                energy[states].max() * (error.max() / inputs[states].max() / TRUSTED_CANCELLATION) ** 2
             )
     return noise
 

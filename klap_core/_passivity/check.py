@@ -1,6 +1,7 @@
 """Whether a stable model is passive at every frequency. The manual's "The check of passivity" derives it.
 
-The safety net under the decomposition: direct solves on the model's own matrices must bear it out.
+A sweep finds the local minima of the slack, and the zeros of the Popov function show that it has missed none.
+Direct solves on the model's own matrices must then bear out a verdict of passive.
 """
 
 from collections.abc import Callable

@@ -26,8 +26,8 @@ class Kind(ABC):
         """The least eigenvalue of Φ, for a stack of responses."""
 
     @abstractmethod
-    def nearest(self, D: Array, held: Array) -> Array:
-        """The matrix nearest to D that its columns outside the projector `held` can make passive."""
+    def nearest(self, D: Array, fixed: Array) -> Array:
+        """The matrix nearest to D that its columns outside the projector `fixed` can make passive."""
 
     def scale(self, peak: float) -> float:
         """What a violation is relative to."""
@@ -59,9 +59,9 @@ class Immittance(Kind):
     def _popov(self, G: Array, opposite: Array, lift: float) -> Array:
         return G + opposite + lift * np.eye(G.shape[-1])
 
-    def nearest(self, D: Array, held: Array) -> Array:
-        fixed = hermitian(held @ D @ held)
-        return D - fixed + nearest_semidefinite(fixed)
+    def nearest(self, D: Array, fixed: Array) -> Array:
+        part = hermitian(fixed @ D @ fixed)
+        return D - part + nearest_semidefinite(part)
 
 
 class Scattering(Kind):
@@ -78,8 +78,8 @@ class Scattering(Kind):
         I = np.broadcast_to((1 + lift) * np.eye(G.shape[-1]), G.shape)
         return np.block([[I, opposite], [G, I]])
 
-    def nearest(self, D: Array, held: Array) -> Array:
-        U, sigma, Vt = np.linalg.svd(D @ held)
+    def nearest(self, D: Array, fixed: Array) -> Array:
+        U, sigma, Vt = np.linalg.svd(D @ fixed)
         return D - (U * np.maximum(sigma - 1, 0)) @ Vt
 
 
@@ -95,13 +95,5 @@ def _least_eigenvalue(H: Array) -> Array:
 
 
 IMMITTANCE = Immittance()
-
-
 SCATTERING = Scattering()
-
-
-def kind_named(name: str) -> Kind:
-    for kind in (IMMITTANCE, SCATTERING):
-        if name == kind.name:
-            return kind
-    raise ValueError(f"kind must be 'immittance' (for Y or Z) or 'scattering' (for S), not {name!r}.")
+KINDS = {kind.name: kind for kind in (IMMITTANCE, SCATTERING)}

@@ -31,19 +31,19 @@ class Tightening:
         return Check(self(check.system), check.kind, least_gain=-check.level / check.tol).minima
 
 
-def tightening(check: Check, margin: float, holds_D: bool) -> Tightening:
-    """Scattering: ‖G‖ ≤ 1 - margin. Immittance: G + G* ⪰ margin · (peak gain) · I, as far as D allows.
+def tightening(check: Check, margin: float, peak: float, fixes_D: bool) -> Tightening:
+    """Scattering: ‖G‖ ≤ 1 - margin. Immittance: G + G* ⪰ margin · peak · I, as far as D allows.
 
-    A held D + Dᵀ that is smaller caps G + G* at high frequency. The shortfall is then asked for in the
+    A fixed D + Dᵀ that is smaller caps G + G* at high frequency. The shortfall is then asked for in the
     shape of a strictly passive reference model, whose G + G* peaks at 1 and falls off as 1/ω².
     """
     system = check.system
     kind = check.kind
     if kind is not IMMITTANCE or not margin:
         return Tightening(1 / (1 - margin))
-    wanted = margin * check.peak
+    wanted = margin * peak
     values, vectors = np.linalg.eigh(system.D + system.D.T)
-    values = np.clip(values, 0, wanted) if holds_D else np.full(len(values), wanted)
+    values = np.clip(values, 0, wanted) if fixes_D else np.full(len(values), wanted)
     reserve = np.hstack([np.zeros_like(system.C), hermitian((vectors * values) @ vectors.T) / 2])
     if values.min() < wanted and system.C.size:
         shape = reference(system.dynamics.unit, check.omega)

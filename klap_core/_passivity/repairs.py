@@ -1,6 +1,10 @@
-"""What poles outside the stable part can do wrong, and the repairs."""
+"""Poles that make a model active whatever its stable part is, and their repair.
 
-from collections.abc import Callable
+An unstable pole can be mirrored, and a residue on the stability boundary replaced by the nearest passive one.
+The norm has no finite value for such a change, so it is made first and is no part of the error.
+"""
+
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,6 +14,7 @@ from .._decomposition.parts import Decomposition
 from .._decomposition.split import require_accurate, split
 from .._errors import ModelError
 from .._linalg.arrays import EPS, Array, nearest_semidefinite, norm
+from .._linalg.schur import is_modal
 from .._linalg.tolerances import ERROR_BOUND, ROUNDING_UNITS, TRANSFORMED_TOL
 from .._units import Unit
 from .kinds import IMMITTANCE, Kind
@@ -36,16 +41,17 @@ class Repair:
     note: str
     effect: Callable[[Array], Array]
     warns: bool = True
-    terms: tuple[Term, ...] = ()  # the lossless terms that it changes
 
 
-def faults(parts: Decomposition, kind: Kind, unit: Unit) -> list[Fault]:
-    """One for each cause, however many poles share it."""
+def faults(parts: Decomposition, kind: Kind, unit: Unit, free: Collection[Term] = ()) -> list[Fault]:
+    """One for each cause, however many poles share it. The residues of the `free` terms are not judged."""
     found = []
     if parts.unstable:
         way_out = 'Pass unstable="reflect" to mirror them first, or use a method that keeps stability'
         found.append(Fault(parts.unstable, f"The model has unstable poles at {listed_poles(parts)}", way_out))
     present = [term for term in parts.lossless if term.present]
+    if kind is IMMITTANCE:
+        present = [term for term in present if term not in free]
     found += _finite_faults([term for term in present if not term.at_infinity], kind, unit)
     for term in present:
         if term.at_infinity and (fault := _fault_at_infinity(term, kind)):
@@ -108,6 +114,10 @@ def mirrored(parts: Decomposition) -> tuple[Decomposition, Repair]:
         )
         A = A + model.like_caller(mode.writer() @ (image - block) @ mode.reader())
         images.append(Mode(model, replace(mode.space, block=image), mode.errors, mode.radius))
+    if not (model.discrete or model.is_complex) and model.E is None and is_modal(model.A):
+        # Only real parts change their sign. Without the rounding of that, a fit keeps its form.
+        diagonal = np.diag(model.A)
+        A = model.A - 2 * np.diag(diagonal * (np.abs(np.diag(A) - diagonal) > np.abs(diagonal)))
 
     def effect(points: Array) -> Array:
         before, after = (
@@ -120,9 +130,11 @@ def mirrored(parts: Decomposition) -> tuple[Decomposition, Repair]:
     return split(replace(model, A=A)), Repair(note, effect, warns=False)
 
 
-def repaired(parts: Decomposition, kind: Kind, unit: Unit) -> tuple[Decomposition, list[Repair]]:
-    """The model with passive lossless terms, and what had to change."""
-    found = faults(parts, kind, unit)
+def repaired(
+    parts: Decomposition, kind: Kind, unit: Unit, free: Collection[Term]
+) -> tuple[Decomposition, list[Repair]]:
+    """The model in which all lossless terms but the `free` ones are passive, and what had to change."""
+    found = faults(parts, kind, unit, free)
     for fault in found:
         if fault.way_out:
             raise ModelError(f"{fault.reason}. {fault.way_out}.")
@@ -141,14 +153,13 @@ def repaired(parts: Decomposition, kind: Kind, unit: Unit) -> tuple[Decompositio
 
 
 def _repair_of(fault: Fault) -> Repair:
-    changes = [(term, nearest_semidefinite(term.K) - term.K) for term in fault.terms]
+    changes = [(term, term.nearest_passive() - term.K) for term in fault.terms]
     sizes = [norm(change / term.model.units) for term, change in changes]
     size = f"{'up to ' if len(sizes) > 2 else ''}{max(sizes):.3g}"
     return Repair(
         f"{fault.reason}; it was replaced by the nearest that is, a change of {size} "
         "that is not part of the error.",
         lambda points: np.sum([term.with_residue(change, points) for term, change in changes], axis=0),
-        terms=fault.terms,
     )
 
 

@@ -1,6 +1,7 @@
-"""The paper's parameterisation with A and B free, in coordinates with X = I: method (33) and (34).
+"""A descent over all passive models of one order: method (33) to (35).
 
-Levenberg-Marquardt steps on the passive parameters, with a second-order correction: method (35).
+The parameters are the paper's with A and B free, in coordinates with X = I, so that every value of them is a
+passive model. The steps are those of Levenberg and Marquardt, with a second-order correction.
 """
 
 from collections.abc import Iterator
@@ -26,7 +27,9 @@ from .._linalg.arrays import (
 from .._linalg.tolerances import TRANSFORMED_TOL
 from .._passivity.kinds import IMMITTANCE, Kind
 from .._passivity.storage import positive_definite
-from .target import ROUGH_POINTS, Reduced, Residual, Target
+from .._norms.quadrature import ROUGH_POINTS
+from .target import Reduced, Target
+from .._norms.norm import Comparison
 
 # Blocks of J whose frequencies are within this share of each other are free to couple.
 CLOSE_FREQUENCIES = 0.02
@@ -51,7 +54,7 @@ class Factor:
     K: Array
     F: Array
     order: int
-    holds_D: bool
+    fixes_D: bool
     turn: Array | None
 
     @cached_property
@@ -81,9 +84,9 @@ class Factor:
         frequencies = np.abs(self.K[:r, :r]).max(axis=1, initial=0.0)
         gaps = np.abs(frequencies[:, None] - frequencies)
         is_free[:r, :r] = gaps <= CLOSE_FREQUENCIES * frequencies + r * EPS * largest(frequencies)
-        is_free[r:, r:] = not self.holds_D
+        is_free[r:, r:] = not self.fixes_D
         rows, columns = np.nonzero(np.triu(is_free, 1))
-        return rows, columns, r if self.holds_D else len(self.F)
+        return rows, columns, r if self.fixes_D else len(self.F)
 
     def sensitivities(self, s: Array) -> tuple[Array, Array]:
         """y and x with dG = y · d(K + F Fᵀ/2) · x."""
@@ -137,7 +140,7 @@ class Factor:
         return replace(self, K=(K - K.T) / 2, F=Q.T @ self.F)
 
 
-def factor_of(model: Reduced, X: Array, kind: Kind, holds_D: bool) -> Factor:
+def factor_of(model: Reduced, X: Array, kind: Kind, fixes_D: bool) -> Factor:
     """The parameters of a passive model with the minimal storage function X, whose KYP matrix has rank m."""
     A, B, C, D = model.matrices
     r = len(A)
@@ -152,7 +155,7 @@ def factor_of(model: Reduced, X: Array, kind: Kind, holds_D: bool) -> Factor:
         S[r:] = turn.T @ S[r:]
         S = _cayley(S, r)[0]
     S[:r] *= -1
-    return Factor((S - S.T) / 2, _leading_factor(S + S.T, r), r, holds_D, turn).canonical()
+    return Factor((S - S.T) / 2, _leading_factor(S + S.T, r), r, fixes_D, turn).canonical()
 
 
 def _leading_factor(W: Array, r: int) -> Array:
@@ -184,15 +187,15 @@ def _cayley(S: Array, r: int) -> tuple[Array, Array, Array]:
 @dataclass(frozen=True)
 class Iterate:
     factor: Factor
-    residual: Residual
+    comparison: Comparison
 
     @property
     def error(self) -> float:
-        return self.residual.error
+        return self.comparison.error
 
 
 def iterate_at(factor: Factor, target: Target) -> Iterate | None:
-    return Iterate(factor, target.residual(factor.model.system)) if factor.model.is_damped else None
+    return Iterate(factor, target.compare(factor.model.system)) if factor.model.is_damped else None
 
 
 def descend(point: Iterate, target: Target) -> Iterator[Iterate]:
@@ -226,26 +229,26 @@ class _Linearised:
 
     def __init__(self, point: Iterate, target: Target) -> None:
         self.factor = factor = point.factor
-        rule = point.residual.rule
-        y, x = factor.sensitivities(rule.s)
-        Z = self._pulled_back(y, rule.filtered(x), rule.entrywise(point.residual.values))
+        quadrature = point.comparison.quadrature
+        y, x = factor.sensitivities(quadrature.s)
+        Z = self._pulled_back(y, quadrature.filtered(x), quadrature.entrywise(point.comparison.residual))
 
-        self.rule = target.rule(factor.model.system, points=ROUGH_POINTS)
-        self.response = factor.model.system.at(self.rule.s)
-        self.y, x = factor.sensitivities(self.rule.s)
-        self.x = self.rule.filtered(x)
+        self.quadrature = target.quadrature(factor.model.system, points=ROUGH_POINTS)
+        self.response = factor.model.system.at(self.quadrature.s)
+        self.y, x = factor.sensitivities(self.quadrature.s)
+        self.x = self.quadrature.filtered(x)
         gradient = factor.gradient(Z)
         R = self._jacobian_factor(len(gradient), is_rough=point.error > NORMAL_EQUATIONS * target.size)
         scale = np.linalg.norm(R, axis=0)
         self.scale = factor.evened(np.maximum(scale, EPS * nonzero(largest(scale))))
         _, self.sigma, self.Vt = svd(R / self.scale)
-        self.slope = self.Vt @ (gradient / self.scale)
+        self.gradient = self.Vt @ (gradient / self.scale)
 
     def _jacobian_factor(self, count: int, is_rough: bool) -> Array:
         """R with RᵀR = JᵀJ."""
         R = np.zeros((count, count))
         for part in batches(len(self.x), count * self.response[0].size):
-            J = self.rule.entrywise(self.factor.jacobian(self.y[part], self.x[part]), part).reshape(count, -1)
+            J = self.quadrature.entrywise(self.factor.jacobian(self.y[part], self.x[part]), part).reshape(count, -1)
             J = np.ascontiguousarray(J).view(float)
             R = R + J @ J.T if is_rough else triangular_factor(np.vstack([R, J.T]))
         return semidefinite_factor(R).T if is_rough else R
@@ -257,30 +260,30 @@ class _Linearised:
 
     def step(self, damping: float) -> tuple[Array, float]:
         """The step, and by how much it promises to lower the squared error."""
-        scaled = -self.slope / (self.sigma**2 + damping)
-        promised = -2 * self.slope @ scaled - norm(self.sigma * scaled) ** 2
+        scaled = -self.gradient / (self.sigma**2 + damping)
+        promised = -2 * self.gradient @ scaled - norm(self.sigma * scaled) ** 2
         return self.Vt.T @ scaled / self.scale, float(promised)
 
     def corrected(self, step: Array, damping: float) -> Factor | None:
         """The parameters near the step's end whose response is what the step predicts."""
         factor = self.factor
-        predicted = self.rule.entrywise(self.y @ factor.differential(step) @ self.x)
+        predicted = self.quadrature.entrywise(self.y @ factor.differential(step) @ self.x)
         moved = factor.moved(step)
         best = None
         least = np.inf
         for left in range(CORRECTIONS, -1, -1):
             if not moved.model.is_damped:
                 break
-            excess = self.rule.weighted(moved.model.system.at(self.rule.s) - self.response) - predicted
+            excess = self.quadrature.weighted(moved.model.system.at(self.quadrature.s) - self.response) - predicted
             if norm(excess) >= least:
                 break
             best = moved
             least = norm(excess)
             if left:
-                slope = self.Vt @ (
-                    factor.gradient(self._pulled_back(self.y, self.x, self.rule.entrywise(excess)))
+                of_excess = self.Vt @ (
+                    factor.gradient(self._pulled_back(self.y, self.x, self.quadrature.entrywise(excess)))
                     / self.scale
                 )
-                step = step - self.Vt.T @ (slope / (self.sigma**2 + damping)) / self.scale
+                step = step - self.Vt.T @ (of_excess / (self.sigma**2 + damping)) / self.scale
                 moved = factor.moved(step)
         return best

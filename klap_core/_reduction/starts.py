@@ -10,7 +10,8 @@ from .._linalg.arrays import EPS, Array, batches, largest, svd, triangular_facto
 from .._linalg.dynamics import Dynamics, System
 from .._linalg.frequencies import span
 from .._linalg.matrix_equations import input_normal
-from .target import ROUGH_POINTS, Reduced, Target
+from .._norms.quadrature import ROUGH_POINTS
+from .target import Reduced, Target
 
 # IRKA ends when no shift moves by more than this share, or after this many steps.
 IRKA_TOL = 1e-4
@@ -51,11 +52,11 @@ def plain_balancing(system: System) -> Balancing:
 def weighted_balancing(target: Target) -> Balancing:
     """With both Gramians summed over the weight's own frequencies. Its truncations may be unstable."""
     system = target.system
-    rule = target.rule(system, points=ROUGH_POINTS)
-    sizes = rule.sizes[:, None]
+    quadrature = target.quadrature(system, points=ROUGH_POINTS)
+    sizes = quadrature.sizes[:, None]
     factors = [np.zeros((0, len(system.dynamics.A)))] * 2
     for part in batches(len(sizes), system.C.size):
-        s = rule.s[part]
+        s = quadrature.s[part]
         for k, x in enumerate((system.dynamics.states(s), system.dynamics.costates(s, system.C))):
             rows = (x * sizes[part]).reshape(len(x), -1).T
             factors[k] = triangular_factor(np.vstack([factors[k], rows.real, rows.imag]))
@@ -83,7 +84,7 @@ class Starts:
         yield self.truncation
         if self.order == self.plain.rank:
             return
-        if self.target.weight is not None:
+        if self.target.norm.weight is not None:
             weighted = weighted_balancing(self.target)
             if weighted.rank >= self.order:
                 yield weighted.truncated(self.order)

@@ -13,8 +13,9 @@ from .._linalg.schur import Subspace, decompose, schur_poles, separate
 from .._linalg.threads import callers_threads
 from .._linalg.tolerances import HALF_DIGITS, SIGN_TOL, SOLVED_TOL, TRANSFORMED_TOL
 from .._models.large import LargeModel, feedthrough
-from .._norms.weights import Weight
-from .target import ROUGH_POINTS, Target
+from .._norms.norm import Norm
+from .._norms.quadrature import ROUGH_POINTS
+from .target import Target
 
 # The samples reach out until a decade holds this share of the richest one's energy, within these decades.
 FADED = 1e-10
@@ -49,10 +50,10 @@ class _Fit:
 class Surrogate:
     """`uncertainty` estimates its distance to the large model, in the weight's norm."""
 
-    def __init__(self, model: LargeModel, weight: Weight | None, dt: float) -> None:
+    def __init__(self, model: LargeModel, measure: Norm) -> None:
         self.model = model
-        self.weight = weight
-        self.dt = dt
+        self.norm = measure
+        self.dt = dt = measure.dt
         m = len(D := feedthrough(model))
         self.omega = np.zeros(0)  # of the image in continuous time
         self.values = np.zeros((0, m, m), complex)
@@ -61,7 +62,7 @@ class Surrogate:
         self._require_real(D)
         self._reach_out()
         static = System(Dynamics(np.zeros((0, 0)), np.zeros((0, m))), self.D)
-        self._before = _Fit(Target(static, weight, dt), np.inf, np.zeros(0))
+        self._before = _Fit(Target(static, measure), np.inf, np.zeros(0))
         self._fit = self._fitted(0.0)
         self.uncertainty = np.inf
         self._least = np.inf
@@ -146,8 +147,8 @@ class Surrogate:
     def _disagreement(self) -> tuple[Array, Array]:
         """Frequencies, and the size of the last two surrogates' weighted difference there."""
         new, old = self._fit.target.system, self._before.target.system
-        rule = self.target.rule(new, old, points=ROUGH_POINTS)
-        return rule.s.imag, np.linalg.norm(rule.weighted(new.at(rule.s) - old.at(rule.s)), axis=(1, 2))
+        quadrature = self.target.quadrature(new, old, points=ROUGH_POINTS)
+        return quadrature.s.imag, np.linalg.norm(quadrature.weighted(new.at(quadrature.s) - old.at(quadrature.s)), axis=(1, 2))
 
     def _most_uncertain(self) -> Array:
         """New frequencies, spread as the difference is, and none of them next to a sample."""
@@ -183,11 +184,11 @@ class Surrogate:
         is_stable = -poles.real > SOLVED_TOL * np.abs(poles)
         stable = separate(space, is_stable)[0]
         system = System(Dynamics(stable.block, stable.left @ B), np.hstack([C @ stable.right, self.D]))
-        target = Target(system, self.weight, self.dt)
+        target = Target(system, self.norm)
         # Each sample stands for the nodes that are nearest to it.
-        rule = target.rule(system, points=1)
+        quadrature = target.quadrature(system, points=1)
         edges = np.r_[self.omega[0], np.sqrt(self.omega[1:] * self.omega[:-1]), self.omega[-1]]
-        weights = np.histogram(rule.s.imag, edges, weights=rule.sizes**2)[0]
+        weights = np.histogram(quadrature.s.imag, edges, weights=quadrature.sizes**2)[0]
         weights = np.sqrt(np.abs(weights))[:, None, None]
         misses = weights * (self.values + self.D - system.at(1j * self.omega))
         if is_stable.any() and not is_stable.all():

@@ -9,11 +9,10 @@ from .._linalg.arrays import Array, largest, norm, times
 from .._linalg.dynamics import Dynamics, System
 from .._linalg.schur import Subspace, decompose
 from .._linalg.tolerances import ERROR_BOUND, SOLVED_TOL
-from .._norms.quadrature import Quadrature, Resolution
-from .._norms.weights import Weight, rule_of
+from .._norms.norm import Comparison, Norm, Response
+from .._norms.quadrature import Quadrature
 
-# Three Gauss points on each panel give four digits, which is enough for a Hessian, and five give seven.
-ROUGH_POINTS = 3
+# Five Gauss points on each panel give the error to about seven digits.
 POINTS = 5
 
 
@@ -67,45 +66,23 @@ class Reduced:
 
 
 @dataclass(frozen=True)
-class Residual:
-    """The weighted difference of two responses at the nodes of a rule. Its norm is the error."""
-
-    rule: Quadrature
-    values: Array
-
-    @cached_property
-    def error(self) -> float:
-        return norm(self.values)
-
-
-@dataclass(frozen=True)
 class Target:
+    """The full model, or a surrogate of it, and the norm in which a reduced model is compared with that."""
+
     system: System
-    weight: Weight | None
-    dt: float
+    norm: Norm
 
-    def rule(self, *systems: System, points: int = POINTS) -> Quadrature:
+    def quadrature(self, *systems: System, points: int = POINTS) -> Quadrature:
         """The norm as a sum that resolves the poles of these systems."""
-        dynamics = [system.dynamics for system in systems]
-        poles = np.concatenate([each.poles for each in dynamics])
-        chained = not all(each.modal for each in dynamics)
-        return rule_of(self.weight, Resolution(poles, chained, self.dt, len(self.system.D), points))
+        return self.norm.quadrature(*map(Response, systems), points=points)
 
-    def residual(self, system: System) -> Residual:
-        rule = self.rule(self.system, system)
-        values = self.system.at(rule.s) if rule.values is None else rule.values
-        return Residual(rule, rule.weighted(system.at(rule.s) - values))
+    def compare(self, system: System, points: int = POINTS) -> Comparison:
+        return self.norm.compare(Response(system), Response(self.system), points)
 
     def error(self, system: System) -> float:
-        return self.residual(system).error
-
-    @cached_property
-    def held(self) -> Array:
-        """The projector on the inputs for which a change of D would cost an infinite error."""
-        return self.rule(self.system, points=1).held
+        return self.compare(system).error
 
     @cached_property
     def size(self) -> float:
-        """The norm of the full model, without what is held of D."""
-        rule = self.rule(self.system)
-        return norm(rule.weighted(self.system.at(rule.s) - self.system.D @ rule.held))
+        """The norm of the full model, without the fixed part of D."""
+        return self.compare(self.system).size

@@ -1,7 +1,4 @@
-"""What a check finds on a whole model: its poles' faults, its bands, its worst value and a curve to draw.
-
-The passivity of samples alone.
-"""
+"""What a check finds in a model or in samples: faulty poles, bands, the worst value, and a curve to draw."""
 
 from typing import TypedDict
 

@@ -10,7 +10,7 @@ from .._linalg.arrays import Array
 from .._linalg.threads import one_thread
 from .._linalg.tolerances import DEFAULT_TOL
 from .._models.model import Model
-from .._passivity.kinds import kind_named
+from .._passivity.kinds import KINDS
 from .._units import RADIANS, UNITS, Unit
 from .findings import checked_parts, findings
 
@@ -71,7 +71,7 @@ class PassivityReport:
                 "The model is passive by its structure, but too large or ill-conditioned to draw."
             )
         worst = (self.worst_omega, self.worst)
-        return plot_passivity(self._curve, self.bands, worst, kind_named(self.kind), UNITS[self._unit], ax)
+        return plot_passivity(self._curve, self.bands, worst, KINDS[self.kind], UNITS[self._unit], ax)
 
 
 def by_structure(
@@ -98,7 +98,7 @@ def _figures(
     try:
         with one_thread():
             parts = checked_parts(model.dense(model.order), known_passive=True)
-            found = findings(parts, kind_named(kind), DEFAULT_TOL, RADIANS, known_passive=True, band=band)
+            found = findings(parts, KINDS[kind], DEFAULT_TOL, RADIANS, known_passive=True, band=band)
     except ModelError:
         return np.nan, np.nan, np.zeros((2, 0))
     return found["worst"], found["worst_omega"], found["_curve"]

@@ -1,7 +1,4 @@
-"""What `passivate` returns. It holds only arrays, numbers and text, so it can be pickled and kept.
-
-What `reduce_passive` returns. It holds only arrays, numbers and text, so it can be pickled and kept.
-"""
+"""What `passivate` and `reduce_passive` return: only arrays, numbers and text, so it can be pickled and kept."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -17,7 +14,8 @@ from .._linalg.frequencies import panels, span
 from .._models.model import validated
 from .._models.port_hamiltonian import PortHamiltonian
 from .._passivity.energy import port_hamiltonian
-from .._passivity.kinds import IMMITTANCE, Kind, kind_named
+from .._passivity.kinds import IMMITTANCE, Kind, KINDS
+from .._solvers.monitor import HistoryRecord
 from .._units import UNITS
 from .findings import CURVE_RANGE
 
@@ -25,22 +23,27 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-@dataclass(frozen=True)
-class HistoryRecord:
-    """One step of the optimiser, as `callback` receives it."""
+@dataclass
+class Account:
+    """The sentences of a result's message, and those that are also issued as warnings."""
 
-    __module__ = "klap_core"
+    sentences: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
-    iteration: int
-    """Counted from 1."""
-    stage: str
-    """``"Newton"``, ``"multipliers"``, ``"start"``, ``"L-BFGS"``, ``"restart"`` or ``"descent"``."""
-    error: float
-    """The error of this step's model."""
-    lower_bound: float
-    """The best lower bound so far."""
-    passive: bool
-    """Whether the optimiser holds this step's model to be passive. Only the one returned is verified."""
+    def say(self, sentence: str, warns: bool = False) -> None:
+        self.sentences.append(sentence)
+        if warns:
+            self.warnings.append(sentence)
+
+    @property
+    def message(self) -> str:
+        return " ".join(self.sentences)
+
+
+def relative(error: float, size: float) -> float:
+    if size:
+        return error / size
+    return np.inf if error else 0.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,7 +79,7 @@ class PassivationResult:
     converged: bool
     """Whether the gap is proven to be at most `tol`."""
     floored: bool
-    """Whether the norm needed a floor. The bound then holds for changes no larger in the floor's norm."""
+    """Whether the norm was regularised. The bound then holds for models with no larger a penalty."""
     feedthrough_change: float
     """The Frobenius norm of a repair to D that the norm cannot measure. It is not part of `error`."""
     message: str
@@ -122,13 +125,13 @@ class PassivationResult:
 
         if not isinstance(self.A, np.ndarray):
             raise ModelError("The model is passive by its structure and unchanged, but too large to draw.")
-        before, after = (
-            validated(*matrices, self.E, self.dt, len(self.A))
-            for matrices in (self._given, (self.A, self.B, self.C, self.D))
-        )
+        # With added poles the result has more states than the given fit. Any for a term in s come last in both.
+        n = len(self._given[0])
+        before = validated(*self._given, None if self.E is None else self.E[-n:, -n:], self.dt, n)
+        after = validated(self.A, self.B, self.C, self.D, self.E, self.dt, len(self.A))
         steps = [(step.iteration, step.error, step.lower_bound, step.passive) for step in self.history]
         return plot_passivation(
-            before, after, kind_named(self.kind), steps, self.entry_errors, UNITS[self._unit], ax
+            before, after, KINDS[self.kind], steps, self.entry_errors, UNITS[self._unit], ax
         )
 
 
@@ -177,7 +180,7 @@ class ReductionResult:
     converged: bool
     """Whether the descent came to rest."""
     feedthrough_change: float
-    """The Frobenius norm of a repair to a held D. It is not part of `error`."""
+    """The Frobenius norm of a repair to a fixed D. It is not part of `error`."""
     message: str
     """Why the search ended, how well the error is known, and any repair that was made first."""
     history: tuple[HistoryRecord, ...]
@@ -210,7 +213,7 @@ class ReductionResult:
         from .plots import plot_reduction
 
         steps = [(step.iteration, step.error, step.stage == "start") for step in self.history]
-        return plot_reduction(self._curves, steps, kind_named(self.kind), UNITS[self._unit], ax)
+        return plot_reduction(self._curves, steps, KINDS[self.kind], UNITS[self._unit], ax)
 
 
 def curves(full: System, reduced: System, kind: Kind, dt: float) -> Array:

@@ -27,9 +27,9 @@ NEWTON_STEPS = 80
 LAST_ROUNDS = 70
 # Up to this many unknowns Newton is cheap enough to take over after half as many rounds.
 MEDIUM = 1000
-# Under a blind weight the multipliers outside its range are far larger than ‖θ‖ suggests, and Newton must
+# Under a rank-deficient weight the multipliers outside its range are far larger than ‖θ‖ suggests, and Newton must
 # start beyond them: by this factor.
-BLIND_START = 100
+DEFICIENT_START = 100
 # A model that only has to be passive may be this share further away than the nearest.
 LOOSE_TOL = 0.25
 
@@ -44,7 +44,7 @@ def auto(problem: Problem, L0: Array | None) -> Iterator[Step]:
     distance = lagrangian.distance()
     crowded = min(UNKNOWNS_PER_FREQUENCY * len(lagrangian.passivity.samples), 3 * SMALL)
     is_small = unknowns <= max(SMALL, crowded) and not (
-        np.isfinite(problem.gain_limit) or problem.needs_forces
+        np.isfinite(problem.gain_limit) or problem.needs_multipliers
     )
     if not is_small or distance < NEAR * problem.size:
         yield from islice(rounds, FIRST_ROUNDS if unknowns > MEDIUM else FIRST_ROUNDS // 2)
@@ -54,9 +54,10 @@ def auto(problem: Problem, L0: Array | None) -> Iterator[Step]:
 
 
 def _newton(problem: Problem, distance: float) -> Iterator[Step]:
+    """Newton's steps. It knows no limit on the gain, so a step beyond that does not count as feasible."""
     missed = len(problem.grid.missed)
-    if problem.metric.floor is not None and problem.metric.floor.allowance:
-        distance *= BLIND_START
+    if problem.metric.allowance:
+        distance *= DEFICIENT_START
     for step in islice(newton(problem, distance), NEWTON_STEPS):
         if step.feasible and np.isfinite(problem.gain_limit):
             G = problem.changed(step.change).at(1j * problem.grid.omega)
@@ -73,9 +74,7 @@ def _descend_from(problem: Problem, L0: Array) -> Iterator[Step]:
     """The paper's L-BFGS from the caller's start, in coordinates that make the norm Euclidean."""
     klap = unmoved(problem)
     n = len(L0)
-    floor = problem.metric.floor
-    F = klap.measure.F[:n] if floor is None else np.hstack([klap.measure.F[:n], floor.F[:n]])
-    R = triangular_factor(F.T).T
+    R = triangular_factor(problem.metric.factor[:n].T).T
     if n and problem.kind.slack(klap.system.D) >= -DEFAULT_TOL * norm(klap.system.D):  # else there is no M
         yield from descend(problem, klap, L0, "start", Coordinates(np.linalg.inv(R.T), R.T))
 
@@ -83,6 +82,6 @@ def _descend_from(problem: Problem, L0: Array) -> Iterator[Step]:
 def towards_passivity(problem: Problem, change: Array) -> Array:
     """A passive change near this one, by a loose projection; for when no line leads to a passive model."""
     metric = replace(problem.metric, start=change)
-    near = replace(problem, system=problem.changed(change), metric=metric, tol=LOOSE_TOL, deadline=np.inf)
+    near = replace(problem, metric=metric, tol=LOOSE_TOL, deadline=np.inf)
     steps = auto(replace(near, gain_limit=np.inf), None)
-    return next((step.change for step in steps if step.feasible), change)
+    return next((metric.admissible(step.change) for step in steps if step.feasible), change)

@@ -1,8 +1,7 @@
-"""The response at some frequencies as an affine function of θ: method (6).
+"""The constraints of the augmented Lagrangian, each with its frequencies and their matrix multipliers.
 
-The equations that θ must meet where a held value lies on the boundary of the passive set: method (17).
-
-One convex constraint on G(iω), imposed at a changing set of frequencies, each with a matrix multiplier.
+A `Constraint` asks that G(iω) lie in a convex set at a changing set of frequencies, where it is an affine
+function of θ: method (6). The `Face` has the equations that follow from a kept value on the boundary.
 """
 
 from collections.abc import Iterator
@@ -14,8 +13,8 @@ from .._linalg.arrays import EPS, Array, largest, nonzero, norm, svd, times
 from .._linalg.direct import ROUNDING_FACTOR
 from .._linalg.dynamics import apply, apply_adjoint, fold, gradients
 from .._linalg.tolerances import SIGN_TOL, SOLVED_TOL
-from .._norms.free_terms import FreeTerms
-from .._norms.metric import RowScaling
+from .._decomposition.changes import FreeTerms
+from .metric import RowScaling
 from .._passivity.kinds import IMMITTANCE
 from .cones import ConvexSet, Excess, PositiveReal
 from .problem import Problem
@@ -47,7 +46,7 @@ class Sampled:
 
 
 class Face:
-    """The θ that can be passive next to a held value on the boundary: an affine subspace.
+    """The θ that can be passive next to a fixed value on the boundary: an affine subspace.
 
     If Φ V = 0 at DC or at infinity, V*ΦV is odd in ω to first order, so that term must vanish.
     """
@@ -55,20 +54,18 @@ class Face:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.origin = problem.origin
-        self.stretch = problem.metric.stretch
-        self.normals = np.zeros((0, self.origin.size))
+        self.scaling = problem.metric.scaling
+        self.directions = problem.metric.directions
         # The first-order terms that are symmetric throughout, so that G + G* does not see them.
         self.unseen: list[tuple[Array, Array]] = []
         self.is_real = problem.kind is IMMITTANCE and (problem.metric.symmetric or len(problem.system.D) == 1)
         equations = [] if self.is_real else list(self._equations())
         if equations:
             rows, values = (np.concatenate(part) for part in zip(*equations, strict=True))
-            U, sigma, Vt = svd(rows)
-            rank = int(np.sum(sigma > SOLVED_TOL))
-            self.normals = Vt[:rank]
-            self.origin = ((U[:, :rank].T @ values / sigma[:rank]) @ self.normals).reshape(self.origin.shape)
+            self.directions, self.origin = self.directions.restricted(rows, values)
 
     def _equations(self) -> Iterator[tuple[Array, Array]]:
+        """Method (17) at infinity and at DC, as the rows and values that `Directions.restricted` takes."""
         problem = self.problem
         system = self.problem.system
         kind = self.problem.kind
@@ -76,9 +73,9 @@ class Face:
             return
         peak = kind.scale(largest(system.at(1j * problem.grid.omega)))
         ends = []
-        if problem.holds_D:
+        if problem.fixes_D:
             ends.append((system.D, SIGN_TOL, 0))
-        if problem.holds_dc:
+        if problem.fixes_dc:
             ends.append((system.at(np.zeros(1))[0].real, SOLVED_TOL, 2))
         for value, tolerance, solves in ends:
             levels, vectors = np.linalg.eigh(kind.popov(value))
@@ -94,25 +91,15 @@ class Face:
             size = nonzero(norm(kappa))
             u, v = ((selector @ V).T for selector in kind.selectors(len(value)))
             Y = u[first, :, None] * v[second, None] - u[second, :, None] * v[first, None]
-            if problem.metric.symmetric:
-                Y = (Y + Y.swapaxes(1, 2)) / 2
             if kind is IMMITTANCE and V.shape[1] == len(value):
                 self.unseen.append((moment / size, kappa[0] / size))
-            size *= np.sqrt(self.stretch.mean_square)
-            rows = self.stretch.back(gradients(kappa / size, Y))
-            yield rows.reshape(len(Y), -1), -np.sum(Y * moment, axis=(1, 2)) / size
-
-    def along(self, theta: Array) -> Array:
-        """The part of a step, or of a stack of them, that keeps to the face and to symmetry."""
-        theta = self.project(theta)
-        return self.problem.metric.symmetrised(theta) if self.problem.metric.symmetric else theta
+            size *= np.sqrt(self.scaling.mean_square)
+            rows = self.scaling.back(gradients(kappa / size, Y))
+            yield rows, -np.sum(Y * moment, axis=(1, 2)) / size
 
     def project(self, theta: Array) -> Array:
         """The part of a step, or of a stack of them, that lies along the face."""
-        if not len(self.normals):
-            return theta
-        flat = theta.reshape(-1, self.origin.size)
-        return (flat - (flat @ self.normals.T) @ self.normals).reshape(theta.shape)
+        return self.directions.project(theta)
 
     def samples(self, omega: Array, hermitian_part: bool) -> Sampled:
         """With `hermitian_part`, what G + G* cannot see on the face is left out, which evens out κ."""
@@ -138,7 +125,7 @@ class Penalty:
     sigma: Array
     kappa: Array
     rates: Array
-    stretch: RowScaling
+    scaling: RowScaling
 
     @property
     def value(self) -> float:
@@ -146,21 +133,25 @@ class Penalty:
 
     def gradient(self) -> Array:
         """The sum in method (10)."""
-        return self.stretch.back(apply_adjoint(self.kappa * self.sigma[:, None, None], self.excess.matrix))
+        return self.scaling.back(apply_adjoint(self.kappa * self.sigma[:, None, None], self.excess.matrix))
 
     def response_to(self, step: Array) -> tuple[Array, Array]:
         """The change of G for a step in θ, and that of σ times the excess to first order."""
-        dG = apply(self.kappa, self.stretch.forward(step))
+        dG = apply(self.kappa, self.scaling.forward(step))
         return dG, self.sigma[:, None, None] * self.excess.derivative(np.float64)(dG)
 
 
 @dataclass(frozen=True)
 class Multipliers:
+    """One m × m matrix Y for each frequency of a constraint."""
+
     Y: Array
     sizes: Array  # their nuclear norms
 
 
 class Constraint:
+    """G(iω) ∈ cone, at the frequencies that were added and have not been idle since."""
+
     def __init__(self, face: Face, cone: ConvexSet, widest: float) -> None:
         """No clearance is asked to exceed `widest`."""
         self.face = face
@@ -178,16 +169,17 @@ class Constraint:
         return np.minimum(self._rates, self.highest_rate)
 
     def response(self, theta: Array) -> Array:
-        return self.samples.G0 + apply(self.samples.kappa, self.face.stretch.forward(theta))
+        return self.samples.G0 + apply(self.samples.kappa, self.face.scaling.forward(theta))
 
     def add(self, omega: Array, theta: Array) -> None:
+        """Take up these frequencies, with their rates at θ, unless θ cannot move the slack there."""
         face = self.face
         new = face.samples(np.setdiff1d(omega, self.samples.omega), self.cone.kind is IMMITTANCE)
         if not len(new):
             return
-        normals = self.cone.normal(new.G0 + apply(new.kappa, face.stretch.forward(theta)))
+        normals = self.cone.normal(new.G0 + apply(new.kappa, face.scaling.forward(theta)))
         self._add(
-            new, np.linalg.norm(face.project(face.stretch.back(gradients(new.kappa, normals))), axis=(1, 2))
+            new, np.linalg.norm(face.project(face.scaling.back(gradients(new.kappa, normals))), axis=(1, 2))
         )
 
     def _add(self, new: Sampled, rates: Array) -> None:
@@ -202,6 +194,7 @@ class Constraint:
         self._idle = np.r_[self._idle, np.zeros(len(new), int)]
 
     def prune(self) -> None:
+        """Drop the frequencies whose multipliers have stayed zero."""
         self._idle = np.where(self.multipliers.sizes > 0, 0, self._idle + 1)
         kept = self._idle < IDLE_ROUNDS
         self.samples = self.samples[kept]
@@ -216,7 +209,7 @@ class Constraint:
         clearance = np.minimum(clearance_radius * rates, self.widest)
         excess = self.cone.excess(self.response(theta) + Y / each[:, None, None], clearance)
         active = excess.active
-        return Penalty(excess, each[active], self.samples.kappa[active], rates[active], self.face.stretch)
+        return Penalty(excess, each[active], self.samples.kappa[active], rates[active], self.face.scaling)
 
     def updated(self, penalty: Penalty) -> Multipliers:
         """Y = σ · excess: method (13)."""
@@ -232,7 +225,7 @@ class Constraint:
         radius = self.cone.radius
         rounding = 2 * ROUNDING_FACTOR * EPS * (radius + np.linalg.norm(G0, axis=(1, 2)))
         offset = np.vdot(multipliers.Y, G0).real - multipliers.sizes @ (radius + rounding)
-        return self.face.stretch.back(apply_adjoint(self.samples.kappa, multipliers.Y)), float(offset)
+        return self.face.scaling.back(apply_adjoint(self.samples.kappa, multipliers.Y)), float(offset)
 
 
 class ResidueConstraint(Constraint):
@@ -241,11 +234,11 @@ class ResidueConstraint(Constraint):
     def __init__(self, face: Face, terms: FreeTerms) -> None:
         super().__init__(face, PositiveReal(), 0.0)
         metric = face.problem.metric
-        K = terms.residues(metric.start_terms)
-        kappa = terms.directions @ metric.K_terms.T
+        K = terms.residues(metric.start[:, metric.changes.lossless])
+        kappa = terms.directions @ metric.K[:, metric.changes.lossless].T
         turns = (1,) if terms.is_real else (1, 1j, -1j)
         G0, kappa = (np.concatenate([turn * M for turn in turns]) for M in (K, kappa))
-        rates = np.linalg.norm(kappa, axis=(1, 2)) * np.sqrt(face.stretch.mean_square)
+        rates = np.linalg.norm(kappa, axis=(1, 2)) * np.sqrt(face.scaling.mean_square)
         self._add(Sampled(np.full(len(G0), np.nan), G0, kappa), rates)
 
     def prune(self) -> None:

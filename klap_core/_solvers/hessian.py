@@ -53,9 +53,9 @@ class Hessian:
         direction = precondition(residual)
         energy = np.vdot(residual, direction)
         for _ in range(MOST_ITERATIONS):
-            stretched = face.stretch.forward(direction)
-            pull = sum((product(stretched) for product in products), np.zeros_like(direction))
-            image = face.along(direction + face.stretch.back(pull))
+            scaled = face.scaling.forward(direction)
+            of_penalties = sum((product(scaled) for product in products), np.zeros_like(direction))
+            image = face.project(direction + face.scaling.back(of_penalties))
             curvature = np.vdot(direction, image)
             if not (energy > 0 and curvature > 0):
                 break  # rounding has taken over
@@ -84,22 +84,22 @@ def _by_mean_slope(face: Face, penalties: list[Penalty]) -> Preconditioner:
     for penalty in penalties:
         kappa = penalty.kappa
         if np.iscomplexobj(kappa):
-            # Next to a held value the imaginary part is the larger by far, but hardly moves the slack.
+            # Next to a fixed value the imaginary part is the larger by far, but hardly moves the slack.
             sizes = np.linalg.norm(kappa.imag, axis=(1, 2))
             shares = 2 * penalty.rates / np.maximum(sizes, 2 * penalty.rates)
             kappa = np.concatenate([kappa.real, kappa.imag * shares[:, None, None]], axis=1)
         weights = np.sqrt(MEAN_SHARE * penalty.sigma * penalty.excess.mean_slope)
         rows = (kappa * weights[:, None, None]).reshape(-1, len(M))
         M += rows.T @ rows
-    if (T := face.stretch.T) is not None:
+    if (T := face.scaling.T) is not None:
         each = T @ M @ T.swapaxes(1, 2)
         inverses = np.linalg.inv(each * (1 + len(M) * EPS * np.eye(len(M))) + np.eye(len(M)))
-        return lambda residual: face.along(by_rows(residual, inverses))
+        return lambda residual: face.project(by_rows(residual, inverses))
     solve = _with_identity(M)
     if len(face.origin) <= len(M):
-        return lambda residual: face.along(solve(residual.T).T)
+        return lambda residual: face.project(solve(residual.T).T)
     inverse = solve(np.eye(len(M)))
-    return lambda residual: face.along(residual @ inverse)
+    return lambda residual: face.project(residual @ inverse)
 
 
 def _by_entries(face: Face, penalties: list[Penalty]) -> Preconditioner | None:
@@ -114,13 +114,13 @@ def _by_entries(face: Face, penalties: list[Penalty]) -> Preconditioner | None:
         return None
     weights = [penalty.excess.curvatures() * penalty.sigma[:, None, None] for penalty in penalties]
     strengths = [
-        weight * np.sum(np.abs(penalty.kappa) ** 2, axis=(1, 2), keepdims=True) * face.stretch.mean_square
+        weight * np.sum(np.abs(penalty.kappa) ** 2, axis=(1, 2), keepdims=True) * face.scaling.mean_square
         for weight, penalty in zip(weights, penalties, strict=True)
     ]
     ranked = np.sort(np.concatenate([strength.ravel() for strength in strengths] + [np.ones(1)]))[::-1]
     least = max(ranked[min(int(max(most / 2, stiff)), len(ranked) - 1)], 1)
     rows = [_rows(*each, least) for each in zip(penalties, weights, strengths, strict=True)]
-    J = face.along(face.stretch.back(np.concatenate(rows))).reshape(-1, unknowns)
+    J = face.project(face.scaling.back(np.concatenate(rows))).reshape(-1, unknowns)
     if not len(J):
         return None
     if len(J) >= unknowns:

@@ -3,8 +3,6 @@
 Each round minimises  ‖θ‖²/2 + Σ σ/2 · dist²(G + Y/σ, the passive matrices)  by semismooth Newton steps, sets
 Y to σ times the excess, and moves the frequencies to where the model is still not passive. A multiplier
 covers all directions of its frequency, so the work does not grow with their number.
-
-Where a model is not passive, and which of those frequencies the optimiser should take up.
 """
 
 from collections.abc import Iterator
@@ -21,7 +19,7 @@ from .._passivity.kinds import IMMITTANCE
 from .cones import Ball, PositiveReal
 from .constraints import Constraint, Face, Multipliers, Penalty, ResidueConstraint
 from .hessian import Hessian
-from .problem import Forces, Problem, Step, Violations
+from .problem import ActiveSet, Problem, Step, Violations
 
 # σ is in units in which θ moves each slack at the rate 1, so that one round alone cuts a violation σ-fold.
 FIRST_SIGMA = 10
@@ -73,6 +71,8 @@ class Point:
 
 @dataclass(frozen=True)
 class Sweep:
+    """A model's response on the grid, and where it is not passive."""
+
     omega: Array
     response: Array
     violations: Violations
@@ -102,7 +102,7 @@ class Lagrangian:
         is_limited = np.isfinite(problem.gain_limit)
         self.limits = [Constraint(self.face, Ball(problem.gain_limit), 0.0)] if is_limited else []
         self.constraints = [self.passivity, *self.limits]
-        if (terms := problem.metric.norm.terms) is not None:
+        if (terms := problem.metric.changes.terms) is not None:
             self.constraints.append(ResidueConstraint(self.face, terms))
         self._take_up(sweep)
         if self.theta.size <= FEW_UNKNOWNS:
@@ -127,24 +127,22 @@ class Lagrangian:
             for constraint in self.constraints:
                 constraint.prune()
             change = problem.metric.change(self.theta)
-            if problem.metric.norm.terms is not None:
-                problem.metric.norm.suggest(problem.metric.coefficients(self.theta))
             sweep = swept(problem, problem.at(self.theta), self.passivity.samples.omega)
             self._adapt(change, bound, count, sweep)
             violations = sweep.violations if self._take_up(sweep) else None
             feasible = violations is not None and not len(violations.omega)
-            yield Step("multipliers", change, feasible, bound, violations, self._forces())
+            yield Step("multipliers", change, feasible, bound, violations, self._active_set())
 
-    def _forces(self) -> Forces | None:
-        if not self.problem.needs_forces:
+    def _active_set(self) -> ActiveSet | None:
+        if not self.problem.needs_multipliers:
             return None
         active = [(c, c.multipliers.sizes > 0) for c in (self.passivity, *self.limits)]
         omega = np.concatenate([c.samples.omega[chosen] for c, chosen in active])
-        return Forces(omega, np.concatenate([c.multipliers.Y[chosen] for c, chosen in active]))
+        return ActiveSet(omega, np.concatenate([c.multipliers.Y[chosen] for c, chosen in active]))
 
     def recover(self, change: Array) -> float:
         """Find the multipliers at the frequencies where a good passive model touches; return their bound."""
-        self.theta = self.face.origin + self.face.along(self.problem.metric.theta(change))
+        self.theta = self.face.origin + self.face.project(self.problem.metric.theta(change))
         self.passivity.add(touching(self.problem, self.problem.changed(change)), self.theta)
         self.clearance_radius, self.accuracy = 0.0, np.sqrt(self.problem.tol) / 4
         best = 0.0
@@ -204,7 +202,7 @@ class Lagrangian:
             c.penalty(theta, c.multipliers.Y, self.sigma, self.clearance_radius) for c in self.constraints
         ]
         value = norm(theta) ** 2 / 2 + sum(penalty.value for penalty in penalties)
-        gradient = self.face.along(theta + sum(penalty.gradient() for penalty in penalties))
+        gradient = self.face.project(theta + sum(penalty.gradient() for penalty in penalties))
         return Point(theta, value, gradient, penalties)
 
     def _line_search(self, point: Point, step: Array) -> Point | None:
@@ -238,7 +236,7 @@ class Lagrangian:
         halves = [c.half_space(each) for c, each in zip(self.constraints, multipliers, strict=True)]
         normal = np.sum([normal for normal, _ in halves], axis=0)
         offset = sum(offset for _, offset in halves) + np.vdot(normal, self.face.origin)
-        size = norm(self.face.along(normal)) + EPS * norm(normal)
+        size = norm(self.face.project(normal)) + EPS * norm(normal)
         return float(np.hypot(norm(self.face.origin), max(offset, 0.0) / size if size else 0.0))
 
     def _adapt(self, change: Array, bound: float, count: int, sweep: Sweep) -> None:
@@ -297,7 +295,10 @@ def bound_near(problem: Problem, change: Array) -> float:
 
 
 def swept(problem: Problem, system: System, own: Array) -> Sweep:
-    """`own` are the optimiser's frequencies. New minima open between them, too close for the grid to tell."""
+    """Sweep the grid, the optimiser's `own` frequencies, and the midpoints of those.
+
+    New minima open between the optimiser's frequencies, too close together for the grid to tell.
+    """
     own = np.sort(own)
     omega = np.unique(np.r_[problem.grid.omega, own, (own[1:] + own[:-1]) / 2])
     response = system.at(1j * omega)

@@ -4,12 +4,9 @@ The paper's KYP matrix W = [L; M][L; M]ᵀ has a factor with m columns, and so h
 columns as rows the problem is convex. Primal-dual Newton steps follow its central path, W Z = μ I, on which
 W shows that the iterate is passive and the adjoint Z proves a lower bound.
 
-The KYP matrix as an affine function of θ, for Newton's method.
-
-The adjoint variables Z = [[𝒳, z], [zᵀ, y]] with A 𝒳 + 𝒳 Aᵀ + z Bᵀ + B zᵀ = 0: method (19).
-
-They are the matrices that are orthogonal to the storage function's part of every KYP matrix. A
-semidefinite one therefore separates the passive models from others, which proves a lower bound.
+The adjoint variables are the Z = [[𝒳, z], [zᵀ, y]] with A 𝒳 + 𝒳 Aᵀ + z Bᵀ + B zᵀ = 0: method (19). They are
+orthogonal to the storage function's part of every KYP matrix, so a semidefinite one separates the passive
+models from others.
 """
 
 from collections.abc import Callable, Iterator
@@ -46,7 +43,7 @@ class KypMatrix:
         values, ports = np.linalg.eigh(kind.popov(system.D))
         values = values[::-1]
         ports = ports[:, ::-1]
-        if not problem.holds_D:
+        if not problem.fixes_D:
             values = np.abs(values) + self.peak
         self.port_scale = values[values > SIGN_TOL * self.peak]
         self.ports = len(self.port_scale)
@@ -54,14 +51,15 @@ class KypMatrix:
         self.B, self.S = B @ T, np.hstack([np.zeros((m, n)), S])
         signals = la.block_diag(R, T)
         self.K = replicated(problem.K, problem.copies) @ signals
-        self.stretch = problem.metric.stretch
+        self.scaling = problem.metric.scaling
+        self.directions = problem.metric.directions
         self.shape = problem.origin.shape
         self.typical_K = norm(system.C @ R) / nonzero(problem.size)
         self.W0 = self.change(system.output @ signals)
         self.W0[n:, n:] += kind.constant * np.eye(len(ports))
         # Where Φ is singular and θ cannot move it, W has a null vector. W lives on the face without them.
         self.face = np.eye(n + len(ports), n + self.ports)
-        if problem.holds_dc:
+        if problem.fixes_dc:
             values, vectors = np.linalg.eigh(kind.popov(system.at(np.zeros(1))[0].real))
             v = ports.T @ vectors[:, values < SOLVED_TOL * self.peak]
             if v.size:
@@ -69,12 +67,13 @@ class KypMatrix:
                 self.face = self.face @ la.null_space(null.T)
 
     def change(self, output: Array) -> Array:
+        """What this [C D] adds to the KYP matrix."""
         return 2 * hermitian(self.S.T @ output)
 
     def W(self, theta: Array) -> Array:
         """The KYP matrix at X = 0."""
         return self.W0 + self.change(
-            self.stretch.forward(theta.reshape(self.shape)).reshape(theta.shape) @ self.K
+            self.scaling.forward(theta.reshape(self.shape)).reshape(theta.shape) @ self.K
         )
 
     def theta(self, Z: Array) -> Array:
@@ -83,7 +82,8 @@ class KypMatrix:
 
     def back(self, gradient: Array) -> Array:
         """In θ, for a gradient in the rows that K takes, or for a stack of them."""
-        return self.stretch.back(gradient.reshape(*gradient.shape[:-2], *self.shape)).reshape(gradient.shape)
+        rows = gradient.reshape(*gradient.shape[:-2], *self.shape)
+        return self.directions.project(self.scaling.back(rows)).reshape(gradient.shape)
 
     def start(self, distance: float) -> tuple[Array, float]:
         """A Z and a μ that put W = μ Z⁻¹ well inside the cone and θ at about this distance."""
@@ -103,7 +103,7 @@ class KypMatrix:
         if n:  # but Z keeps the rounding errors of its largest value
             distance *= min(np.sqrt(damping.max() / damping.min()), SAFE_CONDITION)
         # K is large where a weight makes changes cheap, but the optimal Z lies where they count.
-        rate = norm(self.K @ Z[:, n:]) * np.sqrt(self.stretch.mean_square)
+        rate = norm(self.K @ Z[:, n:]) * np.sqrt(self.scaling.mean_square)
         if self.typical_K:
             rate = min(rate, self.typical_K * norm(Z[:, n:]))
         scale = distance / nonzero(2 * rate)
@@ -170,7 +170,7 @@ def newton_unknowns(problem: Problem) -> int:
     values = np.linalg.eigvalsh(problem.kind.popov(problem.system.D))
     p = len(values)
     regular = int(np.sum(values > SIGN_TOL * largest(values)))
-    ports = regular if problem.holds_D else p
+    ports = regular if problem.fixes_D else p
     return n * p + ports * (ports + 1) // 2
 
 
@@ -295,16 +295,8 @@ def _steepest(lam: Array, direction: Array) -> float:
     )
 
 
-class _Cholesky:
-    def __init__(self, factor: Array, scale: Array) -> None:
-        self.factor = factor
-        self.scale = scale
-
-    def __call__(self, right_side: Array) -> Array:
-        return la.lapack.dpotrs(self.factor, right_side * self.scale)[0] * self.scale
-
-
-def _factorised(M: Array) -> _Cholesky | None:
+def _factorised(M: Array) -> Callable[[Array], Array] | None:
+    """A solver for M, which is overwritten, by Cholesky's method; None if M is not definite."""
     diagonal = np.diag(M)
     if not np.isfinite(diagonal).all():
         return None
@@ -313,4 +305,4 @@ def _factorised(M: Array) -> _Cholesky | None:
     M *= scale[:, None]
     np.fill_diagonal(M, 1 + ERROR_BOUND)
     factor, failed = la.lapack.dpotrf(M.T, clean=False)
-    return None if failed else _Cholesky(factor, scale)
+    return None if failed else lambda right_side: la.lapack.dpotrs(factor, right_side * scale)[0] * scale

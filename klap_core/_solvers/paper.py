@@ -1,7 +1,4 @@
-"""The paper's parameterisation Ĉ(L), its objective and gradient, and L-BFGS on them.
-
-Algorithms 1 and 2 of the paper.
-"""
+"""The paper's method: its parameterisation Ĉ(L), L-BFGS on that, and Algorithms 1 and 2 around it."""
 
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass
@@ -9,11 +6,12 @@ from itertools import islice
 
 import numpy as np
 
+from .._decomposition.parts import Decomposition
 from .._errors import PassivationError
 from .._linalg.arrays import Array, nonzero, norm, square_root
 from .._linalg.dynamics import System
 from .._linalg.matrix_equations import Lyapunov, riccati_by_schur
-from .._norms.norm import Norm
+from .._norms.objective import Objective
 from .._passivity.check import Check
 from .._passivity.crossings import balanced
 from .._passivity.kinds import IMMITTANCE
@@ -38,15 +36,15 @@ MOST_RESTARTS = 10
 class Klap:
     """Equation names follow Nicodemus, Voigt, Gugercin and Unger, arXiv:2501.05178."""
 
-    def __init__(self, system: System, measure: Norm) -> None:
+    def __init__(self, system: System, measure: Objective) -> None:
         self.system = system
-        self.measure = measure
         self.B, self.M = system.dynamics.B, square_root(system.D + system.D.T)
         self.lyapunov = Lyapunov(system.dynamics)
         n = len(self.B)
         # The norm is tr(ΔC 𝒫 ΔCᵀ), less a linear term where it is a distance to data.
-        self.P = measure.F[:n] @ measure.F[:n].T
-        self.pull = measure.shared.target @ measure.F[:n].T
+        F = measure.shared.F[:n]
+        self.P = F @ F.T
+        self.linear = measure.shared.target @ F.T
         self.constant = measure(0 * system.output) ** 2
 
     def C_hat(self, L: Array) -> Array:
@@ -60,14 +58,14 @@ class Klap:
         """Method (4): 𝒥(L) = tr((C - Ĉ) 𝒫 (C - Ĉ)ᵀ), ∇𝒥 = 2 𝒳 L - 2 𝒫 (C - Ĉ)ᵀ M, and [Ĉ - C, 0]."""
         change = self.change(L)
         delta = change[:, : len(self.B)]
-        slope = self.slope(delta)
-        adjoint = self.lyapunov.solve(slope.T, self.B)  # 𝒳
-        value = self.constant + np.vdot(slope / 2 - self.pull, delta)
-        return float(value), 2 * adjoint @ L + slope.T @ self.M, change
+        in_C = self.gradient_in_C(delta)
+        adjoint = self.lyapunov.solve(in_C.T, self.B)  # 𝒳
+        value = self.constant + np.vdot(in_C / 2 - self.linear, delta)
+        return float(value), 2 * adjoint @ L + in_C.T @ self.M, change
 
-    def slope(self, delta: Array) -> Array:
+    def gradient_in_C(self, delta: Array) -> Array:
         """The gradient of 𝒥 with respect to Ĉ, at Ĉ = C + delta: 2 (Ĉ - C) 𝒫."""
-        return 2 * (delta @ self.P - self.pull)
+        return 2 * (delta @ self.P - self.linear)
 
     def descend(self, L: Array, to_working: Array, f_tol: float) -> Iterator[tuple[Array, Array]]:
         """L-BFGS from L until 𝒥 falls by less than f_tol·𝒥: each iterate, and its change.
@@ -133,16 +131,15 @@ def restart(klap: Klap, L: Array) -> Array | None:
     """The factor after a small gradient step on Ĉ, or None if that step leaves the passive models."""
     C_hat = klap.C_hat(L)
     system = klap.system
-    slope = klap.slope(C_hat - system.C)
-    alpha = RESTART_STEP * norm(C_hat - system.C) / nonzero(norm(slope))
-    stepped = System(system.dynamics, np.hstack([C_hat - alpha * slope, system.D]))
+    in_C = klap.gradient_in_C(C_hat - system.C)
+    alpha = RESTART_STEP * norm(C_hat - system.C) / nonzero(norm(in_C))
+    stepped = System(system.dynamics, np.hstack([C_hat - alpha * in_C, system.D]))
     return factor(stepped) if Check(stepped, IMMITTANCE).minima.passive else None
 
 
 def unmoved(problem: Problem) -> Klap:
     """The paper's problem, which changes C alone and starts from the model itself."""
-    system = System(problem.system.dynamics, problem.system.output - problem.metric.start)
-    return Klap(system, problem.metric.norm)
+    return Klap(problem.changed(np.zeros_like(problem.metric.start)), problem.metric.objective)
 
 
 def descend(
@@ -159,9 +156,17 @@ def descend(
     return L
 
 
-def paper(problem: Problem, L0: Array | None, frame: Coordinates) -> Iterator[Step]:
+def callers_coordinates(parts: Decomposition) -> Coordinates:
+    """The paper runs L-BFGS in the model's own coordinates. A complex model has no real ones."""
+    if parts.model.is_complex:
+        return Coordinates(np.eye(len(parts.stable)), np.eye(len(parts.stable)))
+    return Coordinates(parts.stable.right.T, parts.reader.T)
+
+
+def paper(problem: Problem, L0: Array | None) -> Iterator[Step]:
     """Algorithm 2. Where its restart cannot leave a given L0's minimum, Algorithm 1 is tried once."""
     klap = unmoved(problem)
+    frame = callers_coordinates(problem.metric.changes.parts)
     stage = "start"
     best = np.inf
     L = initial_factor(klap.system, problem.grid.omega) if L0 is None else L0

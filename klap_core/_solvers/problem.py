@@ -1,8 +1,7 @@
-"""The problem every optimiser sees: the shortest θ for which  [C D] + θ K  is passive.
+"""The problem that every optimiser sees: the shortest θ for which  G₀ + θ κ  is passive: method (6).
 
-A passive model near one that is not, on the line to a strictly passive one.
-
-The slack is concave along that line, so the violations tell in closed form how far to go.
+An optimiser is a generator of `Step`s. Its iterates may arrive from outside, so this module also has a way in:
+the slack is concave on the line to a strictly passive model, and tells in closed form how far to go.
 """
 
 import time
@@ -14,11 +13,11 @@ import numpy as np
 from .._linalg.arrays import Array, hermitian, largest
 from .._linalg.dynamics import Dynamics, System, fold, replicated, unfold
 from .._linalg.tolerances import DEFAULT_TOL
-from .._norms.metric import Metric
 from .._passivity.kinds import IMMITTANCE, Kind
-from .._passivity.margin import reference, reference_without_dc
+from .._passivity.margin import Tightening, reference, reference_without_dc
+from .metric import Metric
 
-# A problem whose floor is too heavy for tol is only a stage, and is solved to this share of its cost.
+# A problem whose regularisation is too heavy for tol is only a stage, and is solved to this share of its cost.
 ROUGH_TOL = 0.05
 # The step is this factor longer than the known violations ask, for the worse ones next to them.
 OVERSHOOT = 1.1
@@ -43,31 +42,49 @@ class Grid:
 
 @dataclass(frozen=True)
 class Problem:
-    """`system` and K are in continuous time and include the margin; `metric` maps θ to the change.
+    """Its systems are continuous-time images of the stable part, tightened by the margin.
 
-    For a model with common poles, θ has a row for each entry of G, and K acts on one copy of the poles.
+    θ is laid out as the change X is: with common poles it has a row for each entry of G.
     """
 
-    system: System
-    to_system: Array  # takes a folded change to the change in `system`
-    kind: Kind
     metric: Metric
+    kind: Kind
+    tighten: Tightening
     grid: Grid
-    size: float  # the model's own norm, in the units of θ
     tol: float
-    holds_dc: bool
-    held_at: float | None  # the s at which G is held, as a whole or in part, to keep D
     gain_limit: float = np.inf  # the spectral norm that G may not exceed, beyond what passivity asks
     deadline: float = np.inf  # on the clock of time.monotonic
-    needs_forces: bool = False  # whether the caller wants the multipliers at each frequency
+    needs_multipliers: bool = False  # whether each step is to have its `ActiveSet`
+
+    @cached_property
+    def system(self) -> System:
+        """G₀, the system at θ = 0."""
+        return self.changed(self.metric.start)
+
+    @cached_property
+    def _to_system(self) -> Array:
+        """The matrix that takes the stable columns of X to the change of a system's [C D]."""
+        changes = self.metric.changes
+        return self.tighten.factor * changes.basis.continuous(np.eye(changes.stable.stop))
 
     @cached_property
     def K(self) -> Array:
-        return self.metric.K @ self.to_system
+        """The matrix that takes θ T to the change of a system's [C D], folded as X is."""
+        changes = self.metric.changes
+        return self.tighten.factor * changes.basis.continuous(self.metric.K[:, changes.stable])
+
+    @cached_property
+    def size(self) -> float:
+        """The norm of the stable part, in the units of θ."""
+        return self.metric.objective.length(self.metric.changes.own[:, self.metric.changes.stable])
+
+    @cached_property
+    def interior(self) -> Array | None:
+        return interior_point(self)
 
     @property
     def copies(self) -> int:
-        return self.metric.norm.copies
+        return self.metric.changes.basis.copies
 
     @property
     def dynamics(self) -> Dynamics:
@@ -75,26 +92,28 @@ class Problem:
         return self.system.dynamics.unit if self.copies > 1 else self.system.dynamics
 
     def at(self, theta: Array) -> System:
-        return System(
-            self.system.dynamics,
-            self.system.output + unfold(self.metric.stretch.forward(theta) @ self.K, self.copies),
-        )
-
-    def changed(self, change: Array) -> System:
-        """The system that goes with a change."""
-        move = fold(change - self.metric.start, self.copies) @ self.to_system
+        move = self.metric.scaling.forward(theta) @ self.K
         return System(self.system.dynamics, self.system.output + unfold(move, self.copies))
 
-    def change_to(self, system: System) -> Array:
-        """The change that goes with a system."""
-        move = np.linalg.solve(self.to_system.T, fold(system.output - self.system.output, self.copies).T).T
-        return self.metric.start + unfold(move, self.copies)
+    def changed(self, X: Array) -> System:
+        """The system that goes with a change."""
+        changes = self.metric.changes
+        parts = changes.parts
+        output = parts.output + unfold(X[:, changes.stable], self.copies)
+        return self.tighten(System(parts.dynamics, parts.basis.continuous(output)))
 
-    def allowed_excess(self, change: Array) -> float:
-        """By how much ‖θ‖² may exceed its optimum: what tol allows, or more while the floor is too heavy."""
+    def change_to(self, system: System, X: Array) -> Array:
+        """The change that goes with a system, and has the residues of X."""
+        move = fold(system.output - self.changed(X).output, self.copies)
+        X = X.copy()
+        X[:, self.metric.changes.stable] += np.linalg.solve(self._to_system.T, move.T).T
+        return X
+
+    def allowed_excess(self, X: Array) -> float:
+        """By how much ‖θ‖² may exceed its optimum: what tol allows, or more under too heavy a regularisation."""
         metric = self.metric
-        loose = 0.0 if metric.floor is None else min(metric.floor.allowance, ROUGH_TOL * metric.cost(change))
-        return max(tolerated_excess(metric.norm(change), self.tol), loose)
+        loose = min(metric.allowance, ROUGH_TOL * metric.cost(X)) if metric.allowance else 0.0
+        return max(tolerated_excess(metric.objective(X), self.tol), loose)
 
     @property
     def origin(self) -> Array:
@@ -104,14 +123,23 @@ class Problem:
     def overdue(self) -> bool:
         return time.monotonic() > self.deadline
 
+    @property
+    def fixes_dc(self) -> bool:
+        return self.metric.changes.kept.dc is not None
+
     @cached_property
-    def holds_D(self) -> bool:
+    def fixes_D(self) -> bool:
+        """Whether no θ moves the system's value at infinity."""
         return not self.K[:, len(self.dynamics.A) :].any()
 
     @cached_property
     def fixed_slack(self) -> float:
         """The rounding-level violation, if any, at the frequencies that θ cannot move."""
-        fixed = [self.system.D] * self.holds_D + [*self.system.at(np.zeros(int(self.holds_dc)))]
+        fixed = []
+        if self.fixes_D:
+            fixed.append(self.system.D)
+        if self.fixes_dc:
+            fixed.append(self.system.at(np.zeros(1))[0])
         return min([0.0] + [float(self.kind.slack(G)) for G in fixed])
 
 
@@ -124,8 +152,8 @@ class Violations:
 
 
 @dataclass(frozen=True)
-class Forces:
-    """The multipliers: at the optimum ‖θ‖²/2 + Σ <Y, G(iω)> is stationary."""
+class ActiveSet:
+    """Frequencies and their m × m multipliers Y. At the optimum ‖θ‖²/2 + Σ <Y, G(iω)> is stationary."""
 
     omega: Array
     Y: Array
@@ -140,37 +168,40 @@ class Step:
     feasible: bool  # passive as far as the optimiser can tell; it is verified before it is returned
     bound: float  # no passive model has a shorter θ
     violations: Violations | None = None  # if it is not feasible, and the optimiser knows where
-    forces: Forces | None = None
+    active: ActiveSet | None = None
 
 
-def interior_point(problem: Problem) -> System | None:
-    """A model that keeps what must be kept and is as far inside as that allows; None if we know of none."""
-    system = problem.system
+def interior_point(problem: Problem) -> Array | None:
+    """A change that keeps what must be kept and is as far inside as that allows; None if we know of none."""
+    changes = problem.metric.changes
+    anchor = problem.metric.admissible(np.zeros_like(changes.own))
+    system = problem.changed(anchor)
     kind = problem.kind
     omega = problem.grid.omega
     m = len(system.D)
     dynamics = problem.dynamics
-    peak = kind.scale(max(largest(system.at(1j * omega)), largest(system.D)))
-    if problem.holds_dc and problem.held_at is not None:
-        return None
-    point = 0.0 if problem.holds_dc else problem.held_at
+    peak = kind.scale(max(largest(problem.system.at(1j * omega)), largest(problem.system.D)))
+    point = 0.0 if problem.fixes_dc else None  # the s at which the value is kept
+    if changes.kept.fixed.any():
+        if problem.fixes_dc:
+            return None
+        point = 1.0 if changes.basis.dt else np.inf
     if point is None:
-        constant = np.eye(m) * (peak if kind is IMMITTANCE else 0.0)
+        constant = peak * np.eye(m) if kind is IMMITTANCE else np.zeros((m, m))
     else:
         constant = system.D if np.isinf(point) else system.at(np.array([point]))[0].real
     output = np.hstack([np.zeros_like(system.C), constant])
-    if len(dynamics.A) and problem.holds_dc:
+    if len(dynamics.A) and problem.fixes_dc:
         H = replicated(reference_without_dc(dynamics, omega), problem.copies)
-        output += (
-            peak * H
-            if kind is IMMITTANCE
-            else -constant @ H * _contraction(System(system.dynamics, H), omega)
-        )
+        if kind is IMMITTANCE:
+            output += peak * H
+        else:
+            output -= constant @ H * _contraction(System(system.dynamics, H), omega)
     elif len(dynamics.A) and point == np.inf and kind is IMMITTANCE:
         output += peak * replicated(reference(dynamics, omega), problem.copies)
     inside = System(system.dynamics, output)
     least = min(kind.slack(inside.at(1j * omega)).min(), kind.slack(inside.D)) if point is not None else 0.0
-    return inside if least >= problem.fixed_slack - DEFAULT_TOL * peak else None
+    return problem.change_to(inside, anchor) if least >= problem.fixed_slack - DEFAULT_TOL * peak else None
 
 
 def _contraction(H: System, omega: Array) -> float:
@@ -179,10 +210,10 @@ def _contraction(H: System, omega: Array) -> float:
     return max(float(np.linalg.eigvalsh(hermitian(np.linalg.pinv(G))).min()), 0.0)
 
 
-def share_needed(problem: Problem, inside: System, violations: Violations) -> float:
+def share_needed(problem: Problem, inside: Array, violations: Violations) -> float:
     """The share of the way to `inside` that ends these violations: method (18)."""
     omega = np.minimum(violations.omega, problem.grid.omega[-1])
     depth = problem.fixed_slack - violations.slack
-    spare = np.maximum(problem.kind.slack(inside.at(1j * omega)) - problem.fixed_slack, 0)
+    spare = np.maximum(problem.kind.slack(problem.changed(inside).at(1j * omega)) - problem.fixed_slack, 0)
     shares = np.divide(depth, depth + spare, out=np.zeros_like(depth), where=depth > 0)
     return min(OVERSHOOT * largest(shares), 1.0)

@@ -12,7 +12,7 @@ from klap_core._decomposition.split import split
 from klap_core._models.model import validated
 from klap_core._passivity.check import check_of
 from klap_core._passivity.crossings import popov_zeros
-from klap_core._passivity.kinds import kind_named
+from klap_core._passivity.kinds import KINDS
 
 STATIC = np.zeros((0, 0)), [], []
 
@@ -94,7 +94,7 @@ def test_the_verdict_does_not_rest_on_the_sweep(d, silent_port):
     if silent_port:
         B, C, D = B * [1, 0], C * [[1], [0]], D * np.diag([1, 0])
     check = check_of(
-        split(validated(A, B, C, D, None, 0, 9)), kind_named("immittance"), omega=np.array([0, 1e-3, 1e4])
+        split(validated(A, B, C, D, None, 0, 9)), KINDS["immittance"], omega=np.array([0, 1e-3, 1e4])
     )
     assert check.values.min() >= check.level  # the grid alone would call it passive
     assert_allclose(check.minima.omega[check.minima.violating], 7, rtol=1e-5)
@@ -106,7 +106,7 @@ def test_the_half_size_test_finds_the_same_zeros(kind):
     signs = np.diag([1.0, 1, 1, -1, -1, -1])
     A = (A + signs @ A.T @ signs) / 2
     parts = split(validated(A, B, B.T @ signs, [[0.3, 0.1], [0.1, 0.2]], None, 0, 9))
-    check = check_of(parts, kind_named(kind))
+    check = check_of(parts, KINDS[kind])
     half, full = (popov_zeros(check.balanced, -0.1, reciprocal) for reciprocal in (True, False))
     assert check.reciprocal
     assert np.abs(half[:, None] - full).min(axis=0).max() < 1e-10

@@ -7,19 +7,20 @@ from itertools import islice
 
 import numpy as np
 
+from .._enforcement.search import solve
+from .._enforcement.task import Method, Requirements, task_of
 from .._errors import ModelError, PassivationError
 from .._linalg import bilinear
-from .._linalg.arrays import Array
+from .._linalg.arrays import Array, hermitian
 from .._linalg.tolerances import DEFAULT_TOL
 from .._models.model import validated
-from .._passivity.kinds import kind_named
-from .._reduction.descent import descend, factor_of, iterate_at
-from .._reduction.target import Reduced, Target
-from .._results.results import HistoryRecord
-from .held import passivated
-from .options import Options, ReduceOptions, completed
-from .progress import Progress, interruption, remaining
+from .._passivity.structure import structure_of
+from .._solvers.monitor import Monitor
+from .descent import descend, factor_of, iterate_at
+from .target import Reduced, Target
 
+# A start is made passive to this share of the least change.
+START_TOL = 1e-3
 # So many of the best starts get so many steps each, and the best of them then goes on for at most so many.
 EXPLORED_STARTS = 4
 EXPLORING_STEPS = 20
@@ -41,31 +42,29 @@ class Candidate:
 
 
 class ReductionSearch:
-    def __init__(
-        self, target: Target, holds_D: bool, options: ReduceOptions, deadline: float, progress: Progress
-    ) -> None:
+    """With `requirements.keeps_D`, every start must have the D that the result is to have."""
+
+    def __init__(self, target: Target, requirements: Requirements, tol: float, monitor: Monitor) -> None:
         self.target = target
-        self.holds_D = holds_D
-        self.options = options
-        self.deadline = deadline
-        self.progress = progress
+        self.requirements = requirements
+        self.tol = tol
+        self.monitor = monitor
         self.candidates: list[Candidate] = []
-        self.history: list[HistoryRecord] = []
-        self.interrupted = ""
 
     @property
     def best(self) -> Candidate:
         return min(self.candidates, key=lambda candidate: candidate.error)
 
     def run(self, given: Reduced | None, starts: Iterator[Reduced]) -> None:
+        """The caller's start is always explored, and of the others the best few."""
         if given is not None:
             self._start_from(given)
         own = len(self.candidates)
         tried: list[float] = []
-        while not self.interrupted and (start := next(starts, None)) is not None:
+        while not self.monitor.interrupted and (start := next(starts, None)) is not None:
             # On the axis an unstable start has a finite error too, which tells it from the others.
             error = self.target.error(start.system)
-            if not np.isclose(error, tried, rtol=self.options["tol"], atol=0).any():
+            if not np.isclose(error, tried, rtol=self.tol, atol=0).any():
                 tried.append(error)
                 with suppress(ModelError, PassivationError):
                     self._start_from(start)
@@ -83,38 +82,32 @@ class ReductionSearch:
         self.candidates = [Candidate(best.model, best.X, target.error(best.model.system))]
         self._advance(self.best, MOST_STEPS)
 
-    def verified(self, model: Reduced, deadline: float = np.inf) -> tuple[Reduced, Array]:
+    def made_passive(self, model: Reduced, monitor: Monitor) -> tuple[Reduced, Array]:
         """The nearest passive model, which is the same object if it is passive, and its storage function."""
-        dt = self.target.dt
-        matrices = bilinear.to_discrete(*model.matrices) if dt else model.matrices
-        options = Options(
-            kind=self.options["kind"],
-            weight=self.options["weight"],
-            preserve_feedthrough=self.holds_D,
-            unstable="reflect",
-            max_order=model.order,
-            progress=False,
-            time_limit=remaining(deadline),
-        )
-        result = passivated(
-            validated(*matrices, None, dt, model.order), dt, completed(Options, options)
-        ).result
-        new = result.A, result.B, result.C, result.D
-        if all(map(np.array_equal, matrices, new)):
-            return model, result.X
-        return Reduced.of(*(bilinear.from_discrete(*new) if dt else new)), result.X
+        norm = self.target.norm
+        matrices = bilinear.to_discrete(*model.matrices) if norm.dt else model.matrices
+        given = validated(*matrices, None, norm.dt, model.order)
+        if structure := structure_of(given, self.requirements.kind):
+            return model, hermitian(structure.E)
+        method = Method(START_TOL)
+        verified = solve(task_of(given, self.requirements, norm, method), method, monitor).verified
+        new = verified.parts.model
+        if new is not given:
+            matrices = new.A, new.B, new.C, new.D
+            model = Reduced.of(*(bilinear.from_discrete(*matrices) if norm.dt else matrices))
+        return model, verified.storage()[0]
 
     def _start_from(self, start: Reduced) -> None:
-        model, X = self.verified(start, self.deadline)
+        model, X = self.made_passive(start, self.monitor.inner())
         if (model.poles.real < -DEFAULT_TOL * np.abs(model.poles)).all():
             self.candidates.append(Candidate(model, X, self.target.error(model.system)))
-            self._record("start", self.candidates[-1].error)
+            self.monitor.record("start", self.candidates[-1].error)
 
     def _advance(self, candidate: Candidate, count: int) -> None:
-        if not self.interrupted:
+        if not self.monitor.interrupted:
             candidate.steps = candidate.steps or self._descent(candidate)
             for _ in islice(candidate.steps, count):
-                if self.interrupted:
+                if self.monitor.interrupted:
                     break
 
     def _descent(self, candidate: Candidate) -> Iterator[None]:
@@ -122,8 +115,8 @@ class ReductionSearch:
         if not candidate.model.order:
             candidate.converged = True
             return
-        kind = kind_named(self.options["kind"])
-        first = iterate_at(factor_of(candidate.model, candidate.X, kind, self.holds_D), self.target)
+        factor = factor_of(candidate.model, candidate.X, self.requirements.kind, self.requirements.keeps_D)
+        first = iterate_at(factor, self.target)
         if first is None:
             candidate.is_stuck = True
             return
@@ -134,14 +127,8 @@ class ReductionSearch:
                 candidate.X = np.eye(point.factor.order)
                 candidate.error = point.error
             errors.append(point.error)
-            self._record("descent", point.error)
-            if len(errors) > PATIENCE and errors[-PATIENCE - 1] < (1 + self.options["tol"]) * point.error:
+            self.monitor.record("descent", point.error)
+            if len(errors) > PATIENCE and errors[-PATIENCE - 1] < (1 + self.tol) * point.error:
                 break
             yield
         candidate.converged = True
-
-    def _record(self, stage: str, error: float) -> None:
-        record = HistoryRecord(len(self.history) + 1, stage, error, 0.0, True)
-        self.history.append(record)
-        self.progress.show(f"{stage}, error {self.best.error:.5g}", steps=1)
-        self.interrupted = interruption(record, self.options, self.deadline)

@@ -1,0 +1,180 @@
+"""The last check. It takes the model that the user receives, and confirms all that is claimed of it.
+
+The model must be passive, must have what was to be kept, and must have the error that is reported. Direct
+solves on its own matrices, with no decomposition between, must bear that out. Whatever fails raises an error.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._decomposition.changes import Kept
+from .._decomposition.parts import Decomposition
+from .._decomposition.split import WORST_MISMATCH, probes, require_accurate, split
+from .._errors import ModelError, PassivationError
+from .._linalg.arrays import Array, largest
+from .._linalg.dynamics import fold
+from .._linalg.frequencies import GAUSS_POINTS
+from .._linalg.tolerances import ROUNDING_LIMIT, TRANSFORMED_TOL
+from .._models.model import Model
+from .._models.polynomial import expanded
+from .._norms.norm import Comparison, Norm, Response
+from .._norms.quadrature import ROUGH_POINTS
+from .._norms.weights import StateWeight
+from .._passivity.check import check_of, critical_points, violation
+from .._passivity.kinds import Kind
+from .._passivity.repairs import faults
+from .._units import RADIANS
+from .search import Solution, Verified
+
+# The error must agree with the one reported to the first share; a regularised Gramian gives only the second.
+ERROR_MISMATCH = 1e-3
+GRAMIAN_MISMATCH = 1e-2
+
+
+@dataclass(frozen=True)
+class Claim:
+    """What is said of a result. `solution` is the search that found it, if the poles were given to that."""
+
+    kind: Kind
+    kept: Kept
+    norm: Norm
+    reference: Response
+    error: float
+    solution: Solution | None = None
+
+    @staticmethod
+    def of(solution: Solution) -> "Claim":
+        task = solution.task
+        reference = task.norm.response(task.reference.parts)
+        return Claim(task.requirements.kind, task.changes.kept, task.norm, reference, solution.error, solution)
+
+
+def confirm(received: Model, claim: Claim) -> Comparison | None:
+    """Raise unless the claim holds. Return the comparison with the reference, if the model was changed.
+
+    The search's decomposition and check are used again only for the very same matrices.
+    """
+    solution = claim.solution
+    if solution is not None and is_same(received, solution.verified.parts.model):
+        verified = solution.verified
+    else:
+        verified = _checked(received, claim.kind)
+    parts, check = verified.parts, verified.check
+    if found := faults(parts, claim.kind, RADIANS):
+        raise PassivationError(f"{found[0].reason}, and rounding defeats the repair. Balance the realisation.")
+    is_changed = solution is None or solution.problem is not None
+    is_given = solution is not None and not (is_changed or solution.task.reference.repairs)
+
+    warped = critical_points(parts, check.minima)
+    points = np.r_[received.time.unwarped(1j * warped), [] if is_given else probes(received, parts.poles)]
+    G, rounding = parts.model.respond(points)
+    if depth := violation(parts, check, warped, G[: len(warped)], rounding[: len(warped)]):
+        raise _failure(f"a direct solve shows a violation of {depth:.1e}")
+    if solution is not None and not (is_given and verified is solution.verified):
+        _confirm_origin(solution, points, G, rounding, is_exact=verified is solution.verified)
+    if not is_changed:
+        return None
+    _confirm_kept(parts, claim.kept, ROUNDING_LIMIT * check.gain, G)
+    return _confirm_error(parts, claim)
+
+
+def is_same(received: Model, model: Model) -> bool:
+    """Whether the two have the same matrices, where a term in s may be stated or have states of its own."""
+    mine = expanded(received)
+    if model.proportional is not None and not model.proportional.any() and received.E is None:
+        theirs = model.A, model.B, model.C, model.D, None
+    else:
+        theirs = expanded(model)
+    return all(map(_is_equal, mine, theirs))
+
+
+def _is_equal(M: Array | None, N: Array | None) -> bool:
+    """For dense or sparse matrices."""
+    if M is None or N is None:
+        return M is N
+    return M.shape == N.shape and not (M != N).sum()
+
+
+def _checked(received: Model, kind: Kind) -> Verified:
+    """The whole check of passivity, for a model that was rounded on its way to the user."""
+    try:
+        parts = require_accurate(split(received.dense(received.order)))
+    except ModelError as error:
+        raise PassivationError(f"The model that was found failed the last check. {error}") from None
+    check = check_of(parts, kind)
+    if parts.unstable or not check.minima.passive or faults(parts, kind, RADIANS):
+        raise PassivationError(
+            "The passive model does not stay passive when rounded to the form that you get, such as polynomial "
+            "coefficients. Pass a margin, or work in state-space form from the start."
+        )
+    return Verified(parts, check, check.minima)
+
+
+def _confirm_origin(solution: Solution, points: Array, G: Array, rounding: Array, is_exact: bool) -> None:
+    """The response G at these points must be the given model's, plus the listed repairs and the search's change.
+
+    That ties the model to the one that was verified, with its poles and its margin.
+    """
+    task, check = solution.task, solution.verified.check
+    reference = task.reference
+    time = reference.given.time
+    before, rounding_before = reference.given.respond(points)
+    with np.errstate(all="ignore"):  # a point may fall on a lossless pole
+        new, old = (task.norm.response(parts) for parts in (solution.verified.parts, reference.parts))
+        change = new.minus(old, time.warped(points), time)
+        repairs = np.zeros_like(G) + sum(repair.effect(points) for repair in reference.repairs)
+        excess = _sizes(G - before - change - repairs)
+    gain = np.fmax(check.gain, np.fmax(_sizes(G), _sizes(before)))
+    allowed = WORST_MISMATCH * (np.nanmax(_sizes(change)) + _sizes(repairs)) + check.tol * gain
+    if is_exact and not task.has_other_poles:
+        allowed += np.minimum(rounding + rounding_before, ROUNDING_LIMIT * gain)
+    else:
+        allowed += ROUNDING_LIMIT * gain
+    if (excess > allowed).any():
+        share = np.nanmax(excess / gain)
+        raise _failure(f"it differs from the given one by {share:.1e} of its gain more than was meant")
+    if not solution.verified.minima.passive:
+        raise _failure("it does not have its margin")
+
+
+def _confirm_kept(parts: Decomposition, kept: Kept, allowed: float, G: Array) -> None:
+    """G is the response at some points. A reciprocal fit may lose what was skew in the values that it keeps."""
+    values = [("D", parts.feedthrough(), kept.D, kept.fixed)]
+    if kept.dc is not None:
+        values.append(("DC value", parts.dc(), kept.dc, np.eye(len(kept.dc))))
+    for name, found, wanted, inputs in values:
+        skew = largest(wanted - wanted.T) if kept.reciprocal else 0.0
+        if not (miss := largest((found - wanted) @ inputs)) <= allowed + skew:
+            raise _failure(f"its {name} was to be kept, and has moved by {miss:.1e}")
+    if kept.reciprocal and (_sizes(G - G.swapaxes(1, 2)) > allowed + ROUNDING_LIMIT * _sizes(G)).any():
+        raise _failure("it is not reciprocal")
+
+
+def _confirm_error(parts: Decomposition, claim: Claim) -> Comparison:
+    """By a quadrature that the search did not use: a rough one, and a fine one if that does not agree."""
+    problem = claim.solution and claim.solution.problem
+    mismatch = GRAMIAN_MISMATCH if problem and problem.metric.objective.from_gramian else ERROR_MISMATCH
+    for points in (ROUGH_POINTS, 2 * GAUSS_POINTS):
+        comparison = claim.norm.compare(claim.norm.response(parts), claim.reference, points)
+        if isinstance(claim.norm.weight, StateWeight) and claim.solution and problem:
+            # Such a weight knows only the given states, in which `_confirm_origin` has found this model.
+            changes = problem.metric.changes
+            X = fold(claim.solution.verified.parts.output, changes.basis.copies) - changes.own
+            error, size = problem.metric.objective(X), claim.solution.size
+        else:
+            error, size = comparison.error, comparison.size
+        if abs(error - claim.error) <= mismatch * error + TRANSFORMED_TOL * size:
+            return comparison
+    raise _failure(f"its error is {error:.4g} by quadrature, and was reported as {claim.error:.4g}")
+
+
+def _sizes(G: Array) -> Array:
+    return np.abs(G).max(axis=(1, 2))
+
+
+def _failure(symptom: str) -> PassivationError:
+    return PassivationError(
+        f"The model that was found failed the last check: {symptom}. The realisation may be too "
+        "ill-conditioned: balance it or reduce it, and try again."
+    )

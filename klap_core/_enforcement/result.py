@@ -1,0 +1,197 @@
+"""From a solution to the user's result: its fields, its message, and what deserves a warning."""
+
+import numpy as np
+
+from .._linalg.arrays import Array, as_dense, hermitian, norm
+from .._linalg.tolerances import HALF_DIGITS, ROUNDING_LIMIT
+from .._models.model import Model
+from .._models.pole_residue import PoleResidue
+from .._models.polynomial import expanded, expanded_storage
+from .._norms.norm import Comparison, Norm
+from .._norms.weights import Filter
+from .._passivity.structure import structure_of, symmetrised
+from .._results.findings import active_samples, least_misfit
+from .._results.results import Account, PassivationResult, relative
+from .._solvers.monitor import Monitor
+from .search import Solution
+from .task import Method, Requirements
+
+# A port's own entry is named if it changes by this share, and by this many times the share of the whole.
+NOTABLE_CHANGE = 0.02
+DISPROPORTION = 10
+# Free poles are named if passivity multiplies the fit's error by more than this.
+COSTLY = 2
+# Active data are named if they alone account for this share of the error.
+LIMITING = 0.25
+
+
+def by_structure(given: Model, dt: float, requirements: Requirements, max_order: int) -> PassivationResult | None:
+    """The result for a model whose structure shows that it is passive. Only a large one stays sparse."""
+    model = symmetrised(given)
+    if requirements.margin or (structure := structure_of(model, requirements.kind)) is None:
+        return None
+    X = hermitian(structure.E)
+    if given.order <= max_order:
+        given, model, X = given.dense(max_order), model.dense(max_order), as_dense(X)
+    return PassivationResult(
+        *expanded(model),
+        dt=dt,
+        kind=requirements.kind.name,
+        X=expanded_storage(model, X),
+        error=0.0,
+        relative_error=0.0,
+        lower_bound=0.0,
+        gap=0.0,
+        converged=True,
+        floored=False,
+        feedthrough_change=0.0,
+        message="The model is passive by its structure, and unchanged.",
+        history=(),
+        entry_errors=np.zeros(given.D.shape),
+        _given=expanded(given)[:4],
+        _unit=requirements.unit.name,
+        _factors=model.factors,
+    )
+
+
+def result_of(solution: Solution, method: Method, dt: float, monitor: Monitor) -> tuple[PassivationResult, list[str]]:
+    """The result with its storage function, and its warnings. The last check gives its `entry_errors`."""
+    task = solution.task
+    monitor.show("storage function")
+    X, defect = solution.verified.storage()
+    account = _account(solution, method, defect)
+    passive = solution.verified.parts.model.in_callers_units()
+    result = PassivationResult(
+        *expanded(passive),
+        dt=dt,
+        kind=task.requirements.kind.name,
+        X=expanded_storage(passive, X),
+        error=solution.error,
+        relative_error=relative(solution.error, solution.size),
+        lower_bound=solution.lower_bound,
+        gap=solution.gap,
+        converged=solution.gap <= method.tol,
+        floored=solution.is_regularised,
+        feedthrough_change=task.reference.feedthrough_change,
+        message=account.message,
+        history=solution.history,
+        entry_errors=np.zeros(passive.D.shape),
+        _given=expanded(task.reference.given.in_callers_units())[:4],
+        _unit=task.requirements.unit.name,
+    )
+    return result, account.warnings
+
+
+def _account(solution: Solution, method: Method, defect: float) -> Account:
+    """`defect` is the share by which the storage function misses the KYP inequality."""
+    task = solution.task
+    reference = task.reference
+    account = Account()
+    if solution.problem is None and reference.repairs:
+        account.say("The model needed no further change.")
+    elif solution.problem is None:
+        account.say("The model is already passive, and unchanged.")
+    elif solution.gap <= method.tol:
+        account.say(f"The model is verified passive, and its error is proven within {method.tol:g} of the optimum.")
+    else:
+        cause = solution.interrupted or "the optimiser made no more progress"
+        account.say(
+            f"The model is verified passive, but not proven to be the nearest: {cause}, with a gap of "
+            f"{solution.gap:.2g} against tol={method.tol:g}.",
+            warns=True,
+        )
+    account.sentences += _scope(solution, method)
+    if solution.remark:
+        account.say(solution.remark, warns=task.has_other_poles and bool(solution.interrupted))
+    for repair in reference.repairs:
+        account.say(repair.note, repair.warns)
+    if reference.dc_change:
+        account.say(f"The DC value that is kept is the nearest passive one, {reference.dc_change:.3g} away.")
+    if defect > ROUNDING_LIMIT:
+        account.say(
+            f"The model is passive, but X meets the KYP inequality only to {defect:.1e} of its terms.", warns=True
+        )
+    return account
+
+
+def _scope(solution: Solution, method: Method) -> list[str]:
+    """What the bound is a bound for, where that is less than all passive models with these A and B."""
+    task, problem = solution.task, solution.problem
+    if problem is None:
+        return []
+    scope = []
+    if problem.metric.allowance:
+        gain = f"whose gain is at most {problem.gain_limit:.3g} and " if np.isfinite(problem.gain_limit) else ""
+        scope.append(
+            "The weight all but ignores some changes, and was regularised (floored): "
+            f"the bound holds for models {gain}whose terms do not cancel far more than this one's."
+        )
+    elif solution.is_regularised:
+        scope.append(
+            "The Gramian is all but singular and was regularised (floored) with a small multiple of its diagonal: "
+            "the bound holds for models whose change is no larger than this one's in the norm of that diagonal."
+        )
+    if task.changes.kept.reciprocal:
+        scope.append("The fit is reciprocal, and the bound is for models that are so too.")
+    if task.changes.terms is not None:
+        scope.append("The residues of lossless terms were optimised with the rest, and count in the error.")
+    if task.requirements.margin:
+        scope.append("The bound is for models that have this margin.")
+    weight = task.norm.weight
+    if method.is_paper and weight and not task.requirements.keeps_D:
+        scope.append("The paper's method holds D, and the bound is for models with this D.")
+    elif isinstance(weight, Filter) and task.norm.entries is not None:
+        if 0 < np.linalg.matrix_rank(weight.D) < task.norm.outline.fixed.trace() and weight.D.size > 1:
+            scope.append("With entry weights, each column of D that the filter's D touches is kept as it is.")
+    return scope
+
+
+def entry_errors(comparison: Comparison) -> Array:
+    """m × m: each entry's error over that entry's own norm."""
+    error, own = map(comparison.quadrature.of_entries, (comparison.misfit, comparison.target))
+    return np.divide(error, own, out=np.where(error > 0, np.inf, 0.0), where=own > 0)
+
+
+def hidden_port(comparison: Comparison) -> list[str]:
+    """A warning if the total hides what happened to a port. Data that were missed by as much before excuse it."""
+    responses = comparison.target, comparison.change, comparison.misfit, comparison.own - comparison.target
+    own, change, after, before = map(comparison.quadrature.of_entries, responses)
+    is_new = (own > 0) & (after > 2 * before)
+    shares = np.diag(np.divide(change, own, out=np.zeros_like(own), where=is_new))
+    port = int(shares.argmax())
+    if shares[port] * norm(own) <= max(NOTABLE_CHANGE * norm(own), DISPROPORTION * norm(change)):
+        return []
+    return [
+        f"The entry [{port}, {port}] changed by {shares[port]:.2g} of its own norm, but the whole "
+        f'by only {norm(change) / norm(own):.2g}. If that port matters, pass entry_weights="ports".'
+    ]
+
+
+def advice(
+    fit: PoleResidue, measure: Norm, requirements: Requirements, error: float, has_fixed_poles: bool
+) -> list[str]:
+    """Warnings about why a passive fit is this far from its data. The error is 0 for one that is unchanged."""
+    quadrature = measure.outline
+    if (data := quadrature.values) is None:
+        return []
+    kind = requirements.kind
+    with np.errstate(all="ignore"):  # a passive fit may have a sample on a pole
+        own = norm(quadrature.weighted(measure.units * fit.at(quadrature.omega) - data))
+    error = error or own
+    found = []
+    values = data / measure.units
+    depths = -kind.slack(values)
+    is_active = active_samples(values, -depths, kind)
+    if is_active.any() and norm(quadrature.weighted(measure.units * least_misfit(values, kind))) > LIMITING * error:
+        what = "the largest singular value exceeds 1" if kind.constant else "G + G* has an eigenvalue below 0"
+        found.append(
+            f"The data themselves are not passive at {is_active.sum()} of {len(depths)} samples: {what} by up to "
+            f"{depths.max():.3g}, {requirements.unit.at(quadrature.omega[depths.argmax()])}. "
+            "No passive model can match them there."
+        )
+    if has_fixed_poles and error > max(COSTLY * own, HALF_DIGITS * norm(quadrature.weighted(data))):
+        found.append(
+            f"With these poles, passivity raises the fit's error from {own:.3g} to {error:.3g}. "
+            "Try move_poles=True, or add_poles=1."
+        )
+    return found

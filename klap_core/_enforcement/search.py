@@ -1,0 +1,342 @@
+"""The search for a task's solution: it follows an optimiser until a passive model meets the lower bound.
+
+The optimisers propose changes and prove bounds. The search keeps the best of each, and believes that a change
+is passive only once the check has passed the model in the caller's coordinates. Under a rank-deficient weight
+it runs through a few problems, which differ in the weight of their regularisation: method (26) and (27).
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._decomposition.changes import Changes
+from .._decomposition.parts import Decomposition
+from .._errors import ModelError, PassivationError
+from .._linalg.arrays import Array, largest, norm
+from .._linalg.tolerances import SIGN_TOL, TRANSFORMED_TOL
+from .._norms.objective import objective_of
+from .._norms.regularisation import Regularisation, against_gain, against_rounding, is_deficient
+from .._passivity.check import Check, Minima, check_of
+from .._passivity.kinds import IMMITTANCE
+from .._passivity.storage import storage
+from .._solvers.auto import auto, towards_passivity
+from .._solvers.metric import Metric, metric_of
+from .._solvers.monitor import HistoryRecord, Monitor
+from .._solvers.paper import paper
+from .._solvers.problem import (
+    ActiveSet,
+    Grid,
+    Problem,
+    Step,
+    Violations,
+    share_needed,
+    tolerated_excess,
+)
+from .task import Method, Task
+
+# A model that still fails the check goes these multiples of its violation further inside, in turn. The
+# later ones are for a check that differs from the optimiser's view by rounding.
+OVERSHOOTS = (1, 2, 64, np.inf)
+# A lower bound of this many times the model's own norm means that the constraints contradict each other.
+INFEASIBLE = 1e5
+# Under a rank-deficient weight an immittance may have this many times the peak of the model and the data. The
+# optimiser overshoots a limit by a few per cent, so the result stays below ten times.
+RUNAWAY = 9
+# The regularisation is sized to take this share of the gap that tol allows. It is replaced if it takes more
+# than the first multiple of that, or less than the second, which would only make the problem stiff.
+ALLOWANCE_SHARE = 0.1
+HEAVIEST = 2
+LIGHTEST = 0.01
+# The first is sized for an error of this share of the model's norm. A heavy one makes the problem easy, so
+# that a good passive model is at hand early. The next is for an error at most this many times smaller.
+FIRST_ERROR = 3e-5
+LIGHTER = 100
+# A tighter tol than this is only pursued from a model that meets this one.
+FIRST_TOL = 1e-3
+# This many problems reach errors that are only rounding, or as large as the model.
+MOST_PROBLEMS = 10
+
+
+@dataclass(frozen=True)
+class Verified:
+    """A model in the caller's coordinates, and its check. `minima` are those that include the margin."""
+
+    parts: Decomposition
+    check: Check
+    minima: Minima
+
+    def storage(self) -> tuple[Array, float]:
+        """X in the caller's coordinates, and by what share of its terms the KYP inequality is missed."""
+        X, defect = storage(self.check)
+        return self.parts.storage(X), defect
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The outcome of a task. `problem` is the last that was searched, and None if the model needed no change."""
+
+    task: Task
+    verified: Verified
+    problem: Problem | None = None
+    error: float = 0.0
+    lower_bound: float = 0.0
+    history: tuple[HistoryRecord, ...] = ()
+    interrupted: str = ""
+    active: ActiveSet | None = None  # of the best bound, for a task with other poles
+    remark: str = ""  # on the search for poles, if there was one
+
+    @property
+    def gap(self) -> float:
+        return _gap(self.error, self.lower_bound)
+
+    @property
+    def is_regularised(self) -> bool:
+        return self.problem is not None and self.problem.metric.regularisation is not None
+
+    @property
+    def size(self) -> float:
+        """The norm of the model: of its stable part and its free terms. It is known only after a search."""
+        return 0.0 if self.problem is None else self.problem.metric.objective.length(self.task.changes.own)
+
+
+def _gap(error: float, lower_bound: float) -> float:
+    return 1 - lower_bound / error if error else 0.0
+
+
+def solve(task: Task, method: Method, monitor: Monitor) -> Solution:
+    """The nearest passive model to within `tol`, or the best that was verified when the search had to end."""
+    monitor.show("checking")
+    is_met = task.is_met()
+    # A passive model may still come nearer: if its poles are new, or if a repair took it from its data.
+    may_gain = task.has_other_poles or (task.reference.repairs and task.norm.data is not None)
+    if is_met and not may_gain:
+        return Solution(task, Verified(task.parts, task.check, task.tighten.minima(task.check)))
+    return _Search(task, method, monitor, is_met).run()
+
+
+class _Search:
+    problem: Problem  # the one that is being followed
+    bound: float  # on its ‖θ‖
+    last: Step  # the last change that was not passive
+
+    def __init__(self, task: Task, method: Method, monitor: Monitor, is_met: bool) -> None:
+        self.task = task
+        self.method = method
+        self.monitor = monitor
+        self.objective = objective_of(task.norm, task.changes, task.reference.parts)
+        if not self.objective.shared.F.any() and task.parts.dynamics.B.any():
+            raise ModelError("The weight is zero on this model's response, so it cannot measure a change.")
+        self.symmetric = task.changes.kept.reciprocal or self._has_reciprocal_optimum()
+        # The cheapest change that is thought to be passive.
+        self.best: Array | None = np.zeros_like(task.changes.own) if is_met else None
+        self.verified: Verified | None = None
+        self.active: ActiveSet | None = None
+
+    def _has_reciprocal_optimum(self) -> bool:
+        """Whether transposing G leaves the task as it is. Its optimum is then symmetric, which saves work."""
+        changes, shared = self.task.changes, self.objective.shared
+        if changes.basis.copies == 1 or changes.terms is not None or self.objective.rows is not None:
+            return False
+        own = changes.own @ shared.F
+        return self.task.check.reciprocal and all(
+            norm(M - changes.transposed(M)) <= SIGN_TOL * norm(own) for M in (own, shared.target)
+        )
+
+    def run(self) -> Solution:
+        for problem in self._problems():
+            self._follow(problem)
+        if self.verified is None:
+            self._settle()
+        assert self.best is not None and self.verified is not None
+        error, lower_bound = self._measure(self.best)
+        history, interrupted = tuple(self.monitor.history), self.monitor.interrupted
+        return Solution(self.task, self.verified, self.problem, error, lower_bound, history, interrupted, self.active)
+
+    def _problems(self) -> Iterator[Problem]:
+        """One problem; or under a rank-deficient weight a series, each sized by the error of the one before."""
+        objective, changes = self.objective, self.task.changes
+        if self.task.norm.weight is None and not self.task.has_other_poles:
+            yield self._problem(against_rounding(objective, changes))
+            return
+        if not is_deficient(objective, changes):
+            yield self._problem(None)
+            return
+        limit = self._gain_limit()
+        omega = changes.parts.model.time.frequency(self.task.check.omega)
+        size = np.hypot(objective.length(changes.own[:, changes.stable]), norm(objective.exact.target))
+        error = max(objective.constant, FIRST_ERROR * size)
+        tol = max(self.method.tol, FIRST_TOL)
+        for _ in range(MOST_PROBLEMS):
+            allowance = ALLOWANCE_SHARE * tolerated_excess(error, tol)
+            problem = self._problem(against_gain(objective, changes, omega, limit, allowance))
+            yield replace(problem, gain_limit=limit) if problem.kind is IMMITTANCE else problem
+            if self.verified or self.monitor.interrupted:
+                return
+            if self._is_too_light():
+                error = self._expected_error()
+            elif self.best is not None and self._is_too_heavy():
+                tol = self.method.tol
+                # The error falls with the regularisation, by an amount that only the next problem will tell.
+                error = max(objective.constant, objective(self.best) / 3, error / LIGHTER)
+            else:
+                return
+
+    def _problem(self, regularisation: Regularisation | None) -> Problem:
+        task = self.task
+        metric = metric_of(task.changes, self.objective, regularisation, self.symmetric)
+        particular = metric.solutions.particular
+        if any(norm(particular @ each.x - each.y) > TRANSFORMED_TOL * task.check.gain for each in task.changes.equalities):
+            raise ModelError("The repairs changed the DC value, and no change of C restores it. Leave out preserve_dc.")
+        return Problem(
+            metric,
+            task.requirements.kind,
+            task.tighten,
+            Grid(task.check.omega),
+            self.method.tol,
+            deadline=self.monitor.deadline,
+            needs_multipliers=task.has_other_poles,
+        )
+
+    def _gain_limit(self) -> float:
+        """The spectral norm that a result may have where the weight does not see it."""
+        check, data = self.task.check, self.task.norm.data
+        if check.kind is not IMMITTANCE:
+            return 1.0
+        peak = max(check.gain, 0.0 if data is None else largest(data))
+        # The peaks are those of one entry, and with many ports the whole matrix may be larger than that allows.
+        return max(RUNAWAY * peak, 2 * check.peak_norm)
+
+    def _follow(self, problem: Problem) -> None:
+        """Take steps until one is verified, the user stops them, or the regularisation has the wrong size."""
+        self.problem = problem
+        self.bound = 0.0
+        self.last = Step("start", problem.metric.admissible(problem.metric.start), False, 0.0)
+        if not len(problem.K):  # what must be kept leaves no freedom
+            if self._verify(self.last.change) is not None:
+                raise self._infeasible()
+            return
+        L0 = self.method.L0
+        if L0 is not None:
+            L0 = (self.task.parts.stable.right.conj().T @ L0).real
+        first_bound = 0.0
+        for step in (paper if self.method.is_paper else auto)(problem, L0):
+            first_bound = first_bound or step.bound
+            if self.task.requirements.in_words() and step.bound > INFEASIBLE * (first_bound + problem.size):
+                raise self._infeasible()
+            step = replace(step, change=problem.metric.admissible(step.change))
+            self._take(step)
+            if self.best is not None and self._closes_gap(self.best):
+                step = replace(step, change=self.best)
+                self._verify_best(self.best)
+                step = replace(step, feasible=self.verified is not None)
+            self.monitor.record(step.stage, *self._measure(step.change), step.feasible)
+            if self.verified or self.monitor.interrupted or self._is_too_light() or self._is_too_heavy():
+                return
+
+    def _take(self, step: Step) -> None:
+        """Keep the step's bound, and its change or a passive one next to it if that is the best so far."""
+        if step.active is not None and step.bound >= self.bound:
+            self.active = step.active
+        self.bound = max(self.bound, step.bound)
+        if step.feasible:
+            self._offer(step.change)
+            return
+        self.last = step
+        if step.violations is not None and self._is_near_optimum(step.change):
+            self._offer(self._pulled_inside(step.change, step.violations))
+
+    def _offer(self, X: Array | None) -> None:
+        cost = self.problem.metric.cost
+        if X is not None and (self.best is None or cost(X) <= cost(self.best)):
+            self.best = X
+
+    def _measure(self, X: Array) -> tuple[float, float]:
+        """The error of X, and the lower bound that holds beside it."""
+        error = self.objective(X)
+        return error, min(self.problem.metric.lower_bound(X, self.bound), error)
+
+    def _closes_gap(self, X: Array) -> bool:
+        return _gap(*self._measure(X)) <= self.method.tol
+
+    def _is_near_optimum(self, X: Array) -> bool:
+        """Whether X solves the regularised problem, even if that is too far from the true one for tol."""
+        metric = self.problem.metric
+        return metric.cost(X) - metric.least - self.bound**2 <= self.problem.allowed_excess(X)
+
+    def _expected_error(self) -> float:
+        """What the bound so far says of the error. It counts the penalty, so it is no proof."""
+        metric = self.problem.metric
+        error = float(np.sqrt(max(metric.least + self.bound**2 - metric.allowance, 0.0)))
+        return error if self.best is None else min(error, self.objective(self.best))
+
+    def _affordable(self, error: float) -> float:
+        return ALLOWANCE_SHARE * tolerated_excess(error, self.method.tol)
+
+    def _is_too_light(self) -> bool:
+        allowance = self.problem.metric.allowance
+        return allowance > 0 and allowance < LIGHTEST * self._affordable(self._expected_error())
+
+    def _is_too_heavy(self) -> bool:
+        """Whether the regularised problem is solved, and only its allowance keeps the gap open."""
+        allowance = self.problem.metric.allowance
+        if self.best is None or not allowance:
+            return False
+        is_heavy = allowance > HEAVIEST * self._affordable(self.objective(self.best))
+        return is_heavy and self._is_near_optimum(self.best)
+
+    def _verify(self, X: Array) -> Violations | None:
+        """Check the model that X gives, with its margin. It is the answer if it passes; else tell where not."""
+        self.monitor.show("verifying")
+        parts = self.task.changes.applied(X)
+        check = check_of(parts, self.problem.kind, omega=self.problem.grid.omega)
+        minima = self.task.tighten.minima(check)
+        if minima.passive:
+            self.best, self.verified = X, Verified(parts, check, minima)
+            return None
+        self.problem.grid.add(minima.omega[minima.violating])
+        return Violations(minima.omega[minima.violating], minima.slack[minima.violating])
+
+    def _verify_best(self, best: Array) -> None:
+        """Verify the best change, or one a little further inside if that closes the gap too."""
+        self.best = None
+        X: Array | None = best
+        for overshoot in OVERSHOOTS[:2]:
+            if X is None or not self._closes_gap(X):
+                self._offer(X)
+                return
+            if (violations := self._verify(X)) is None:
+                return
+            self.last = Step("start", X, False, 0.0, violations)
+            X = self._pulled_inside(X, violations, overshoot)
+
+    def _settle(self) -> None:
+        """For a search that has ended with its gap open: verify the best passive model within reach."""
+        if self.last.violations is not None:
+            self._offer(self._pulled_inside(self.last.change, self.last.violations))
+        X = self.last.change if self.best is None else self.best
+        for overshoot in OVERSHOOTS:
+            if (violations := self._verify(X)) is None:
+                return
+            pulled = self._pulled_inside(X, violations, overshoot)
+            X = towards_passivity(self.problem, X) if pulled is None else pulled
+        if self._verify(X) is None:
+            return
+        if asked := self.task.requirements.in_words():
+            cause = f"There may be none with these poles that meets {asked}: try without."
+        else:
+            cause = "The realisation may be too ill-conditioned: balance it or reduce it, and try again."
+        raise PassivationError(f"No model was found that could be verified passive. {cause}")
+
+    def _pulled_inside(self, X: Array, violations: Violations, overshoot: float = 1.0) -> Array | None:
+        """The point on the way from X to the interior at which these violations end; None without an interior."""
+        if (inside := self.problem.interior) is None:
+            return None
+        share = 1.0 if np.isinf(overshoot) else overshoot * share_needed(self.problem, inside, violations)
+        return self.problem.metric.admissible(X + min(share, 1.0) * (inside - X))
+
+    def _infeasible(self) -> ModelError:
+        return ModelError(
+            f"No passive model with these poles meets {self.task.requirements.in_words()}, short of an absurd "
+            "change. Leave that out, or use more states."
+        )

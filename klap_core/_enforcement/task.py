@@ -1,0 +1,220 @@
+"""From a model and the user's requirements to the convex task: what may change, and what must be kept.
+
+Some faults cannot be left to the optimiser, since the norm has no finite value for their cure: an unstable
+pole, a residue that the norm cannot measure, a fixed D that is not passive. They are repaired here, and the
+error is measured from the repaired model.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from .._decomposition.changes import Changes, Kept
+from .._decomposition.lossless import Proportional, Term
+from .._decomposition.parts import Decomposition
+from .._decomposition.split import require_accurate, split
+from .._errors import ModelError
+from .._linalg.arrays import Array, largest, norm
+from .._linalg.tolerances import ERROR_BOUND, ROUNDING_LIMIT
+from .._models.model import Model
+from .._norms.norm import Norm
+from .._passivity.check import Check, check_of
+from .._passivity.kinds import IMMITTANCE, Kind
+from .._passivity.margin import Tightening, tightening
+from .._passivity.repairs import Repair, faults, feedthrough_note, mirrored, repaired
+from .._units import RADIANS, Unit
+
+
+@dataclass(frozen=True)
+class Requirements:
+    """What the user asks of the result, beside being near."""
+
+    kind: Kind
+    margin: float = 0.0
+    keeps_D: bool = False
+    keeps_dc: bool | Literal["nearest"] = False
+    reflects: bool = False  # whether unstable poles are mirrored, and not refused
+    unit: Unit = RADIANS  # of the frequencies in messages
+
+    def in_words(self) -> str:
+        """The options among these that can leave no passive model at all."""
+        asked = {"preserve_dc": self.keeps_dc, "preserve_feedthrough": self.keeps_D, "margin": self.margin}
+        return " and ".join(name for name, value in asked.items() if value)
+
+
+@dataclass(frozen=True)
+class Method:
+    """How the optimum is to be found."""
+
+    tol: float
+    is_paper: bool = False
+    L0: Array | None = None  # n × m, in the caller's coordinates
+
+    @property
+    def uses_factor(self) -> bool:
+        """Whether the paper's parameterisation is used, which changes C alone and knows no common poles."""
+        return self.is_paper or self.L0 is not None
+
+
+@dataclass(frozen=True)
+class Reference:
+    """The model from which the error is measured: the given one, after the repairs."""
+
+    given: Model
+    parts: Decomposition
+    repairs: tuple[Repair, ...]
+    feedthrough_change: float
+    dc_change: float  # how far the DC value that is kept lies from the given one
+    peak: float  # the gain to which a margin is relative
+
+
+@dataclass(frozen=True)
+class Task:
+    """Find the X among `changes` that is passive with its margin, and nearest to the reference in the norm."""
+
+    requirements: Requirements
+    norm: Norm
+    reference: Reference
+    changes: Changes
+    check: Check  # of the stable part at X = 0
+    tighten: Tightening
+
+    @property
+    def parts(self) -> Decomposition:
+        """The model at X = 0. It is the reference, unless the task is for other poles."""
+        return self.changes.parts
+
+    @property
+    def has_other_poles(self) -> bool:
+        return self.parts is not self.reference.parts
+
+    def is_met(self) -> bool:
+        """Whether the model needs no change."""
+        parts, check = self.parts, self.check
+        dc = self.changes.kept.dc
+        if dc is not None and largest(dc - parts.dc()) > check.allowed(np.zeros(1))[0]:
+            return False
+        if check.plainly_violated or faults(parts, check.kind, RADIANS):
+            return False
+        return self.tighten.minima(check).passive
+
+    def with_poles_of(self, model: Model) -> "Task":
+        """The same task for a fit with other stable poles, and the same D and undamped poles."""
+        parts = require_accurate(split(model))
+        kept = self.changes.kept
+        free = [term for term in parts.lossless if _may_be_free(term, self.requirements, self.norm)]
+        check = check_of(parts, self.requirements.kind)
+        return replace(
+            self,
+            changes=Changes.of(parts, free, kept, may_fold=not self.norm.mixes_inputs),
+            check=check,
+            tighten=_tightening(check, self.requirements, self.reference.peak, kept.fixed, model),
+        )
+
+
+def task_of(model: Model, requirements: Requirements, measure: Norm, method: Method) -> Task:
+    """Decompose and repair the dense model. What cannot be repaired or kept is refused."""
+    kind = requirements.kind
+
+    def free_terms(parts: Decomposition) -> list[Term]:
+        stated = [term for term in parts.lossless if term.present or isinstance(term, Proportional)]
+        return [term for term in stated if not method.uses_factor and _may_be_free(term, requirements, measure)]
+
+    given = parts = split(model)
+    repairs = []
+    if parts.unstable and requirements.reflects:
+        parts, reflection = mirrored(parts)
+        repairs.append(reflection)
+    parts = parts if parts.unstable else require_accurate(parts)
+    parts, of_residues = repaired(parts, kind, requirements.unit, free_terms(parts))
+    repairs += of_residues
+
+    check = check_of(parts, kind)
+    fixed = np.eye(measure.ports) if requirements.keeps_D or method.is_paper else measure.fixed(model.order)
+    # In discrete time a free residue adds to D, and could give all of that to the stable part.
+    D = parts.output[:, len(parts.stable) :] - sum(
+        term.constant.real for term in free_terms(parts) if not term.at_infinity
+    )
+    repair = feedthrough_repair(D, fixed, requirements, check.allowed(np.array([np.inf]))[0], model.units)
+    feedthrough_change = norm(repair / model.units)
+    if repair.any():
+        parts = _with_feedthrough(parts, repair, kind)
+        check = check_of(parts, kind, omega=check.omega)
+        fault = "not passive by the margin" if requirements.margin else "not passive"
+        repairs.append(Repair(feedthrough_note(fault, feedthrough_change), lambda points: repair))
+
+    tighten = _tightening(check, requirements, check.peak, fixed, model)
+    dc, dc_change = None, 0.0
+    if requirements.keeps_dc:
+        dc = _dc_to_keep(given.dc(), parts, check, tighten, requirements.keeps_dc == "nearest")
+        dc_change = norm((dc - given.dc()) / model.units)
+    kept = Kept(fixed, parts.feedthrough(), dc, model.reciprocal)
+    changes = Changes.of(parts, free_terms(parts), kept, not (method.uses_factor or measure.mixes_inputs))
+    reference = Reference(model, parts, tuple(repairs), feedthrough_change, dc_change, check.peak)
+    return Task(requirements, measure, reference, changes, check, tighten)
+
+
+def _may_be_free(term: Term, requirements: Requirements, measure: Norm) -> bool:
+    """Whether the residue of this lossless term can be optimised with the stable part."""
+    model = term.model
+    if requirements.kind is not IMMITTANCE or model.is_complex or not term.simple:
+        return False
+    if term.at_infinity and model.discrete:
+        return False
+    if term.oscillates and requirements.keeps_dc and not (model.reciprocal or measure.ports == 1):
+        return False  # the skew part of its residue shows at DC, where the stable part has to stay as it is
+    return measure.measures(term) and len(term.reach) > 0
+
+
+def _tightening(check: Check, requirements: Requirements, peak: float, fixed: Array, model: Model) -> Tightening:
+    return tightening(check, requirements.margin, peak, fixes_D=bool(fixed.any()) and not model.discrete)
+
+
+def feedthrough_repair(
+    D: Array, fixed: Array, requirements: Requirements, allowed: float, units: Array | float = 1.0
+) -> Array:
+    """The least change, in the caller's units, that makes the fixed part of D passive.
+
+    It is zero if that part's slack is no lower than -allowed. A D that the user wants kept is refused.
+    """
+    kind = requirements.kind
+    limit = 1.0 if kind is IMMITTANCE else 1 - requirements.margin
+    if 2 * np.linalg.norm(limit * kind.nearest(D / limit, fixed) - D, 2) <= allowed:
+        return np.zeros_like(D)
+    if requirements.keeps_D:
+        fault = "D + Dᵀ is not positive semidefinite" if kind is IMMITTANCE else f"its norm exceeds {limit:.6g}"
+        raise ModelError(
+            f"The feedthrough D is not passive ({fault}), so no model that keeps it is. "
+            "Leave out preserve_feedthrough to have D repaired."
+        )
+    return units * limit * kind.nearest(D / limit / units, fixed) - D
+
+
+def _with_feedthrough(parts: Decomposition, repair: Array, kind: Kind) -> Decomposition:
+    """The rounding of the repair must not leave D + Dᵀ indefinite, since that may be all there is of it."""
+    no_C = np.zeros_like(parts.system.C)
+    parts = parts.changed(np.hstack([no_C, repair]))
+    slack = float(kind.slack(parts.system.D))
+    if kind is IMMITTANCE and -ERROR_BOUND * largest(np.asarray(parts.model.units)) * norm(repair) < slack < 0:
+        return parts.changed(np.hstack([no_C, -slack * np.eye(len(repair))]))
+    return parts
+
+
+def _dc_to_keep(dc: Array, parts: Decomposition, check: Check, tighten: Tightening, may_move: bool) -> Array:
+    """This DC value if it is passive with the margin; else the nearest that is, or a refusal."""
+    zero = np.zeros(1)
+    system = parts.system
+    tightened = (tighten(system).at(zero) + tighten.factor * (dc - system.at(zero)))[0].real
+    slack = float(check.kind.slack(tightened))
+    if slack >= -max(check.allowed(zero)[0], min(parts.recompute(zero)[1][0], ROUNDING_LIMIT * check.gain)):
+        return dc
+    if may_move:
+        units = parts.model.units
+        return dc + (units * check.kind.nearest(tightened / units, np.eye(len(dc))) - tightened) / tighten.factor
+    fault = "not passive by the margin" if tighten else "not passive"
+    cause = "preserve_dc or the margin" if tighten else "preserve_dc"
+    raise ModelError(
+        f"The DC value is itself {fault} (it falls short by {-slack:.3g}), so no passive model keeps it. "
+        f'Leave out {cause}, or pass preserve_dc="nearest".'
+    )

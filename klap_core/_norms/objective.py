@@ -1,0 +1,184 @@
+"""The error of every change X at once, as a small sum of squares ‖X F - target‖² + constant².
+
+For a sum over frequencies F is the triangular factor of the weighted basis at the nodes. For the plain H2
+norm and the weights on the states it is a factor of the Gramian.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg as la
+
+from .._decomposition.changes import Changes
+from .._decomposition.parts import Basis, Decomposition
+from .._linalg.arrays import BATCH_ENTRIES, Array, batches, by_rows, norm, semidefinite_factor, triangular_factor
+from .._linalg.dynamics import Dynamics
+from .._linalg.tolerances import HALF_DIGITS
+from .norm import Comparison, Norm, Response
+from .quadrature import Quadrature
+from .weights import FrequencyWeight, StateWeight
+
+
+@dataclass(frozen=True)
+class Squares:
+    """‖X F - target‖². F is one matrix for all rows of X, or a stack with one for each."""
+
+    F: Array
+    target: Array
+
+    def residual(self, X: Array) -> Array:
+        return by_rows(X, self.F) - self.target
+
+
+@dataclass(frozen=True)
+class Objective:
+    """The error as a function of X.
+
+    Where the entries have weights of their own, `rows` has the true factors, and `shared` those for the
+    heaviest weights.
+    """
+
+    shared: Squares
+    rows: Squares | None = None
+    constant: float = 0.0  # the part of the error that no change affects
+    density: float = np.inf  # of the quadrature; it caps the estimate of the norm's strength
+    from_gramian: bool = False  # then F has only half the digits
+
+    @property
+    def exact(self) -> Squares:
+        return self.rows or self.shared
+
+    def __call__(self, X: Array) -> float:
+        return float(np.hypot(norm(self.exact.residual(X)), self.constant))
+
+    def length(self, X: Array) -> float:
+        """The norm of X φ itself. X may lack the last columns."""
+        return norm(by_rows(X, self.exact.F[..., : X.shape[1], :]))
+
+    @cached_property
+    def row_scales(self) -> Array:
+        """A column of at most ones, by which each row's weights fall short of the heaviest."""
+        if self.rows is None:
+            return np.ones((1, 1))
+        # Each function of the basis counts alike, whatever its units.
+        sizes = np.linalg.norm(self.shared.F, axis=1)
+        shares = np.linalg.norm(self.rows.F, axis=2) / np.where(sizes > 0, sizes, np.inf)
+        return np.clip(shares.max(axis=1, keepdims=True), HALF_DIGITS, 1)
+
+
+def objective_of(measure: Norm, changes: Changes, reference: Decomposition) -> Objective:
+    """The distance from the changed model to the reference, or to the norm's data."""
+    parts = changes.parts
+    if not isinstance(measure.weight, FrequencyWeight) and reference is parts:
+        return _from_gramian(measure, changes)
+    model = measure.response(parts)
+    free = Response(parts.system, () if changes.terms is None else changes.terms.terms)
+    comparison = Comparison(measure.quadrature(measure.response(reference), free), model, measure.response(reference))
+    is_own = reference is parts and measure.data is None
+    return at_nodes(changes, comparison.quadrature, None if is_own else -comparison.misfit)
+
+
+def _from_gramian(measure: Norm, changes: Changes) -> Objective:
+    basis = changes.basis
+    n, inputs = basis.own.B.shape
+    measures_D = not measure.fixed(changes.parts.model.order).any()
+
+    def factor(basis: Basis) -> Array:
+        if isinstance(measure.weight, StateWeight):
+            P = measure.weight._gramian(changes.parts, basis)
+        else:
+            P = la.block_diag(basis.gramian, np.eye(inputs))
+        return semidefinite_factor(P) if measures_D else np.pad(semidefinite_factor(P[:n, :n]), ((0, inputs), (0, 0)))
+
+    F = factor(basis)
+    target = np.zeros((len(changes.own), F.shape[1]))
+    if measure.outline.entries is None:
+        return Objective(Squares(F, target), from_gramian=True)
+    entries = measure.outline.entries[0]
+    if basis.copies > 1:
+        rows = entries.reshape(-1, 1, 1) * F
+    else:
+        # A row with the weights w has the norm that it would have if the inputs were scaled by w.
+        rows = np.zeros((len(entries), len(F), len(F)))
+        for row, weights in zip(rows, entries, strict=True):
+            own = factor(replace(basis, own=Dynamics(basis.own.A, basis.own.B * weights)))
+            row[:, : own.shape[1]] = own
+            row[n:] *= weights[:, None]
+    exact = Squares(rows, np.zeros((len(rows), rows.shape[2])))
+    return Objective(Squares(entries.max() * F, target), exact, from_gramian=True)
+
+
+def at_nodes(changes: Changes, quadrature: Quadrature, missing: Array | None = None) -> Objective:
+    """The quadrature's norm of X φ - missing, where `missing` is [node, output, input] or None for zero."""
+    equations = _Equations(changes, quadrature, missing)
+    shared, unreached = equations.shared()
+    entries = quadrature.entries
+    rows = None
+    if entries is not None and len(entries) == 1 and changes.basis.copies > 1:
+        shares = entries.reshape(-1, 1) / entries.max()
+        rows = Squares(shares[:, :, None] * shared.F, shares * shared.target)
+        unreached = shares[:, 0] * unreached
+    elif entries is not None:
+        rows, unreached = equations.by_row(entries)
+    return Objective(shared, rows, norm(unreached), quadrature.density)
+
+
+class _Equations:
+    """The least-squares equations X φ = missing at all nodes, compressed by QR a batch of nodes at a time.
+
+    Both methods return the factors, and for each row of X the norm of what no change can reach.
+    """
+
+    def __init__(self, changes: Changes, quadrature: Quadrature, missing: Array | None) -> None:
+        self.changes = changes
+        self.quadrature = quadrature
+        self.n, self.inputs = changes.basis.own.B.shape
+        self.rows, self.size = changes.own.shape
+        self.missing = None if missing is None else missing.reshape(len(missing), self.rows, self.inputs)
+
+    def _signals(self, part: slice) -> Array:
+        """φ without the inputs for which D has no finite norm, as [node, column of X, input]."""
+        signals = self.changes.signals(self.quadrature.omega[part])
+        signals[:, self.n : self.n + self.inputs] -= self.quadrature.fixed[: self.inputs, : self.inputs]
+        return signals
+
+    def _real_rows(self, M: Array, part: slice) -> Array:
+        """M W as real equations: from [..., node, column, input] to [..., equation, column]."""
+        M = self.quadrature.filtered(M, part).swapaxes(-1, -2)
+        M = M.reshape(*M.shape[:-3], -1, M.shape[-1])
+        return np.concatenate([M.real, M.imag], axis=-2)
+
+    def shared(self) -> tuple[Squares, Array]:
+        """One factor for all rows, with the heaviest weight of an entry at each node."""
+        quadrature = self.quadrature
+        R = np.zeros((0, self.size))
+        target = np.zeros((0, self.rows))
+        unreached = np.zeros(self.rows)
+        for part in batches(len(quadrature.omega), self.size * max(self.inputs, quadrature.W.shape[2])):
+            heaviest = quadrature.heaviest[part, None, None]
+            equations = np.vstack([R, self._real_rows(heaviest * self._signals(part), part)])
+            if self.missing is None:
+                R = triangular_factor(equations)
+                target = np.zeros((len(R), self.rows))
+            else:
+                Q, R = np.linalg.qr(equations)
+                data = np.vstack([target, self._real_rows(heaviest * self.missing[part], part)])
+                target = Q.T @ data
+                unreached = np.hypot(unreached, np.linalg.norm(data - Q @ target, axis=0))
+        return Squares(R.T, target.T), unreached
+
+    def by_row(self, entries: Array) -> tuple[Squares, Array]:
+        """A factor for each row, with its own entries' weights. The right side is the last column of R."""
+        shape = len(self.quadrature.omega), self.rows, self.inputs
+        entries = np.broadcast_to(entries.reshape(-1, *shape[1:]), shape)
+        missing = np.broadcast_to(0.0, shape) if self.missing is None else self.missing
+        R = np.zeros((self.rows, self.size + 1, self.size + 1))
+        # A batch is no shorter than the factor that it is added to.
+        for part in batches(shape[0], min(self.rows * self.size, BATCH_ENTRIES // self.size) * self.inputs):
+            signals = self._signals(part)
+            for rows in batches(self.rows, signals.size):
+                weights, values = (M[part, rows].swapaxes(0, 1)[:, :, None] for M in (entries, missing))
+                both = np.concatenate([weights * signals, weights * values], axis=2)
+                R[rows] = triangular_factor(np.concatenate([R[rows], self._real_rows(both, part)], axis=1))
+        return Squares(R[:, :-1, :-1].swapaxes(1, 2), R[:, :-1, -1]), R[:, -1, -1]

@@ -1,0 +1,240 @@
+"""Coordinates θ in which the error is Euclidean and all that must be kept is: method (5) and (39).
+
+The equalities are eliminated first. A QR factorisation of the objective's factor then whitens what is left.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg as la
+
+from .._decomposition.changes import Changes
+from .._linalg.arrays import Array, by_rows, compact, nonzero, norm, svd, triangular_factor
+from .._linalg.dynamics import transposed
+from .._linalg.memory import require
+from .._linalg.tolerances import ERROR_BOUND, HALF_DIGITS, SOLVED_TOL
+from .._norms.objective import Objective, Squares
+from .._norms.regularisation import Regularisation
+
+
+@dataclass(frozen=True)
+class RowScaling:
+    """A matrix T for each row of θ, where the rows' weights differ; None where they do not."""
+
+    T: Array | None = None
+
+    def forward(self, theta: Array) -> Array:
+        return theta if self.T is None else by_rows(theta, self.T)
+
+    def back(self, gradient: Array) -> Array:
+        """The adjoint, also for a stack."""
+        return gradient if self.T is None else by_rows(gradient, self.T.swapaxes(1, 2))
+
+    @cached_property
+    def mean_square(self) -> float:
+        return 1.0 if self.T is None else norm(self.T) ** 2 / self.T[:, 0].size
+
+
+@dataclass(frozen=True)
+class Directions:
+    """The steps in θ that are allowed by equations which couple its rows."""
+
+    normals: Array | None = None  # [equation, entry of θ], orthonormal
+    ports: int = 0  # if it is not zero, the rows of the entries (i, j) and (j, i) must be the same
+
+    def project(self, theta: Array) -> Array:
+        """The allowed part of a step, or of a stack of them."""
+        if self.normals is not None:
+            flat = theta.reshape(-1, self.normals.shape[1])
+            theta = (flat - (flat @ self.normals.T) @ self.normals).reshape(theta.shape)
+        return (theta + transposed(theta, self.ports)) / 2 if self.ports else theta
+
+    def restricted(self, rows: Array, values: Array) -> tuple["Directions", Array]:
+        """The steps that keep <rowsₖ, θ> too, and the shortest allowed θ for which that is valuesₖ.
+
+        The rows are [equation, row of θ, column of θ], of norm about 1. Dependent ones are left out.
+        """
+        U, sigma, Vt = svd(self.project(rows).reshape(len(rows), -1))
+        rank = int(np.sum(sigma > SOLVED_TOL))
+        shortest = (U[:, :rank].T @ values / sigma[:rank]) @ Vt[:rank]
+        normals = Vt[:rank] if self.normals is None else np.vstack([self.normals, Vt[:rank]])
+        return replace(self, normals=normals), shortest.reshape(rows.shape[1:])
+
+
+@dataclass(frozen=True)
+class Solutions:
+    """All X that meet the equalities:  X = particular + X[:, free] · N."""
+
+    particular: Array
+    free: Array  # the indices of the columns that can be chosen at will
+    N: Array
+
+    def completed(self, X: Array) -> Array:
+        """X with the other columns set so that the equalities hold."""
+        return self.particular + X[:, self.free] @ self._N
+
+    @cached_property
+    def _N(self) -> Array:
+        return compact(self.N)
+
+
+@dataclass(frozen=True)
+class Metric:
+    """The allowed changes are X = start + (θ T) K, and  error² + penalty = least + ‖θ‖²."""
+
+    changes: Changes
+    objective: Objective
+    regularisation: Regularisation | None
+    solutions: Solutions
+    start: Array
+    K: Array
+    scaling: RowScaling
+    directions: Directions
+    symmetric: bool  # whether G = Gᵀ for every θ
+
+    def change(self, theta: Array) -> Array:
+        return self.start + self.scaling.forward(theta) @ self.K
+
+    @property
+    def factor(self) -> Array:
+        """The F of the error and the penalty together, where all rows have the same weights."""
+        return _regularised(self.objective.shared, self.regularisation, np.ones((1, 1))).F
+
+    def theta(self, X: Array) -> Array:
+        """The coordinates of an allowed change, likewise."""
+        F = self.factor
+        return (X - self.start) @ F @ (self.K @ F).T
+
+    def admissible(self, X: Array) -> Array:
+        """The change next to X that has passive residues and keeps what must be kept, to rounding."""
+        changes = self.changes
+        if changes.terms is not None:
+            X = np.hstack([X[:, changes.stable], changes.terms.projected(X[:, changes.lossless])])
+        X = self.solutions.completed(X)
+        return changes.symmetrised(X) if self.symmetric else X
+
+    def penalty(self, X: Array) -> float:
+        if self.regularisation is None:
+            return 0.0
+        return norm(self.objective.row_scales * self.regularisation.residual(X)) ** 2
+
+    def cost(self, X: Array) -> float:
+        return self.objective(X) ** 2 + self.penalty(X)
+
+    @cached_property
+    def least(self) -> float:
+        return self.cost(self.start)
+
+    @property
+    def allowance(self) -> float:
+        return 0.0 if self.regularisation is None else self.regularisation.allowance
+
+    def lower_bound(self, X: Array, shortest: float) -> float:
+        """Method (27): if no passive θ is shorter, no passive change with about X's penalty has a lower error."""
+        # A penalty that dwarfs the error must not let the last digits of "about" decide.
+        allowed = (1 + HALF_DIGITS) * self.penalty(X) + self.allowance
+        return float(np.sqrt(max(self.least + shortest**2 - allowed, 0.0)))
+
+
+def metric_of(
+    changes: Changes, objective: Objective, regularisation: Regularisation | None, symmetric: bool
+) -> Metric:
+    """With `symmetric`, only the changes that make G reciprocal are allowed."""
+    shared = _regularised(objective.shared, regularisation, np.ones((1, 1)))
+    solutions = _solutions(changes, np.linalg.norm(shared.F, axis=1))
+    start, K = _whitened(solutions, shared)
+    # In a folded X an entry and its mirror image have the same norm, so symmetry costs no equations.
+    ports = changes.basis.copies if symmetric and changes.basis.copies > 1 else 0
+    if ports:
+        start = changes.symmetrised(start)
+    scaling = RowScaling()
+    if objective.rows is not None and len(K):
+        rows = _regularised(objective.rows, regularisation, objective.row_scales)
+        start, scaling = _by_row(start, K, rows, ports)
+    directions = Directions(ports=ports)
+    if symmetric and not ports and len(K):
+        directions, shortest = directions.restricted(*_reciprocity(changes, start, K, scaling))
+        start = start + scaling.forward(shortest) @ K
+    return Metric(changes, objective, regularisation, solutions, start, K, scaling, directions, symmetric)
+
+
+def _regularised(squares: Squares, regularisation: Regularisation | None, scales: Array) -> Squares:
+    """The sum of the two, with the penalty of each row scaled."""
+    if regularisation is None:
+        return squares
+    F = regularisation.F if squares.F.ndim == 2 else scales[:, :, None] * regularisation.F
+    return Squares(
+        np.concatenate([squares.F, F], axis=-1), np.hstack([squares.target, scales * regularisation.target])
+    )
+
+
+def _solutions(changes: Changes, costs: Array) -> Solutions:
+    """Gaussian elimination, which solves each equality for the columns of X that meet it most cheaply.
+
+    `costs` has the norm of a unit change in each column. An equality that cannot be met is left as it is.
+    """
+    of_D = slice(len(changes.basis.own.A), changes.stable.stop)
+    costs[of_D] = costs[of_D].max()  # a fixed part of D costs nothing
+    costs[costs == 0] = nonzero(costs.max())
+    free = np.arange(len(costs))
+    particular = np.zeros_like(changes.own)
+    N = np.eye(len(costs))
+    for equality in changes.equalities:
+        effects = N @ equality.x
+        candidates = np.flatnonzero(np.isin(free, np.arange(len(costs))[equality.through]))
+        scaled = effects[candidates] / costs[free[candidates], None]
+        if not scaled.any():
+            continue
+        Q, R, order = la.qr(scaled.T, mode="economic", pivoting=True, check_finite=False)
+        rank = int(np.sum(np.abs(np.diag(R)) > ERROR_BOUND * abs(R[0, 0])))
+        pivots = candidates[order[:rank]]
+        # The change of the pivots' columns that adds one unit to each equation.
+        unit = Q[:, :rank] @ np.linalg.solve(effects[pivots] @ Q[:, :rank], N[pivots])
+        particular += (equality.y - particular @ equality.x) @ unit
+        N = np.delete(N - effects @ unit, pivots, axis=0)
+        free = np.delete(free, pivots)
+    return Solutions(particular, free, N)
+
+
+def _whitened(solutions: Solutions, squares: Squares) -> tuple[Array, Array]:
+    """The solution with the least squares, and the K = R⁻ᵀ N for which K F has orthonormal rows."""
+    if not len(solutions.free):
+        return solutions.particular, solutions.N
+    N = solutions._N
+    projected, R = la.qr_multiply((N @ squares.F).T, -squares.residual(solutions.particular), mode="right")
+    # Solved from this side, K F is orthonormal to rounding times the condition, and not its square.
+    K = np.ascontiguousarray(la.solve_triangular(R, np.eye(len(R)), check_finite=False).T @ N)
+    return solutions.particular + projected @ K, K
+
+
+def _by_row(start: Array, K: Array, rows: Squares, ports: int) -> tuple[Array, RowScaling]:
+    """The same for each row's own factor: method (39). With `ports`, an entry and its mirror move as one."""
+    M = np.concatenate([K @ rows.F, -rows.residual(start)[:, None]], axis=1)
+    if ports:
+        mirrored = transposed(M.reshape(len(M), -1), ports).reshape(M.shape)
+        is_upper = np.less_equal.outer(np.arange(ports), np.arange(ports)).reshape(-1, 1, 1)
+        # Both take the two in one order, so that they get the same T.
+        both = [np.where(is_upper, M, mirrored), np.where(is_upper, mirrored, M)]
+        M = np.concatenate(both, axis=2) / np.sqrt(2)
+    R = triangular_factor(M.swapaxes(1, 2))[:, : len(K)]
+    T = np.linalg.inv(R[:, :, :-1]).swapaxes(1, 2)
+    return start + by_rows(R[:, :, -1], T) @ K, RowScaling(T)
+
+
+def _reciprocity(changes: Changes, start: Array, K: Array, scaling: RowScaling) -> tuple[Array, Array]:
+    """Rows and values of the equations in θ which say that each coefficient of G is that of Gᵀ."""
+    index = np.arange(start.size).reshape(start.shape)
+    mirror = changes.transposed(index)
+    is_first = index < mirror
+    count = int(is_first.sum())
+    require(5 * 8 * count * len(start) * len(K), "Keeping the fit reciprocal under this weight")
+    rows = np.zeros((count, len(start), len(K)))
+    for sign, entries in ((1, index[is_first]), (-1, mirror[is_first])):
+        row, column = np.unravel_index(entries, start.shape)
+        rows[np.arange(count), row] = sign * K.T[column]
+    rows = scaling.back(rows)
+    sizes = np.linalg.norm(rows, axis=(1, 2))
+    sizes[sizes == 0] = np.inf
+    whole = changes.own + start
+    return rows / sizes[:, None, None], (changes.transposed(whole) - whole)[is_first] / sizes

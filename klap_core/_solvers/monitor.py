@@ -1,0 +1,83 @@
+"""Following any search: its history, its progress bar, and the ways in which a user stops it."""
+
+import math
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+# Unless it is asked for, the bar appears only once a run has taken this many seconds.
+DELAY = 2.0
+
+
+@dataclass(frozen=True)
+class HistoryRecord:
+    """One step of the optimiser, as `callback` receives it."""
+
+    __module__ = "klap_core"
+
+    iteration: int
+    """Counted from 1."""
+    stage: str
+    """``"Newton"``, ``"multipliers"``, ``"start"``, ``"L-BFGS"``, ``"restart"`` or ``"descent"``."""
+    error: float
+    """The error of this step's model."""
+    lower_bound: float
+    """The best lower bound so far."""
+    passive: bool
+    """Whether the optimiser holds this step's model to be passive. Only the one returned is verified."""
+
+
+@dataclass
+class Monitor:
+    """A search records each step here, and ends once `interrupted` has a reason. The clock starts with it."""
+
+    maxiter: int | None = None
+    time_limit: float | None = None
+    callback: Callable[[HistoryRecord], object] | None = None
+    started: float = field(default_factory=time.monotonic)
+    history: list[HistoryRecord] = field(default_factory=list)
+    interrupted: str = ""
+    _bar: Any = None
+
+    @property
+    def deadline(self) -> float:
+        """On the clock of time.monotonic."""
+        return math.inf if self.time_limit is None else self.started + self.time_limit
+
+    def inner(self) -> "Monitor":
+        """A silent monitor with the same deadline, for a search that is one step of this one."""
+        return Monitor(time_limit=self.time_limit, started=self.started)
+
+    def record(self, stage: str, error: float, lower_bound: float = 0.0, passive: bool = True) -> None:
+        record = HistoryRecord(len(self.history) + 1, stage, error, lower_bound, passive)
+        self.history.append(record)
+        bound = f", bound {lower_bound:.5g}" if lower_bound else ""
+        self.show(f"{stage}, error {error:.5g}{bound}", steps=1)
+        if self.callback and self.callback(record):
+            self.interrupted = "the callback asked to stop"
+        elif record.iteration == self.maxiter:
+            self.interrupted = f"maxiter={self.maxiter} was reached"
+        elif time.monotonic() > self.deadline:
+            self.interrupted = f"time_limit={self.time_limit:g} was reached"
+
+    def show(self, status: str, steps: int = 0) -> None:
+        if self._bar is not None:
+            self._bar.set_postfix_str(status, refresh=False)
+            self._bar.update(steps)
+
+    @contextmanager
+    def progress_bar(self, wanted: bool | None) -> Iterator[None]:
+        """With None, there is a bar only on a long run, at a terminal or in a notebook."""
+        is_watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+        if not (is_watched if wanted is None else wanted):
+            yield
+            return
+        from tqdm import tqdm
+
+        layout = "KLAP: {n} steps [{elapsed}{postfix}]"
+        delay = 0 if wanted else DELAY
+        with tqdm(bar_format=layout, delay=delay, miniters=0, mininterval=0.05, leave=bool(wanted)) as self._bar:
+            yield
