@@ -55,7 +55,13 @@ def expanded_storage(model: Model, X: Array) -> Array:
 
 @dataclass(frozen=True)
 class Improper(Form):
-    """C (sI - A)⁻¹ B + D + s · proportional."""
+    """The continuous-time model ``C (sI - A)⁻¹ B + D + s·proportional``, with a real `proportional`.
+
+    Pass it in place of A, B, C, D and E. Unless `proportional` is zero, the result of `passivate` has an E
+    and further states for that term, which `updated` takes out again.
+    """
+
+    __module__ = "klap_core.adapters"
 
     A: Any
     B: Any
@@ -69,6 +75,12 @@ class Improper(Form):
         if np.iscomplexobj(proportional):
             raise ModelError(TRULY_COMPLEX.format("its coefficient of s is not real"))
         return replace(model, proportional=proportional if proportional.any() else None)
+
+    def updated(self, result: Passivated) -> "Improper":
+        """The passive model in this form, from the result of `passivate` on this one."""
+        order = len(result.B) if result.E is None else len(result.B) - 2 * len(result.D)
+        matrices, proportional = without_powers((result.A, result.B, result.C, result.D), result.E, order)
+        return Improper(*matrices, proportional)
 
 
 Polynomials = list[list[Array]]
