@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from klap_command._variables.search import read_model
 from klap_core import ModelError, PoleResidue
-from klap_core._files.variables import read_model
 from klap_core._models.model import DEFAULT_MAX_ORDER, validated
 
 from .meshes import mesh_fit

@@ -3,7 +3,7 @@
 
 def _main() -> int:
     try:
-        from klap_core._cli.main import main
+        from ._cli.main import main
 
         return main()
     except KeyboardInterrupt:

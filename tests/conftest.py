@@ -3,7 +3,7 @@ import matplotlib.pyplot as plt
 import pytest
 import support.models
 
-from klap_core._cli.main import main
+from klap_command._cli.main import main
 
 matplotlib.use("Agg")
 

@@ -25,22 +25,22 @@ LAYERS = [
     "_fitting",
     "_reduction",
     "_api",
-    "_files",
 ]
 ONLY_IN = {
     "slycot": ("klap_core._linalg",),
-    "matplotlib": ("klap_core._results", "klap_core._files.writing"),
+    "matplotlib": ("klap_core._results", "klap_command._formats.writing"),
     "pymor": ("klap_pymor",),
     "control": ("klap_control",),
-    "skrf": ("klap_skrf", "klap_core._files.touchstone", "klap_core._cli.networks"),
-    "matio": ("klap_core._files.objects",),
-    "scipy": ("klap_core",),
+    "skrf": ("klap_skrf", "klap_command._formats.touchstone", "klap_command._cli.commands"),
+    "matio": ("klap_command._formats.matlab",),
+    "h5py": ("klap_command._formats",),
+    "scipy": ("klap_core", "klap_command"),
     "cvxpy": (),
 }
 
 
 def imports():
-    """Each module of the four packages, with the modules that it imports."""
+    """Each module of the five packages, with the modules that it imports."""
     found = {}
     for path in ROOT.glob("klap_*/**/*.py"):
         parts = path.relative_to(ROOT).with_suffix("").parts
@@ -58,7 +58,7 @@ def imports():
 
 def rank(module):
     package, layer, *_ = *module.split("."), ""
-    if package == "klap_command" or layer == "_cli":
+    if package == "klap_command":
         return len(LAYERS) + 2
     if package != "klap_core":
         return len(LAYERS) + 1
@@ -72,13 +72,32 @@ def test_each_layer_imports_only_those_below():
         )
 
 
-def test_adapters_use_only_public_names():
-    public = {"klap_core", "klap_core.adapters"}
+def test_adapters_and_the_command_use_only_public_names():
+    public = {"klap_core", "klap_core.adapters", "klap_core.__version__"}
     public |= {f"klap_core.{name}" for name in klap_core.__all__}
     public |= {f"klap_core.adapters.{name}" for name in klap_core.adapters.__all__}
     for module, used in imports().items():
-        if not module.startswith(("klap_core", "klap_command")):
+        if not module.startswith("klap_core"):
             assert {name for name in used if name.startswith("klap_core")} <= public, module
+
+
+def test_the_core_imports_no_adapter_and_no_command():
+    for module, used in imports().items():
+        if module.startswith("klap_core"):
+            packages = {name.partition(".")[0] for name in used}
+            assert not packages & {"klap_pymor", "klap_control", "klap_skrf", "klap_command", "skrf"}, module
+
+
+def test_the_command_uses_only_an_adapters_public_names():
+    for module, used in imports().items():
+        if module.startswith("klap_command"):
+            adapters = {name for name in used if name.startswith(("klap_pymor", "klap_control", "klap_skrf"))}
+            assert not any("._" in name for name in adapters), module
+
+
+def test_the_command_loads_nothing_before_it_can_catch_ctrl_c():
+    program = "import sys, klap_command; print(sorted({'klap_core', 'numpy'} & sys.modules.keys()))"
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "[]"
 
 
 def test_there_are_no_cycles():

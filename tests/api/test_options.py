@@ -8,8 +8,8 @@ import scipy.signal
 from support.models import toy
 
 import klap_core
+from klap_command._cli.arguments import BY_FILE, parser
 from klap_core import ModelError, check_passivity, passivate
-from klap_core._cli.arguments import BY_FILE, parser
 from klap_core.adapters import (
     CheckOptions,
     Improper,

@@ -11,8 +11,8 @@ import skrf
 from numpy.testing import assert_allclose
 from support.files import refused
 
-from klap_core._cli.main import main
-from klap_core._files.touchstone import read_network
+from klap_command._cli.main import main
+from klap_command._formats.touchstone import read_network
 
 NETWORK = skrf.data.ring_slot
 

@@ -11,7 +11,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from support.files import CLEAN, SAVERS, A, B, C, D, assert_reads, refused, transfer_of
 
-from klap_core._files.variables import read_model
+from klap_command._variables.search import read_model
 
 E = np.diag([1.0, 2, 3])
 PLAIN = transfer_of(A, B, C, D)

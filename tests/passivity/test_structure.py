@@ -12,8 +12,8 @@ from pymor.models.examples import msd_example
 from pymor.models.iosys import LTIModel, PHLTIModel, SecondOrderModel
 
 import klap_pymor
+from klap_command._cli.main import main
 from klap_core import ModelError, PortHamiltonian, check_passivity, passivate
-from klap_core._cli.main import main
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ import scipy.io
 import scipy.sparse
 from numpy.testing import assert_allclose
 
-from klap_core._files.variables import read_model
+from klap_command._variables.search import read_model
 from klap_core._models.model import validated
 from klap_core._models.polynomial import expanded
 

@@ -5,8 +5,8 @@ import re
 from pathlib import Path
 from typing import Any
 
-from .. import __version__
-from .._api.options import CheckOptions, Options, ReduceOptions, choices, declared
+from klap_core import __version__
+from klap_core.adapters import CheckOptions, Options, ReduceOptions, option_flags
 
 OPTIONS = {"check": CheckOptions, "passivate": Options, "reduce": ReduceOptions}
 # The defaults of these depend on the file.
@@ -84,24 +84,22 @@ def _for_reduce(command: argparse.ArgumentParser) -> None:
 
 
 def _add_flags(command: argparse.ArgumentParser, options: type) -> None:
-    for name, (hint, option) in declared(options).items():
+    for name, described in option_flags(options).items():
         flag = f"--{name.replace('_', '-')}"
-        text = option.text.partition(". ")[0].removesuffix(".")
-        default = None if name in BY_FILE else option.default
-        if option.flag is bool:
+        if name in BY_FILE:
+            described["default"] = None
+        if described["type"] is bool:
             action: Any = argparse.BooleanOptionalAction if name in BY_FILE else "store_true"
-            command.add_argument(flag, action=action, default=default, help=text)
-        elif option.flag:
-            if default is not None:
-                text += " (default: %(default)s)"
-            command.add_argument(
-                flag, type=option.flag, choices=choices(hint) or None, default=default, help=text
-            )
+            command.add_argument(flag, action=action, default=described["default"], help=described["help"])
+        else:
+            if described["default"] is not None:
+                described["help"] += " (default: %(default)s)"
+            command.add_argument(flag, **described)
 
 
 def options_of(args: argparse.Namespace) -> dict[str, Any]:
     """Those that were given, or that have one default for all files."""
-    flagged = [name for name, (_, option) in declared(OPTIONS[args.command]).items() if option.flag]
+    flagged = option_flags(OPTIONS[args.command])
     return {name: getattr(args, name) for name in flagged if getattr(args, name) is not None}
 
 
@@ -110,7 +108,7 @@ def as_flags(message: str) -> str:
     message = message.replace('preserve_dc="nearest"', "--nearest-dc").replace(
         "preserve_dc=False", "--no-preserve-dc"
     )
-    names = "|".join(name for options in OPTIONS.values() for name in declared(options) if "_" in name)
+    names = "|".join(name for options in OPTIONS.values() for name in options.__annotations__ if "_" in name)
     message = re.sub(rf'\b(unstable|kind|method|{names})=(?:"(\w+)"|True)', r"\1=\2", message)
     message = re.sub(r"\b(unstable|kind|method)=(\w+)", r"--\1 \2", message)
     return re.sub(rf"\b({names})\b(=(?![\w]))?", lambda name: f"--{name[1].replace('_', '-')}", message)

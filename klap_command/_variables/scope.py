@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._models.model import check_order
-from .entries import Entry, FileError
+from klap_core.adapters import require_size
+
+from .._formats.entries import Entry, FileError
 
 
 @dataclass
@@ -57,6 +58,10 @@ def loaded(entry: Entry) -> Any:
     return value
 
 
+def dense(value: Any) -> Any:
+    return value.toarray() if scipy.sparse.issparse(value) else value
+
+
 def is_zero(entry: Entry) -> bool:
     value = loaded(entry)
     return not np.any(value.data if scipy.sparse.issparse(value) else value)
@@ -71,7 +76,7 @@ def loaded_within(chosen: dict[str, Entry | None], squares: str, max_order: int)
     n = order_of(entries[squares[0]])
     sparse = all(entries[name].sparse for name in squares if name in entries)
     if not sparse or n > max_order**2:
-        check_order(n, max_order)
+        require_size(n, max_order)
     for name, entry in entries.items():
         too_full = not (sparse and name in squares) and size(entry) > max(max_order, 1) ** 2
         if too_full or order_of(entry) > max(max_order, n, 1) or len(entry.shape) > 2:

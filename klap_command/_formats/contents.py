@@ -10,14 +10,12 @@ from typing import BinaryIO
 
 import h5py
 
-from .._errors import ModelError
+from klap_core import ModelError
+
 from .entries import Entry, FileError, Listing, Unreadable
-from .hdf5 import hdf5_entries
 from .market import is_market, market_entries
-from .mat import level5_entries
-from .mat4 import is_level4, level4_entries
+from .matlab import hdf5_entries, is_level4, level4_entries, level5_entries, opened
 from .npz import npz_entries
-from .objects import opened
 from .octave import is_octave_text, octave_entries
 from .text import GZIP, decoded, read_bytes
 from .touchstone import is_touchstone

@@ -1,5 +1,10 @@
-"""The arrays inside structs and objects, as SciPy and mat-io load them."""
+"""What a format's reader lists: each array's name and declared shape, with its data loaded on demand.
 
+`entries_in` lists the arrays inside structs, cells and objects, as SciPy and mat-io load them.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -7,12 +12,69 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from .entries import DEEPEST, MODEL_CLASSES, Entry, Listing, Sealed, other_object
+from klap_core import ModelError
 
+SAVE_MATRICES = (
+    "save its matrices: [A, B, C, D, E, Ts] = dssdata(sys); save('model.mat', 'A', 'B', 'C', 'D', 'E', 'Ts')"
+)
+NUMERIC_CLASSES = {
+    "double",
+    "single",
+    "logical",
+    "sparse",
+    *(f"{u}int{b}" for u in ("", "u") for b in (8, 16, 32, 64)),
+}
+# The objects that are models. A descriptor model is an ss too.
+MODEL_CLASSES = ("ss", "tf", "zpk")
+# Structs are searched to this depth.
+DEEPEST = 6
 # The fields of a transfer function, which hold a cell with one vector for each entry.
 VECTOR_CELLS = ("num", "den", "z", "p")
 # The classes in which model objects keep their data.
 INNER_CLASSES = ("lti", "ltipack.ssdata", "ltipack.tfdata", "ltipack.zpkdata")
+
+
+class FileError(ModelError):
+    """The file cannot be used. The message is one line that says what to do."""
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    scope: str  # the struct or object that holds it, or "" at the top
+    name: str
+    shape: tuple[int, ...]
+    load: Callable[[], Any]
+    sparse: bool = False
+    owner: str = ""  # the class of that object
+
+    @property
+    def path(self) -> str:
+        return f"{self.scope}.{self.name}".lstrip(".")
+
+
+@dataclass(frozen=True)
+class Unreadable:
+    """Something that might be the model, and why it is not read."""
+
+    why: str
+
+
+@dataclass(frozen=True)
+class Sealed:
+    """A model object in MATLAB's own encoding, somewhere in this variable."""
+
+    variable: str
+    path: str
+    class_name: str
+
+
+Listing = Iterator[Entry | Unreadable | Sealed]
+
+
+def other_object(path: str, class_name: str) -> Unreadable:
+    return Unreadable(
+        f"{path} is a MATLAB {class_name} object, which is not read. If it is a model, {SAVE_MATRICES}"
+    )
 
 
 def entries_in(value: Any, scope: str, name: str, owner: str = "") -> Listing:

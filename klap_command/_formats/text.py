@@ -4,7 +4,7 @@ import codecs
 import gzip
 from pathlib import Path
 
-from .._linalg.memory import require
+from klap_core.adapters import require_bytes
 
 MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -30,7 +30,7 @@ def read_bytes(path: Path, most: int | None = None) -> bytes:
         pieces = []
         while piece := stream.read(PIECE):
             pieces.append(piece)
-            require(OVERHEAD * PIECE * (len(pieces) - 1), f"Reading {path.name}")
+            require_bytes(OVERHEAD * PIECE * (len(pieces) - 1), f"Reading {path.name}")
         return b"".join(pieces)
 
 

@@ -4,30 +4,133 @@ One rule guards against misreads. If a variable that could change the model woul
 readings are possible, the file is refused and the variable is named.
 """
 
+import math
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
+from enum import IntEnum
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .._errors import ModelError
-from .._linalg.arrays import as_dense, largest
-from .._linalg.tolerances import TRANSFORMED_TOL
-from .._models.model import Model, validated
-from .contents import contents
-from .conventions.candidates import Candidate, Standing, candidates
-from .conventions.reading import Reading, listed_names
-from .entries import Entry, FileError, Unreadable
-from .scope import Scope, by_scope, is_zero, loaded, size
+from klap_core import ModelError, PoleResidue, PortHamiltonian
+from klap_core.adapters import Improper, same_transfer_function
 
+from .._formats.contents import contents
+from .._formats.entries import Entry, FileError, Unreadable
+from .conventions import (
+    SYMMETRY_TOL,
+    Reading,
+    fit,
+    listed_names,
+    port_hamiltonian,
+    second_order,
+    state_space,
+    transfer_function,
+)
+from .scope import Scope, by_scope, dense, is_square, is_zero, loaded, order_of, size
+
+Reader = Callable[[int, bool], Reading]  # from max_order, and whether the time is discrete
 TIME_NAMES = ("dt", "ts", "tsam", "tsamp", "samplingtime", "sampletime", "tsample")
 # Beside a model's matrices, these hold more of it.
 INNER_SCOPES = ("lti", "LTI", "delay", "Delay", "DELAY")
 # At most this many models of one file are compared, to see whether they are the same.
 MOST_COMPARED = 4
+
+
+class Standing(IntEnum):
+    """The first of these that a file has are its models. The others can still be chosen by name."""
+
+    MAIN = 0
+    SIDE = 1  # such as Ar, Br and Cr beside A, B and C
+    UNLIKELY = 2  # such as the a and b of a filter
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A model that a scope may hold, under the name by which a user chooses it."""
+
+    scope: Scope
+    name: str
+    read: Reader
+    standing: Standing
+
+
+def candidates(scope: Scope) -> Iterator[Candidate]:
+    found = list(_found(scope))
+    main = sum(standing is Standing.MAIN for _, _, standing in found)
+    for name, read, standing in found:
+        is_only = len(found) == 1 or (main == 1 and standing is Standing.MAIN)
+        label = scope.path if is_only and scope.path else f"{scope.path}.{name}".lstrip(".")
+        yield Candidate(scope, label, read, standing)
+
+
+def _found(scope: Scope) -> Iterator[tuple[str, Reader, Standing]]:
+    named = scope.named
+    plain = list(_plain(scope))
+    yield from plain
+    is_taken = any(standing is Standing.MAIN for _, _, standing in plain)
+    M, K, B, J, R, G = map(scope.get, "MKBJRG")
+    if M and B and is_square(K, order_of(M)) and (not is_taken or scope.get("Cp") or scope.get("Cv")):
+        is_taken = True
+        yield M.name, partial(second_order, scope), Standing.MAIN
+    if J and is_square(J, order_of(J)) and (G or (B and not is_taken)):
+        has_losses = is_square(R, order_of(J))
+        if (has_losses and not is_taken) or ((has_losses or not is_taken) and _is_skew(J)):
+            is_taken = True
+            yield J.name, partial(port_hamiltonian, scope), Standing.MAIN
+    standing = Standing.SIDE if is_taken else Standing.MAIN
+    if "poles" in named and named.keys() & {"residues", "zeros"} and "constants" in named:
+        yield "poles", partial(fit, scope), standing
+    if (scope.get("num") and scope.get("den")) or (scope.owner == "zpk" and "k" in named):
+        yield "num", partial(transfer_function, scope), standing
+    for name, A in named.items():
+        letters = "ABCDE" if name[:1] == "A" else "abcde"
+        if len(name) > 1 and name[0] in "Aa" and _is_pair(A, named.get(letters[1] + name[1:])):
+            own = {letter: named[letter + name[1:]] for letter in letters if letter + name[1:] in named}
+            standing = Standing.SIDE if letters[2] in own else Standing.UNLIKELY
+            if letters[2] in own or size(A) > 1:
+                yield name, partial(state_space, Scope(scope.path, own), A), standing
+
+
+def _plain(scope: Scope) -> Iterator[tuple[str, Reader, Standing]]:
+    """A and B in either letter case. A stray a or b is just some other variable."""
+    named = scope.named
+    pairs = [name for name, other in ("AB", "ab") if _is_pair(named.get(name), named.get(other))]
+    if len(pairs) == 2 and (min(size(named[name]) for name in pairs) > 1 or {"C", "c"} <= named.keys()):
+        largest = max(size(named[name]) for name in pairs)
+        for name in pairs:
+            own = {
+                key: entry for key, entry in named.items() if key not in ("abcde" if name == "A" else "ABCDE")
+            }
+            is_main = size(named[name]) > 1 or (largest == 1 and name == "A")
+            standing = Standing.MAIN if is_main else Standing.SIDE
+            yield name, partial(state_space, Scope(scope.path, own), named[name]), standing
+        return
+    given = [named[name] for name in "Aa" if name in named]
+    inputs = [named[name] for name in "Bb" if name in named]
+    if not (given and inputs):
+        return
+    A = max(given, key=lambda A: (any(_is_pair(A, B) for B in inputs), min(A.shape, default=1)))
+    is_likely = (
+        A.name == "A" or not size(A) or (is_square(A, order_of(A)) and (size(A) > 1 or scope.get("c")))
+    )
+    yield A.name, partial(state_space, scope, A), Standing.MAIN if is_likely else Standing.UNLIKELY
+
+
+def _is_pair(A: Entry | None, B: Entry | None) -> bool:
+    if A is None or B is None or not is_square(A, n := order_of(A)):
+        return False
+    return size(B) == n or B.shape[:1] == (n,)
+
+
+def _is_skew(entry: Entry) -> bool:
+    """A scalar J is more likely an inertia or a cost."""
+    J = loaded(entry)
+    return size(entry) > 1 and 0 <= abs(J + J.T).max() < abs(J).max() * SYMMETRY_TOL
 
 
 @dataclass(frozen=True)
@@ -38,6 +141,18 @@ class StoredModel:
     notices: list[str]
     what: str
     kind: str | None  # if the file says
+
+    @property
+    def order(self) -> int:
+        """The number of states, once the core has accepted the matrices."""
+        A = self.matrices[0]
+        if isinstance(A, PoleResidue):
+            return A.order
+        if isinstance(A, PortHamiltonian):
+            A = A.J
+        elif isinstance(A, Improper):
+            A = A.A
+        return math.isqrt(math.prod(np.shape(A)))
 
 
 def read_model(
@@ -123,11 +238,15 @@ class _File:
             return None
         found = sorted(found, key=lambda each: (bool(each.scope.owner), len(each.scope.path)))
         try:
-            stored = [self.stored(each) for each in found]
-            first, *others = (validated(*each.matrices, each.dt, self.max_order) for each in stored)
+            first, *others = (self.stored(each) for each in found)
+            return first if all(self._is_same(first, other) for other in others) else None
         except ModelError:
             return None
-        return stored[0] if all(_is_same(first, other) for other in others) else None
+
+    def _is_same(self, first: StoredModel, other: StoredModel) -> bool:
+        return first.dt == other.dt and same_transfer_function(
+            first.matrices, other.matrices, dt=first.dt, max_order=self.max_order
+        )
 
     def _levels(self, scope: Scope) -> list[list[Entry]]:
         """The variables that may bear on the model: its own, then those of each struct around it."""
@@ -152,7 +271,7 @@ class _File:
         name = times[0].name if times else "dt"
         if self.dt is not None:
             return True if self.dt == -1 else self.dt, name, []
-        values = {entry.path: np.ravel(as_dense(loaded(entry)))[0].item() for entry in times}
+        values = {entry.path: np.ravel(dense(loaded(entry)))[0].item() for entry in times}
         if len(set(values.values())) > 1:
             listed = " and ".join(f"{path} = {value}" for path, value in values.items())
             raise FileError(f"The file has two sample times, {listed}. Give the right one with --dt.")
@@ -204,16 +323,3 @@ def _require_no_delay(levels: list[list[Entry]], is_object: bool) -> None:
                     f"The model has a delay, {entry.path}, which no rational model has. Approximate it "
                     f"first, as with pade, or pass --ignore {entry.path} if it does not belong to the model."
                 )
-
-
-def _is_same(first: Model, second: Model) -> bool:
-    if first.dt != second.dt or first.D.shape != second.D.shape:
-        return False
-    rate = (
-        abs(first.A).max() / (1 if first.E is None else abs(first.E).max())
-        if first.order and not first.dt
-        else 1
-    )
-    points = (0.3 + 1.1j) * (rate or 1) * np.array([1e-6, 1e-4, 1e-2, 1])
-    (G, rounding), (H, more) = (model.respond(points) for model in (first, second))
-    return bool((np.abs(G - H).max(axis=(1, 2)) <= TRANSFORMED_TOL * largest(G) + rounding + more).all())

@@ -14,8 +14,9 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from .._models.pole_residue import PoleResidue
-from .._models.polynomial import Improper, without_powers
+from klap_core import PoleResidue
+from klap_core.adapters import Improper
+
 from .entries import FileError
 
 MODEL_SUFFIXES = (".mat", ".npz")
@@ -77,20 +78,16 @@ def variables_of(result: Any, given: Any, path: Path, time_name: str) -> dict[st
             "constants": fit.constant.ravel(),
             "proportionals": fit.proportional.ravel(),
         }
-    matrices = result.A, result.B, result.C, result.D
-    E = getattr(result, "E", None)
     if isinstance(given, Improper) and not is_numpy:
-        matrices, proportional = without_powers(
-            matrices, E, len(result.B) - 2 * len(result.D) * (E is not None)
-        )
-        return {"SER": dict(zip("ABCDE", (*matrices, proportional), strict=True))}
+        new = given.updated(result)
+        return {"SER": {"A": new.A, "B": new.B, "C": new.C, "D": new.D, "E": new.proportional}}
     if is_numpy and scipy.sparse.issparse(result.A):
         raise FileError(
             "The model is passive and too large to be made dense, which .npz needs. Write a .mat file."
         )
-    variables: dict[str, Any] = dict(zip("ABCD", matrices, strict=True))
-    if E is not None:
-        variables["E"] = E
+    variables: dict[str, Any] = {"A": result.A, "B": result.B, "C": result.C, "D": result.D}
+    if getattr(result, "E", None) is not None:  # a reduced model has none
+        variables["E"] = result.E
     if result.dt:
         variables[time_name] = -1.0 if result.dt is True else float(result.dt)
     return variables

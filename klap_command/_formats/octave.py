@@ -8,9 +8,9 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from .._linalg.memory import require
-from .entries import Listing
-from .values import entries_in
+from klap_core.adapters import require_bytes
+
+from .entries import Listing, entries_in
 
 KEYWORD = re.compile(r"\s*[#%]\s*(\w+):\s*(.*?)\s*$")
 # No value is nested deeper than this, unless the file is made to exhaust the stack.
@@ -131,7 +131,7 @@ class _Parser:
         if kind.startswith("sparse"):
             count = self._count("nnz")
             shape = self._shape()
-            require(8 * max(shape), "A sparse matrix in the file")
+            require_bytes(8 * max(shape), "A sparse matrix in the file")
             table = self._numbers(count * (3 + is_complex), is_complex).reshape(count, 3 + is_complex)
             values = table[:, 2] + 1j * table[:, 3] if is_complex else table[:, 2]
             return scipy.sparse.coo_array((values, tuple(self._indices(table[:, :2].T))), shape)

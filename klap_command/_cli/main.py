@@ -8,12 +8,12 @@ import sys
 import warnings
 from typing import Any
 
-from .. import PassivationError, PassivationWarning
-from .._files.contents import holds_network
-from .._files.entries import FileError
-from .._files.touchstone import read_network
-from .._files.variables import read_model
-from .._files.writing import (
+from klap_core import PassivationError, PassivationWarning
+
+from .._formats.contents import holds_network
+from .._formats.entries import FileError
+from .._formats.touchstone import read_network
+from .._formats.writing import (
     MODEL_SUFFIXES,
     PLOT_SUFFIXES,
     SPICE_SUFFIXES,
@@ -21,9 +21,9 @@ from .._files.writing import (
     same_file,
     write_plot,
 )
+from .._variables.search import read_model
 from .arguments import as_flags, parser
-from .commands import Answer, on_model
-from .networks import described, on_network
+from .commands import Answer, described, on_model, on_network
 
 PASSIVE = 0
 NOT_PASSIVE = 1

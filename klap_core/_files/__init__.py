@@ -1,1 +1,0 @@
-"""One module for each file format. What the variables mean is decided in `variables` alone."""
