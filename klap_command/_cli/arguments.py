@@ -98,7 +98,7 @@ def _add_flags(command: argparse.ArgumentParser, options: type) -> None:
 
 
 def options_of(args: argparse.Namespace) -> dict[str, Any]:
-    """Those that were given, or that have one default for all files."""
+    """The library's options among the arguments: those given, or have one default for all files."""
     flagged = option_flags(OPTIONS[args.command])
     return {name: getattr(args, name) for name in flagged if getattr(args, name) is not None}
 

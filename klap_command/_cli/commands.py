@@ -44,6 +44,7 @@ class Answer:
 
 
 def on_model(args: argparse.Namespace, stored: StoredModel) -> Answer:
+    """Check, passivate or reduce the model from a file, and write the new model if there is one."""
     options = options_of(args)
     is_marked = stored.kind or isinstance(stored.matrices[0], PoleResidue)  # the output records its kind
     if "kind" not in options and is_marked:
@@ -69,9 +70,9 @@ def on_model(args: argparse.Namespace, stored: StoredModel) -> Answer:
         result = passivate(*stored.matrices, dt=stored.dt, weight=weight_of(args), **options)
         given = stored.matrices[0]
     variables = variables_of(result, given, args.output, stored.time_name)
-    write_variables(
-        args.output, variables | ({"scattering": float(result.kind == "scattering")} if is_marked else {})
-    )
+    if is_marked:
+        variables["scattering"] = float(result.kind == "scattering")
+    write_variables(args.output, variables)
     return Answer(result)
 
 
@@ -82,6 +83,7 @@ def weight_of(args: argparse.Namespace) -> Band | TimeWindow | None:
 
 
 def _check(args: argparse.Namespace, stored: StoredModel, options: dict[str, Any]) -> Answer:
+    """The report on a model, with the indices of an immittance if they are asked for or cheap."""
     band = args.band and tuple(args.band)
     report = check_passivity(*stored.matrices, dt=stored.dt, band=band, **options)
     if report.kind == "scattering":
@@ -106,13 +108,15 @@ def _check(args: argparse.Namespace, stored: StoredModel, options: dict[str, Any
 
 def described(network: Any) -> str:
     ohms = ", ".join(f"{z:g}" for z in dict.fromkeys(network.z0[0].real))
+    ports = "1 port" if network.nports == 1 else f"{network.nports} ports"
     return (
-        f"S parameters of {network.nports} port{'s' * (network.nports > 1)} on {ohms} ohms, "
+        f"S parameters of {ports} on {ohms} ohms, "
         f"at {len(network.f)} frequencies from {network.f[0]:.5g} to {network.f[-1]:.5g} Hz (Touchstone file)"
     )
 
 
 def on_network(args: argparse.Namespace, network: Any) -> Answer:
+    """Check the samples of a scikit-rf Network; or fit them, passivate the fit and write it."""
     import klap_skrf
 
     options: dict[str, Any] = {"unit": "Hz"} | options_of(args)
@@ -123,14 +127,17 @@ def on_network(args: argparse.Namespace, network: Any) -> Answer:
         "--ignore": args.ignore,
         "--indices": getattr(args, "indices", None),
     }
-    for flag in (flag for flag, given in unfit.items() if given):
-        raise FileError(f"Touchstone data are read as samples of S. Leave out {flag}.")
+    for flag, given in unfit.items():
+        if given:
+            raise FileError(f"Touchstone data are read as samples of S. Leave out {flag}.")
     if args.command == "reduce":
         raise FileError("Touchstone data have no order yet. Fit them with klap passivate --order N.")
     if args.command == "check":
         report = klap_skrf.check_passivity(network, band=args.band and tuple(args.band), **options)
-        hint = "If the file has few digits, that may be their rounding, which --tol allows for."
-        return Answer(report, [hint] * (not report and -report.worst < FEW_DIGITS))
+        if not report and -report.worst < FEW_DIGITS:
+            hint = "If the file has few digits, that may be their rounding, which --tol allows for."
+            return Answer(report, [hint])
+        return Answer(report)
 
     fit = _fitted(network, args.order)
     if args.band:
@@ -157,6 +164,7 @@ def on_network(args: argparse.Namespace, network: Any) -> Answer:
 
 
 def _fitted(network: Any, order: int | None) -> Any:
+    """scikit-rf's vector fit of the Network with `order` poles, or with as many as it chooses."""
     from skrf.vectorFitting import VectorFitting
 
     most = len(np.unique(network.f)) - 1

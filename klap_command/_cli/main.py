@@ -42,6 +42,7 @@ FIELDS = {
 
 
 def main(argv: list[str] | None = None) -> int:
+    """Run the command on these arguments, by default the process's own, and return its exit code."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # messages have characters that a legacy code page lacks
             stream.reconfigure(errors="replace")
@@ -61,6 +62,7 @@ def main(argv: list[str] | None = None) -> int:
 
 
 def _reporting_errors(args: argparse.Namespace) -> int:
+    """The exit code of `_run`. Any failure becomes one line on standard error, and the code ERROR."""
     try:
         return _run(args)
     except BrokenPipeError:
@@ -110,7 +112,8 @@ def _check_targets(args: argparse.Namespace, is_network: bool) -> None:
             )
         if same_file(args.output, args.file) and not args.force:
             raise FileError("The output would replace the input. Give it another name, or pass --force.")
-        check_target(args.output, SPICE_SUFFIXES * is_network + MODEL_SUFFIXES, args.force)
+        suffixes = SPICE_SUFFIXES + MODEL_SUFFIXES if is_network else MODEL_SUFFIXES
+        check_target(args.output, suffixes, args.force)
 
 
 def _present(args: argparse.Namespace, outcome: Answer, what: str, notices: list[str]) -> None:
@@ -126,7 +129,7 @@ def _present(args: argparse.Namespace, outcome: Answer, what: str, notices: list
 
 
 def _strict(value: Any) -> Any:
-    """JSON has no infinity, so it is written as the text "inf"."""
+    """The value in JSON's types. JSON has no infinity, so that is written as the text "inf"."""
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, dict):
         return {key: _strict(item) for key, item in value.items()}
@@ -136,5 +139,5 @@ def _strict(value: Any) -> Any:
 
 
 def _say(line: str) -> None:
-    """Names from a file may hold characters that would steer a terminal."""
+    """Print one line on standard error, without any characters that could steer a terminal."""
     print("klap:", "".join(c if c.isprintable() else "?" for c in " ".join(line.split())), file=sys.stderr)

@@ -78,6 +78,7 @@ def contents(path: Path, max_order: int) -> Iterator[tuple[str, list[Entry | Unr
 def _reader(
     path: Path, file: BinaryIO, start: bytes, max_order: int, stack: ExitStack
 ) -> tuple[str, Listing]:
+    """The name of the format that the file's first bytes show, and that format's listing of the file."""
     text = decoded(start)
     if start.startswith(b"PK"):
         with _reading("zip"):
@@ -98,6 +99,7 @@ def _reader(
 
 @contextmanager
 def _reading(name: str) -> Iterator[None]:
+    """Turn a library's failure on a file of this format into a FileError."""
     try:
         yield
     except (ModelError, MemoryError, FileNotFoundError, PermissionError, IsADirectoryError):
@@ -109,6 +111,7 @@ def _reading(name: str) -> Iterator[None]:
 
 
 def _foreign(start: bytes, text: str) -> str:
+    """The message for a file that no reader takes: what it seems to be, and what to do."""
     if not start:
         return "The file is empty. Save or copy it again."
     for mark, what in FOREIGN.items():

@@ -49,7 +49,7 @@ class Entry:
 
     @property
     def path(self) -> str:
-        return f"{self.scope}.{self.name}".lstrip(".")
+        return joined(self.scope, self.name)
 
 
 @dataclass(frozen=True)
@@ -71,21 +71,37 @@ class Sealed:
 Listing = Iterator[Entry | Unreadable | Sealed]
 
 
-def other_object(path: str, class_name: str) -> Unreadable:
+def joined(scope: str, name: str) -> str:
+    """The path of a name in a scope, such as sys.A, or A at the top of the file."""
+    return f"{scope}.{name}".lstrip(".")
+
+
+def object_at(variable: str, path: str, class_name: str) -> Sealed | Unreadable:
+    """How an object in MATLAB's own encoding is listed: to be opened later if its class is a model's."""
+    if class_name in MODEL_CLASSES:
+        return Sealed(variable, path, class_name)
+    return _other_object(path, class_name)
+
+
+def _other_object(path: str, class_name: str) -> Unreadable:
     return Unreadable(
         f"{path} is a MATLAB {class_name} object, which is not read. If it is a model, {SAVE_MATRICES}"
     )
 
 
 def entries_in(value: Any, scope: str, name: str, owner: str = "") -> Listing:
-    path = f"{scope}.{name}".lstrip(".")
+    """List the numeric arrays in a loaded value, which has this name in this scope.
+
+    `owner` is the class of the model object that the value is part of, if any.
+    """
+    path = joined(scope, name)
     class_name = str(getattr(value, "classname", None) or "")
     if scipy.sparse.issparse(value):
         yield Entry(scope, name, value.shape, lambda: value, True, owner)
     elif isinstance(value, scipy.io.matlab.MatlabOpaque):
-        yield from _sealed(value, path)
+        yield _opaque(value, path)
     elif class_name and class_name not in MODEL_CLASSES + INNER_CLASSES:
-        yield other_object(path, class_name)
+        yield _other_object(path, class_name)
     elif path.count(".") > DEEPEST:
         return
     elif isinstance(getattr(value, "properties", None), dict):
@@ -98,41 +114,37 @@ def entries_in(value: Any, scope: str, name: str, owner: str = "") -> Listing:
 
 
 def _in_array(array: Any, scope: str, name: str, owner: str) -> Listing:
+    """List a numeric array itself, or the elements of a struct array as name(k) and of a cell as name{k}."""
     if array.dtype.kind in "biufc":
         yield Entry(scope, name, array.shape, lambda: array, False, owner)
     elif array.dtype.kind == "O" and array.size and name.lower() in VECTOR_CELLS and array.ndim == 2:
         yield Entry(scope, name, array.shape, partial(_vectors, array), False, owner)
     elif array.dtype.kind == "O" or array.dtype.names:
-        brackets = "({})" if array.dtype.names or owner else "{{{}}}"
+        is_struct = bool(array.dtype.names or owner)
+        brackets = "({})" if is_struct else "{{{}}}"
         for index, element in enumerate(np.asarray(array).ravel(order="F")):
-            one = (
-                name
-                if array.size == 1 and (array.dtype.names or owner)
-                else name + brackets.format(index + 1)
-            )
+            one = name if array.size == 1 and is_struct else name + brackets.format(index + 1)
             if array.dtype.names:
                 for field in array.dtype.names:
-                    yield from entries_in(element[field], f"{scope}.{one}".lstrip("."), field, owner)
+                    yield from entries_in(element[field], joined(scope, one), field, owner)
             elif one.count("{") < DEEPEST:
                 yield from entries_in(element, scope, one, owner)
 
 
 def _vectors(cell: Any) -> list[list[Any]]:
-    """Octave wraps each polynomial in an object."""
+    """The rows of a cell of polynomials or roots, as flat arrays. Octave wraps each in an object."""
     return [
         [np.ravel(v[v.dtype.names[0]].item() if v.dtype.names else v) for v in map(np.asarray, row)]
         for row in cell
     ]
 
 
-def _sealed(opaque: Any, path: str) -> Listing:
-    """SciPy leaves the names of its class and of its type system in its fields."""
+def _opaque(opaque: Any, path: str) -> Sealed | Unreadable:
+    """List an object that SciPy could not decode. Its class is the last text among its fields."""
     words = [
         word.decode("ascii", "replace") if isinstance(word, bytes) else word
         for word in opaque.ravel()[0].item()
     ]
     class_name = next((word for word in reversed(words) if isinstance(word, str)), "")
     variable = path.replace("(", ".").replace("{", ".").partition(".")[0]
-    yield (
-        Sealed(variable, path, class_name) if class_name in MODEL_CLASSES else other_object(path, class_name)
-    )
+    return object_at(variable, path, class_name)

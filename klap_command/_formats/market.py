@@ -25,6 +25,7 @@ def is_market(start: str) -> bool:
 
 
 def market_entries(path: Path) -> Listing:
+    """List the matrices of the set that this file belongs to, from the files beside it."""
     own = _naming(path.name)
     if own is None:
         raise FileError(ALONE)
@@ -51,7 +52,10 @@ def market_entries(path: Path) -> Listing:
 
 
 def _naming(name: str) -> re.Match[str] | None:
-    """The suffixes are taken off first, so that they are not taken for the matrix's name."""
+    """Split a file name such as model.A.mtx into the groups set, name and suffix.
+
+    The suffixes are taken off first, so that they are not taken for the matrix's name.
+    """
     stem = re.sub(r"(?i)(\.mtx|\.mm)?(\.gz)?$", "", name, count=1)
     start = max(stem.rfind(separator) for separator in "._-") + 1
     return re.fullmatch(rf"(?is)(?P<set>.{{{start}}})(?P<name>[a-z][a-z0-9]*)(?P<suffix>\..*|)", name)
@@ -74,24 +78,29 @@ def _entry(path: Path, name: str) -> Entry:
 
 
 def _load(path: Path, banner: list[str], sizes: list[int], rows: list[str]) -> Any:
-    """SciPy stops at a character that it does not know and keeps the digits before it, so all are tested."""
+    """The matrix from a file's banner, sizes and lines of numbers.
+
+    SciPy stops at a character that it does not know and keeps the digits before it, so all are tested.
+    """
     n, m = sizes[:2]
     is_sparse = banner[2] == "coordinate"
     stored = {"general": n * m, "skew-symmetric": n * (n - 1) // 2}.get(banner[4], n * (n + 1) // 2)
-    shape = sizes[2] if is_sparse else stored, 2 * is_sparse + 1 + (banner[3] == "complex")
+    field = "complex" if banner[3] == "complex" else "real"
+    index_columns = 2 if is_sparse else 0
+    value_columns = 2 if field == "complex" else 1
+    shape = sizes[2] if is_sparse else stored, index_columns + value_columns
     try:
         table = np.array(" ".join(rows).replace("d", "e").split(), float).reshape(shape)
     except ValueError as error:
         raise FileError(
             f"{path.name} is damaged or cut short: its numbers do not fit its header ({error})."
         ) from None
-    indices = table[:, : 2 * is_sparse]
+    indices = table[:, :index_columns]
     if (indices != np.round(indices)).any() or (banner[4] != "general" and n != m):
         raise FileError(f"{path.name} is damaged: its indices or sizes do not fit its banner.")
     if not n * m:
         return np.zeros((n, m))
     clean = io.BytesIO()
-    field = "complex" if banner[3] == "complex" else "real"
     header = f"%%MatrixMarket matrix {banner[2]} {field} {banner[4]}\n{' '.join(map(str, sizes))}"
     np.savetxt(clean, table, fmt="%.17g", header=header, comments="")
     clean.seek(0)

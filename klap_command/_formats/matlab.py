@@ -19,7 +19,6 @@ from klap_core.adapters import require_bytes
 
 from .entries import (
     DEEPEST,
-    MODEL_CLASSES,
     NUMERIC_CLASSES,
     SAVE_MATRICES,
     Entry,
@@ -28,7 +27,8 @@ from .entries import (
     Sealed,
     Unreadable,
     entries_in,
-    other_object,
+    joined,
+    object_at,
 )
 
 HEADER = 128
@@ -81,7 +81,10 @@ class Elements:
         return struct.unpack_from(f"{self.order}{len(data) // 4}I", data)
 
     def pass_array(self) -> int:
-        """Where it ends. That comes from its contents, since Octave overstates the length of a short text."""
+        """Check one array and return where it ends.
+
+        That comes from its contents, since Octave overstates the length of a short text.
+        """
         code, length = self.words(2)
         declared_end = self.position + length
         if code != ARRAY:
@@ -103,13 +106,18 @@ class Elements:
             for _ in range(1 if array_class == FUNCTION else count * self._fields(array_class)):
                 self.pass_array()
             return self.position
-        for _ in range(1 + bool(flags & IS_COMPLEX) + 2 * (array_class == SPARSE)):
+        if array_class == SPARSE:
+            self.numbers()  # the rows
+            self.numbers()  # where each column starts
+        self.numbers()
+        if flags & IS_COMPLEX:
             self.numbers()
         while self.position + 8 <= declared_end:  # as in Octave's sparse logical arrays
             self.numbers()
         return self.position
 
     def _fields(self, array_class: int) -> int:
+        """Pass the names of the fields, and return how many arrays each element has."""
         if array_class == CELL:
             return 1
         if array_class == OBJECT:
@@ -120,6 +128,8 @@ class Elements:
 
 @dataclass(frozen=True)
 class _Variable:
+    """The variable that starts at this byte of a file of version 5 to 7."""
+
     file: BinaryIO
     header: bytes
     start: int
@@ -137,13 +147,14 @@ class _Variable:
         return self.elements(self.stored(8)).words(2)
 
     def unpacked(self, most: int) -> bytes:
+        """Its first `most` bytes, uncompressed."""
         code, length = self.tag
         if code != COMPRESSED:
             return self.stored(min(most, 8 + length))
         return zlib.decompressobj().decompress(self.stored(min(2 * most + HEAD, 8 + length))[8:], most)
 
     def checked(self, size: int) -> tuple[bytes, int]:
-        """All of it, to its checksum; and its true length."""
+        """Its uncompressed bytes, once `Elements` has passed them, and their true length."""
         require_bytes(4 * size, "Reading a variable of the file")
         data = self.unpacked(size + HEAD)
         return data, self.elements(data).pass_array()
@@ -156,7 +167,7 @@ class _Variable:
 
 
 def level5_entries(file: BinaryIO, max_order: int) -> Listing:
-    """SciPy sees one variable at a time, and none that is too large."""
+    """List a file of version 5 to 7. SciPy sees one variable at a time, and none that is too large."""
     header = file.read(HEADER)
     end = file.seek(0, io.SEEK_END)
     if len(header) < HEADER:
@@ -165,23 +176,24 @@ def level5_entries(file: BinaryIO, max_order: int) -> Listing:
     while position < end:
         variable = _Variable(file, header, position)
         code, length = variable.tag
-        items, true_length = _entries(variable, max_order)
+        items, true_length = _level5_variable(variable, max_order)
         position += 8 + length if code == COMPRESSED or true_length is None else true_length
         if position > end:
             raise EOFError("it ends inside a variable")
         yield from items
 
 
-def _entries(variable: _Variable, max_order: int) -> tuple[list[Entry | Unreadable | Sealed], int | None]:
-    """Also the variable's length, if it had to be read through."""
+def _level5_variable(
+    variable: _Variable, max_order: int
+) -> tuple[list[Entry | Unreadable | Sealed], int | None]:
+    """The entries in one variable, and its true length if it had to be read through."""
     head = variable.unpacked(HEAD)
     elements = variable.elements(head)
     _, size, _, _, flags, _ = elements.words(6)
     array_class = flags & 0xFF
     if array_class == OPAQUE:
         name, _, class_name = (elements.text() for _ in range(3))
-        is_model = class_name in MODEL_CLASSES
-        return [Sealed(name, name, class_name) if is_model else other_object(name, class_name)], None
+        return [object_at(name, name, class_name)], None
     if array_class == FUNCTION:
         return [], None
     if array_class == CHAR:
@@ -206,7 +218,7 @@ def _entries(variable: _Variable, max_order: int) -> tuple[list[Entry | Unreadab
 
 
 def is_level4(start: bytes) -> bool:
-    """The format has no signature, so its first header must make sense."""
+    """Whether these bytes start with a header of version 4, which has no signature."""
     for order in "<>" if len(start) > 20 else "":
         kind, rows, columns, imaginary, length = struct.unpack_from(f"{order}5i", start)
         is_known = 0 <= kind < 2000 and kind % 1000 < 60 and kind % 10 < 3
@@ -216,7 +228,10 @@ def is_level4(start: bytes) -> bool:
 
 
 def level4_entries(file: BinaryIO) -> Listing:
-    """Of two variables with one name the last counts, as in Octave. SciPy would take the first."""
+    """List a file of version 4.
+
+    Of two variables with one name the last counts, as in Octave. SciPy would take the first.
+    """
     end = file.seek(0, io.SEEK_END)
     position = 0
     while position < end:
@@ -226,15 +241,13 @@ def level4_entries(file: BinaryIO) -> Listing:
             raise ValueError("a variable has no valid header")
         order = "<" if 0 <= struct.unpack_from("<i", header)[0] < 1000 and header[16] else ">"
         kind, rows, columns, imaginary, length = struct.unpack_from(f"{order}5i", header)
-        size = (
-            20
-            + length
-            + rows * columns * (1 + (imaginary and kind % 10 != 2)) * LEVEL4_BYTES[kind % 100 // 10]
-        )
+        # A sparse matrix is a table, in which the imaginary parts are one more column.
+        parts = 2 if imaginary and kind % 10 != 2 else 1
+        size = 20 + length + rows * columns * parts * LEVEL4_BYTES[kind % 100 // 10]
         if position + size > end:
             raise EOFError("it ends inside a variable")
         name = header[20 : 20 + length].rstrip(b"\0").decode("latin-1")
-        load = partial(_load, file, position, size, name)
+        load = partial(_level4_load, file, position, size, name)
         if kind % 10 == 2:
             yield Entry("", name, scipy.io.whosmat(_part(file, position, size))[0][1], load, True)
         elif kind % 10 == 0:
@@ -247,7 +260,7 @@ def _part(file: BinaryIO, start: int, length: int) -> io.BytesIO:
     return io.BytesIO(file.read(length))
 
 
-def _load(file: BinaryIO, start: int, length: int, name: str) -> Any:
+def _level4_load(file: BinaryIO, start: int, length: int, name: str) -> Any:
     return scipy.io.loadmat(_part(file, start, length), spmatrix=False)[name]
 
 
@@ -257,17 +270,15 @@ def hdf5_entries(group: Any, scope: str) -> Listing:
         if name.startswith("#") or not isinstance(group.get(name, getlink=True), h5py.HardLink):
             continue
         node = group[name]
-        path = f"{scope}.{name}".lstrip(".")
+        path = joined(scope, name)
         class_name = node.attrs.get("MATLAB_class", "double" if isinstance(node, h5py.Dataset) else "struct")
         class_name = class_name.decode() if isinstance(class_name, bytes) else class_name
         if class_name == "struct":
             if isinstance(node, h5py.Group) and path.count(".") < DEEPEST:
                 yield from hdf5_entries(node, path)
-        elif class_name in MODEL_CLASSES:
-            yield Sealed(path.partition(".")[0], path, class_name)
         elif class_name not in NUMERIC_CLASSES:
             if class_name not in ("char", "cell", "string", "function_handle"):
-                yield other_object(path, class_name)
+                yield object_at(path.partition(".")[0], path, class_name)
         elif "MATLAB_sparse" in node.attrs:
             shape = (int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1)
             yield Entry(scope, name, shape, partial(_hdf5_sparse, node, shape), sparse=True)
@@ -295,7 +306,7 @@ def _hdf5_sparse(node: Any, shape: tuple[int, int]) -> Any:
 
 
 def opened(path: Path, listing: list[Entry | Unreadable | Sealed]) -> list[Entry | Unreadable]:
-    """The listing with the contents of its sealed objects."""
+    """The listing with the contents of its sealed ss, dss, tf and zpk objects, which mat-io decodes."""
     sealed = [item for item in listing if isinstance(item, Sealed)]
     rest = [item for item in listing if not isinstance(item, Sealed)]
     if not sealed:
@@ -320,8 +331,6 @@ def opened(path: Path, listing: list[Entry | Unreadable | Sealed]) -> list[Entry
         for item in entries_in(value, "", name)
         if isinstance(item, Entry) and item.owner
     ]
-    return (
-        [*inside, *rest]
-        if inside
-        else [Unreadable(f"{what} with no data in it. In MATLAB, {SAVE_MATRICES}"), *rest]
-    )
+    if not inside:
+        return [Unreadable(f"{what} with no data in it. In MATLAB, {SAVE_MATRICES}"), *rest]
+    return [*inside, *rest]

@@ -22,7 +22,7 @@ def is_octave_text(start: str) -> bool:
 
 
 def octave_entries(text: str) -> Listing:
-    """Of two variables with one name the last counts, as in Octave."""
+    """List the variables in the text. Of two with one name the last counts, as in Octave."""
     parser = _Parser(text)
     variables = {}
     while parser.at_variable():
@@ -33,14 +33,17 @@ def octave_entries(text: str) -> Listing:
 
 
 class _Parser:
-    """Its values have the shapes and types that SciPy gives those of a .mat file."""
+    """Reads the variables of a text, line by line.
+
+    Its values have the shapes and types that SciPy gives those of a .mat file.
+    """
 
     def __init__(self, text: str) -> None:
         self.lines = text.split("\n")
         self.next = 0
 
     def _keyword(self) -> tuple[str, str]:
-        """Of the next line that is not blank; empty if that has none."""
+        """The keyword and value of the next line that is not blank; both empty if it has none."""
         while self.next < len(self.lines) and not self.lines[self.next].strip():
             self.next += 1
         match = KEYWORD.match(self.lines[self.next]) if self.next < len(self.lines) else None
@@ -95,7 +98,7 @@ class _Parser:
         return shape
 
     def _numbers(self, count: int, is_complex: bool) -> Any:
-        """All that stand before the next keyword."""
+        """The `count` real numbers that stand before the next keyword. A complex value is two of them."""
         first = self.next
         while self._keyword()[0] == "" and self.next < len(self.lines):
             self.next += 1
@@ -110,8 +113,9 @@ class _Parser:
         return numbers
 
     def _values(self, count: int, is_complex: bool) -> Any:
-        numbers = self._numbers(count * (1 + is_complex), is_complex)
-        return numbers.view(complex) if is_complex else numbers
+        if is_complex:
+            return self._numbers(2 * count, True).view(complex)
+        return self._numbers(count, False)
 
     def _array(self, kind: str) -> Any:
         is_complex = "complex" in kind
@@ -132,7 +136,8 @@ class _Parser:
             count = self._count("nnz")
             shape = self._shape()
             require_bytes(8 * max(shape), "A sparse matrix in the file")
-            table = self._numbers(count * (3 + is_complex), is_complex).reshape(count, 3 + is_complex)
+            columns = 4 if is_complex else 3
+            table = self._numbers(count * columns, is_complex).reshape(count, columns)
             values = table[:, 2] + 1j * table[:, 3] if is_complex else table[:, 2]
             return scipy.sparse.coo_array((values, tuple(self._indices(table[:, :2].T))), shape)
         by_columns = self._keyword()[0] == "ndims"
@@ -166,7 +171,7 @@ class _Parser:
         return scipy.io.matlab.MatlabObject(array, class_name) if class_name else array
 
     def _skip_string(self) -> None:
-        """By its length, since its lines may look like anything."""
+        """Pass a string by its length, since its lines may look like anything."""
         if self._keyword()[0] == "ndims":
             self._skip_characters(math.prod(self._shape()))
         elif self._keyword()[0] == "elements":
@@ -182,7 +187,7 @@ class _Parser:
             self.next += 1
 
     def _is_before_variable(self) -> bool:
-        """Two blank lines stand before each."""
+        """Whether a variable or the end comes next, after the two blank lines that stand before each."""
         here = self.next
         found = self._keyword()[0] == "name" or self.next == len(self.lines)
         blanks = self.next - here

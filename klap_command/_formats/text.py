@@ -35,7 +35,10 @@ def read_bytes(path: Path, most: int | None = None) -> bytes:
 
 
 def decoded(data: bytes) -> str:
-    """Numbers and keywords are ASCII, so a code page that is guessed wrongly changes only comments."""
+    """The text of these bytes, with plain line ends.
+
+    Numbers and keywords are ASCII, so a code page that is guessed wrongly changes only comments.
+    """
     encoding = next((name for mark, name in MARKS.items() if data.startswith(mark)), None)
     if encoding is None:
         # Without a mark, wide text shows in where the zero bytes of its first characters are.

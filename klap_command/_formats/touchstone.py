@@ -137,6 +137,7 @@ def _with_plain_options(text: str, is_first_version: bool) -> tuple[str, bool]:
 
 
 def _require_whole(network: Any, text: str) -> None:
+    """Refuse a Network that scikit-rf has read without complaint from a damaged or misnamed text."""
     declared = re.search(r"(?im)^[ \t]*\[number of frequencies\]\s*(\d+)", text)
     if not len(network.f) or (declared and int(declared[1]) != len(network.f)):
         raise FileError(f"The Touchstone file is cut short: it has {len(network.f)} frequencies.")

@@ -32,7 +32,7 @@ def same_file(first: Path, second: Path) -> bool:
 
 
 def check_target(path: Path, suffixes: tuple[str, ...], force: bool) -> None:
-    """Fail before the work is done, not after it."""
+    """Refuse a path that has none of these suffixes or cannot be written, before the work is done."""
     if path.suffix.lower() not in suffixes:
         raise FileError(f"Cannot write {path}: its name must end in {' or '.join(suffixes)}.")
     if path.is_dir() or not path.resolve().parent.is_dir():
@@ -68,7 +68,10 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
 
 
 def variables_of(result: Any, given: Any, path: Path, time_name: str) -> dict[str, Any]:
-    """A fit keeps its convention in the format that it came in. Any other model is written as A, B, C, D."""
+    """The variables to write to `path` for a result. `given` is the model's A, or its form.
+
+    A fit keeps its convention in the format that it came in. Any other model is written as A, B, C, D.
+    """
     is_numpy = path.suffix.lower() == ".npz"
     if isinstance(given, PoleResidue) and is_numpy:
         fit = given.updated(result)

@@ -6,6 +6,7 @@ They are state space, second order, port-Hamiltonian, poles and residues, and ra
 import math
 import re
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,8 @@ from .scope import Scope, dense, is_square, is_zero, loaded, loaded_within, orde
 IGNORE = "Leave out the one that does not belong with --ignore NAME."
 # A stored matrix is symmetric, skew or semidefinite to this share: text files often keep half the digits.
 SYMMETRY_TOL = 1e-8
+# Multiplying out conjugate roots leaves an imaginary part of at most this many rounding units.
+REAL_UNITS = 1e4
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,7 @@ class Reading:
 
 
 def listed(chosen: dict[str, Entry | None]) -> tuple[str, list[Entry]]:
+    """The names of the chosen entries that are not empty, as one text; and all the chosen entries."""
     used = [entry for entry in chosen.values() if entry is not None]
     return ", ".join(entry.name for entry in used if size(entry)), used
 
@@ -57,6 +61,10 @@ def listed_names(names: list[str], most: int = 12) -> str:
 
 
 def state_space(scope: Scope, A: Entry, max_order: int, discrete: bool) -> Reading:
+    """Read E x' = A x + B u, y = C x + D u from this A and the matrices beside it.
+
+    In a vector fit's struct, E is the proportional term instead.
+    """
     notices: list[str] = []
     chosen = _companions(scope, A, notices)
     n = order_of(A)
@@ -64,16 +72,19 @@ def state_space(scope: Scope, A: Entry, max_order: int, discrete: bool) -> Readi
     if not scope.owner:
         _settle_mechanical(scope, chosen, n, m, notices)
     E = chosen["E"]
-    has_slope = E is not None and _is_vector_fit(scope, E, n, m)
-    if E and size(E) and not (has_slope or is_square(E, n)):
+    has_proportional = E is not None and _is_vector_fit(scope, E, n, m)
+    if E and size(E) and not (has_proportional or is_square(E, n)):
         raise FileError(
             f"{E.name} has shape {E.shape}, so it does not fit A. If it is the coefficient of s, save the "
             f"model as a struct named SER. If it is no part of it, pass --ignore {E.name}."
         )
-    values = loaded_within(chosen, "A" if has_slope else "AE", max_order)
+    values = loaded_within(chosen, "A" if has_proportional else "AE", max_order)
     names, used = listed(chosen)
-    gaps = [Gap("feedthrough", "d(_?mat(rix)?)?|feed_?through", (m * m,))] * (not chosen["D"])
-    gaps += [Gap("mass matrix", "(e|m|mass)(_?mat(rix)?)?", (n * n,))] * (not E and n > 1)
+    gaps = []
+    if not chosen["D"]:
+        gaps.append(Gap("feedthrough", "d(_?mat(rix)?)?|feed_?through", (m * m,)))
+    if not E and n > 1:
+        gaps.append(Gap("mass matrix", "(e|m|mass)(_?mat(rix)?)?", (n * n,)))
     if "C" not in values:
         values["C"] = values["B"].T
         unused = [entry.name for entry in scope.named.values() if entry not in used and size(entry)]
@@ -81,7 +92,7 @@ def state_space(scope: Scope, A: Entry, max_order: int, discrete: bool) -> Readi
         notices.append(f"The file has no C, so klap takes C as the transpose of B.{ignored}")
         gaps.append(Gap("output matrix", "[cl].*|h" if n > 1 else "c.*", (m * n,)))
     a, b, c, d, e = (values.get(letter) for letter in "ABCDE")
-    if has_slope:
+    if has_proportional:
         a = a if is_square(A, n) else np.diag(np.ravel(dense(a)))
         what = f"a vector fit C (sI - A)⁻¹ B + D + s E from {names}"
         return Reading((Improper(a, b, c, d, e), None, None, None, None), what, used, notices, False, gaps)
@@ -96,7 +107,7 @@ def state_space(scope: Scope, A: Entry, max_order: int, discrete: bool) -> Readi
 
 
 def _is_mass(M: Any) -> bool:
-    """As far as its entries show it two by two."""
+    """Whether M is symmetric, and its principal submatrices of size 1 and 2 are semidefinite."""
     M = sp.coo_array(M if sp.issparse(M) else np.atleast_2d(M), dtype=complex)
     diagonal = M.diagonal().real
     bounds = (1 + SYMMETRY_TOL) * diagonal[M.row] * diagonal[M.col]
@@ -131,7 +142,10 @@ def _companions(scope: Scope, A: Entry, notices: list[str]) -> dict[str, Entry |
 def _settle_mechanical(
     scope: Scope, chosen: dict[str, Entry | None], n: int, m: int, notices: list[str]
 ) -> None:
-    """Beside A, an M may be its mass matrix, and with a K it may make D the damping."""
+    """Amend `chosen`, for n states and m ports, if the scope also has an M.
+
+    M may be the mass matrix of A, and then becomes E. With a K it may show that D is the damping.
+    """
     M = scope.get("M") or scope.get("mass")
     K = scope.get("K")
     D = chosen["D"]
@@ -163,13 +177,16 @@ def _settle_mechanical(
 
 
 def _is_vector_fit(scope: Scope, E: Entry, n: int, m: int) -> bool:
-    """In the SER struct of SINTEF's vector fitting, E is the coefficient of s."""
+    """Whether the scope is a SER struct of SINTEF's vector fitting, where E is the coefficient of s."""
     is_named = bool(re.search(r"(SER\w*|\bser)$", scope.path)) or {"R", "poles"} <= scope.named.keys()
     return not scope.owner and is_square(E, m) and (is_named or (m != n and bool(scope.path)))
 
 
 def second_order(scope: Scope, max_order: int, discrete: bool) -> Reading:
-    """The damping is D; or E as in pyMOR, or C, and D is then the feedthrough."""
+    """Read M q'' + D q' + K q = B u, y = Cp q + Cv q' as a descriptor model with the state (q, q').
+
+    The damping is D; or E as in pyMOR, or C, and D is then the feedthrough.
+    """
     chosen = {name: scope.get(name) for name in ("M", "K", "B", "Cp", "Cv")}
     M = chosen["M"]
     assert M is not None
@@ -189,7 +206,9 @@ def second_order(scope: Scope, max_order: int, discrete: bool) -> Reading:
     values = loaded_within(
         {"V" if name == "damping" else name: each for name, each in chosen.items()}, "MKV", max_order
     )
-    B = np.reshape(dense(values["B"]), (n, -1)) if math.prod(values["B"].shape) == n else dense(values["B"])
+    B = dense(values["B"])
+    if B.size == n:
+        B = np.reshape(B, (n, 1))
     outputs = [np.atleast_2d(dense(values.get(name, 0 * B.T))) for name in ("Cp", "Cv")]
     if len(B) != n or any(
         each.size != B.size or (each.shape != B.T.shape and B.shape[1] > 1) for each in outputs
@@ -205,7 +224,7 @@ def second_order(scope: Scope, max_order: int, discrete: bool) -> Reading:
     matrices = A, np.vstack([0 * B, B]), output, values.get("D"), sp.block_diag([I, mass], format="csr")
     names, used = listed(chosen)
     term = f" + {dampings[0].name} q'" if dampings and dampings[0] else ""
-    gaps = [Gap("gyroscopic matrix", "g", (n * n,))] * (n > 1)
+    gaps = [Gap("gyroscopic matrix", "g", (n * n,))] if n > 1 else []
     if not dampings:
         gaps += [
             Gap("damping", "[cdr].*", (n * n,)),
@@ -216,7 +235,10 @@ def second_order(scope: Scope, max_order: int, discrete: bool) -> Reading:
 
 
 def port_hamiltonian(scope: Scope, max_order: int, discrete: bool) -> Reading:
-    """A scalar whose shape does not fit is left out, and may be some other variable such as the order N."""
+    """Read a `PortHamiltonian` from J, R, G (or B), and any of P, S, N, E and Q.
+
+    A scalar whose shape does not fit is left out, and may be some other variable such as the order N.
+    """
     chosen = {name: scope.get(name) for name in "JRGPSNEQ"}
     chosen["G"] = chosen["G"] or scope.get("B")
     J, G = chosen["J"], chosen["G"]
@@ -229,11 +251,13 @@ def port_hamiltonian(scope: Scope, max_order: int, discrete: bool) -> Reading:
         # A skew N of one port is zero.
         if entry and (size(entry) == 1 != wanted or (name == "N" and wanted == 1)):
             chosen[name] = None
-            notices += (
-                [] if is_zero(entry) else [f"The scalar {entry.name} is ignored: it does not fit {name}."]
-            )
-    gaps = [Gap("R, S or Q", "[rsq]", (1,)), Gap("mass matrix", "m", (n * n,) * (n > 1))]
-    gaps += [Gap("Q", "h", (n * n,))] * (not chosen["Q"])
+            if not is_zero(entry):
+                notices.append(f"The scalar {entry.name} is ignored: it does not fit {name}.")
+    gaps = [Gap("R, S or Q", "[rsq]", (1,))]
+    if n > 1:
+        gaps.append(Gap("mass matrix", "m", (n * n,)))
+    if not chosen["Q"]:
+        gaps.append(Gap("Q", "h", (n * n,)))
     if not (scope.get("A") and scope.get("B")):  # or they are those of another model
         gaps += [Gap("input or output matrix", "[bc]", (n * m,)), Gap("feedthrough", "d", (m * m,))]
     names, used = listed(chosen)
@@ -243,7 +267,7 @@ def port_hamiltonian(scope: Scope, max_order: int, discrete: bool) -> Reading:
 
 
 def fit(scope: Scope, max_order: int, discrete: bool) -> Reading:
-    """scikit-rf's write_npz. Its early versions called the residues zeros."""
+    """Read a `PoleResidue` as scikit-rf's write_npz stores it. Early versions call the residues zeros."""
     named = scope.named
     chosen: dict[str, Entry | None] = {
         name: named.get(name) for name in ("poles", "residues", "constants", "proportionals")
@@ -272,6 +296,7 @@ def fit(scope: Scope, max_order: int, discrete: bool) -> Reading:
 
 
 def transfer_function(scope: Scope, max_order: int, discrete: bool) -> Reading:
+    """Read and realise a matrix of polynomial ratios, from num and den or a zpk object's z, p and k."""
     chosen = {
         name: scope.named.get(name) or scope.get(name)
         for name in ("zpk" if scope.owner == "zpk" else ("num", "den"))
@@ -281,37 +306,24 @@ def transfer_function(scope: Scope, max_order: int, discrete: bool) -> Reading:
         isinstance(value, list) or min(np.shape(value), default=1) == 1 for value in values[:2]
     ):
         raise FileError("A transfer function needs num and den as two vectors, or as two cells of vectors.")
-    first, second = (value if isinstance(value, list) else [[np.ravel(dense(value))]] for value in values[:2])
-    if (len(first), len(first[0])) != (len(second), len(second[0])):
+    num, den = (value if isinstance(value, list) else [[np.ravel(dense(value))]] for value in values[:2])
+    if (len(num), len(num[0])) != (len(den), len(den[0])):
         raise FileError("The transfer function has not as many numerators as denominators.")
-    require_size(
-        max(len(vector) for rows in (first, second) for row in rows for vector in row) - 1, max_order
-    )
+    require_size(max(len(vector) for vector in chain(*num, *den)) - 1, max_order)
     if scope.owner == "zpk":
-        first, second = (
-            [[np.atleast_1d(np.poly(roots)) for roots in row] for row in rows] for rows in (first, second)
-        )
-        first = [[k * p for k, p in zip(*rows, strict=True)] for rows in zip(values[2], first, strict=True)]
-    if any(
-        np.iscomplexobj(np.real_if_close(p, 1e4)) for rows in (first, second) for row in rows for p in row
-    ):
+        num, den = ([[np.atleast_1d(np.poly(roots)) for roots in row] for row in rows] for rows in (num, den))
+        num = [[k * p for k, p in zip(*rows, strict=True)] for rows in zip(values[2], num, strict=True)]
+    if any(np.iscomplexobj(np.real_if_close(p, REAL_UNITS)) for p in chain(*num, *den)):
         raise FileError(
             "The transfer function has complex coefficients. Passivity is enforced for real systems only."
         )
-    if (
-        discrete
-        and not scope.owner
-        and any(
-            len(p) != len(q) for rows in zip(first, second, strict=True) for p, q in zip(*rows, strict=True)
-        )
-    ):
+    is_padded = all(len(p) == len(q) for p, q in zip(chain(*num), chain(*den), strict=True))
+    if discrete and not scope.owner and not is_padded:
         raise FileError(
             "In discrete time num and den may be in z or in 1/z. Pad them to one length to settle it."
         )
-    num, den = (
-        [[np.trim_zeros(np.real(p) * 1.0, "f") for p in row] for row in rows] for rows in (first, second)
-    )
-    if not all(len(p) for row in den for p in row):
+    num, den = ([[np.trim_zeros(np.real(p) * 1.0, "f") for p in row] for row in rows] for rows in (num, den))
+    if not all(len(p) for p in chain(*den)):
         raise FileError("The transfer function has a denominator that is zero.")
     names, used = listed(chosen)
     return Reading(Rational(num, den, discrete).realisation(), f"a transfer function from {names}", used)

@@ -20,7 +20,7 @@ from klap_core import ModelError, PoleResidue, PortHamiltonian
 from klap_core.adapters import Improper, same_transfer_function
 
 from .._formats.contents import contents
-from .._formats.entries import Entry, FileError, Unreadable
+from .._formats.entries import Entry, FileError, Unreadable, joined
 from .conventions import (
     SYMMETRY_TOL,
     Reading,
@@ -60,15 +60,17 @@ class Candidate:
 
 
 def candidates(scope: Scope) -> Iterator[Candidate]:
+    """The models that a scope may hold. A struct's only main model goes by the struct's name."""
     found = list(_found(scope))
     main = sum(standing is Standing.MAIN for _, _, standing in found)
     for name, read, standing in found:
         is_only = len(found) == 1 or (main == 1 and standing is Standing.MAIN)
-        label = scope.path if is_only and scope.path else f"{scope.path}.{name}".lstrip(".")
+        label = scope.path if is_only and scope.path else joined(scope.path, name)
         yield Candidate(scope, label, read, standing)
 
 
 def _found(scope: Scope) -> Iterator[tuple[str, Reader, Standing]]:
+    """The name, reader and standing of each model that a convention recognises in the scope."""
     named = scope.named
     plain = list(_plain(scope))
     yield from plain
@@ -97,7 +99,7 @@ def _found(scope: Scope) -> Iterator[tuple[str, Reader, Standing]]:
 
 
 def _plain(scope: Scope) -> Iterator[tuple[str, Reader, Standing]]:
-    """A and B in either letter case. A stray a or b is just some other variable."""
+    """The models named A and B, in either letter case. A stray a or b is just some other variable."""
     named = scope.named
     pairs = [name for name, other in ("AB", "ab") if _is_pair(named.get(name), named.get(other))]
     if len(pairs) == 2 and (min(size(named[name]) for name in pairs) > 1 or {"C", "c"} <= named.keys()):
@@ -122,19 +124,22 @@ def _plain(scope: Scope) -> Iterator[tuple[str, Reader, Standing]]:
 
 
 def _is_pair(A: Entry | None, B: Entry | None) -> bool:
+    """Whether the shapes are those of a state matrix and its input matrix."""
     if A is None or B is None or not is_square(A, n := order_of(A)):
         return False
     return size(B) == n or B.shape[:1] == (n,)
 
 
 def _is_skew(entry: Entry) -> bool:
-    """A scalar J is more likely an inertia or a cost."""
+    """Whether J = -Jᵀ, and J is neither zero nor a scalar, which is more likely an inertia or a cost."""
     J = loaded(entry)
     return size(entry) > 1 and 0 <= abs(J + J.T).max() < abs(J).max() * SYMMETRY_TOL
 
 
 @dataclass(frozen=True)
 class StoredModel:
+    """A model from a file, as the arguments of the core's functions, with what to tell the user."""
+
     matrices: tuple[Any, Any, Any, Any, Any]
     dt: float
     time_name: str
@@ -180,8 +185,10 @@ def read_model(
             beside = [name for name, each in found.items() if first != each.standing == Standing.SIDE]
             found = {name: each for name, each in found.items() if each.standing == first}
             if stored := file.one_for_all(list(found.values())):
+                if not beside:
+                    return stored
                 also = f"The file also holds {listed_names(beside)}, which --variable would choose."
-                return replace(stored, notices=stored.notices + [also] * bool(beside))
+                return replace(stored, notices=[*stored.notices, also])
     if found:
         holds = f"no model named {variable}, only" if variable else f"{len(found)} models:"
         raise FileError(
@@ -195,6 +202,8 @@ def read_model(
 
 
 class _File:
+    """A file's variables by scope, and the user's `max_order` and `dt` to read its models with."""
+
     def __init__(self, format_name: str, entries: list[Entry], max_order: int, dt: float | None) -> None:
         self.format_name = format_name
         self.scopes = by_scope(entries)
@@ -202,6 +211,7 @@ class _File:
         self.dt = dt
 
     def stored(self, candidate: Candidate) -> StoredModel:
+        """Read the candidate with its sample time and kind, unless a variable near it leaves a doubt."""
         levels = self._levels(candidate.scope)
         _require_no_delay(levels, is_object=bool(candidate.scope.owner))
         dt, time_name, notices = self._sample_time(levels)
@@ -225,13 +235,17 @@ class _File:
             else ""
         )
         time = "continuous time" if not dt else "discrete time" + ("" if dt is True else f" with dt = {dt:g}")
-        marker = scope.named.get("scattering")
-        kind = marker and size(marker) == 1 and ("immittance" if is_zero(marker) else "scattering")
+        kind = None
+        if (marker := scope.named.get("scattering")) and size(marker) == 1:
+            kind = "immittance" if is_zero(marker) else "scattering"
         what = f"{reading.what}{place}, in {time} ({self.format_name} file)"
-        return StoredModel(reading.matrices, dt, time_name, reading.notices + notices, what, kind or None)
+        return StoredModel(reading.matrices, dt, time_name, reading.notices + notices, what, kind)
 
     def one_for_all(self, found: list[Candidate]) -> StoredModel | None:
-        """A workspace often has matrices and an object that was made from them."""
+        """The plainest of the candidates if all are the same model, and else None.
+
+        A workspace often has matrices and an object that was made from them.
+        """
         if len(found) == 1:
             return self.stored(found[0])
         if not 0 < len(found) <= MOST_COMPARED:
@@ -250,7 +264,7 @@ class _File:
 
     def _levels(self, scope: Scope) -> list[list[Entry]]:
         """The variables that may bear on the model: its own, then those of each struct around it."""
-        inner = [f"{scope.path}.{name}".lstrip(".") for name in INNER_SCOPES]
+        inner = [joined(scope.path, name) for name in INNER_SCOPES]
         paths = [[scope.path, *inner]]
         path = scope.path
         while path:
@@ -262,7 +276,10 @@ class _File:
         ]
 
     def _sample_time(self, levels: list[list[Entry]]) -> tuple[float, str, list[str]]:
-        """The nearest one counts. -1 is MATLAB's unknown period, and -2 Octave's mark of a static gain."""
+        """dt, the name of its variable, and notices. The variable nearest to the model counts.
+
+        -1 is MATLAB's unknown period, and -2 Octave's mark of a static gain.
+        """
         timed = (
             [e for e in level if e.name.lower().replace("_", "") in TIME_NAMES and _is_time(e)]
             for level in levels
@@ -286,7 +303,7 @@ class _File:
 
 
 def _is_time(entry: Entry) -> bool:
-    """Simulink gives the period together with an offset."""
+    """Whether the entry has the size of a sample time. Simulink gives the period together with an offset."""
     return size(entry) == 1 or (size(entry) == 2 and entry.name == "Ts")
 
 
@@ -297,7 +314,10 @@ def _discrete_twin(scope: Scope, reading: Reading) -> str | None:
 
 
 def _require_no_gap(levels: list[list[Entry]], reading: Reading) -> None:
-    """Around the model's own struct, only variables that belong to no other model count."""
+    """Refuse the reading if an unused variable could be a part that it lacks.
+
+    Around the model's own struct, only variables that belong to no other model count.
+    """
     for level in levels[:1] + [each for each in levels[1:] if not any(e.name in ("A", "a") for e in each)]:
         for entry, gap in product(level, reading.gaps):
             if gap.fits(entry) and entry not in reading.used and not is_zero(entry):
@@ -308,7 +328,7 @@ def _require_no_gap(levels: list[list[Entry]], reading: Reading) -> None:
 
 
 def _require_no_delay(levels: list[list[Entry]], is_object: bool) -> None:
-    """An object is whole, so the variables around it do not count."""
+    """Refuse a model with a delay. An object is whole, so the variables around it do not count."""
     for level in levels[:1] if is_object else levels:
         for entry in level:
             pattern = (
