@@ -16,6 +16,7 @@ LAYERS = [
     "_units",
     "_linalg",
     "_models",
+    "_forms",  # only for stored data
     "_decomposition",
     "_passivity",
     "_norms",

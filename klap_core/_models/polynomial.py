@@ -1,6 +1,6 @@
 """Matrices of polynomial ratios, realised so that the entries of C are the numerators' coefficients."""
 
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -151,6 +151,14 @@ class Rational:
             if len(monic) > 1:
                 k, cofactor = self._block_for(j, monic, discrete)
                 self.outputs[k][i] = np.convolve(remainder, cofactor) / self.blocks[k].powers
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Blocks are stored as tuples, so that a pickle names no private class."""
+        return vars(self) | {"blocks": [astuple(block) for block in self.blocks]}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        blocks = [_Companion(*block) if isinstance(block, tuple) else block for block in state["blocks"]]
+        vars(self).update(state, blocks=blocks)
 
     def _block_for(self, column: int, den: Array, discrete: bool) -> tuple[int, Array]:
         """A block of this column whose denominator is a multiple of `den`, new if need be, and the factor."""

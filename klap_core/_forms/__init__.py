@@ -1,0 +1,1 @@
+"""Only for stored data: the paths under which released pickles name a private class."""
