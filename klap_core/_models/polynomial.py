@@ -1,6 +1,6 @@
 """Matrices of polynomial ratios, realised so that the entries of C are the numerators' coefficients."""
 
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -55,7 +55,13 @@ def expanded_storage(model: Model, X: Array) -> Array:
 
 @dataclass(frozen=True)
 class Improper(Form):
-    """C (sI - A)⁻¹ B + D + s · proportional."""
+    """The continuous-time model ``C (sI - A)⁻¹ B + D + s·proportional``, with a real `proportional`.
+
+    Pass it in place of A, B, C, D and E. Unless `proportional` is zero, the result of `passivate` has an E
+    and further states for that term, which `updated` takes out again.
+    """
+
+    __module__ = "klap_core.adapters"
 
     A: Any
     B: Any
@@ -69,6 +75,12 @@ class Improper(Form):
         if np.iscomplexobj(proportional):
             raise ModelError(TRULY_COMPLEX.format("its coefficient of s is not real"))
         return replace(model, proportional=proportional if proportional.any() else None)
+
+    def updated(self, result: Passivated) -> "Improper":
+        """The passive model in this form, from the result of `passivate` on this one."""
+        order = len(result.B) if result.E is None else len(result.B) - 2 * len(result.D)
+        matrices, proportional = without_powers((result.A, result.B, result.C, result.D), result.E, order)
+        return Improper(*matrices, proportional)
 
 
 Polynomials = list[list[Array]]
@@ -139,6 +151,14 @@ class Rational:
             if len(monic) > 1:
                 k, cofactor = self._block_for(j, monic, discrete)
                 self.outputs[k][i] = np.convolve(remainder, cofactor) / self.blocks[k].powers
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Blocks are stored as tuples, so that a pickle names no private class."""
+        return vars(self) | {"blocks": [astuple(block) for block in self.blocks]}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        blocks = [_Companion(*block) if isinstance(block, tuple) else block for block in state["blocks"]]
+        vars(self).update(state, blocks=blocks)
 
     def _block_for(self, column: int, den: Array, discrete: bool) -> tuple[int, Array]:
         """A block of this column whose denominator is a multiple of `den`, new if need be, and the factor."""

@@ -10,14 +10,12 @@ from typing import BinaryIO
 
 import h5py
 
-from .._errors import ModelError
+from klap_core import ModelError
+
 from .entries import Entry, FileError, Listing, Unreadable
-from .hdf5 import hdf5_entries
 from .market import is_market, market_entries
-from .mat import level5_entries
-from .mat4 import is_level4, level4_entries
+from .matlab import hdf5_entries, is_level4, level4_entries, level5_entries, opened
 from .npz import npz_entries
-from .objects import opened
 from .octave import is_octave_text, octave_entries
 from .text import GZIP, decoded, read_bytes
 from .touchstone import is_touchstone
@@ -80,6 +78,7 @@ def contents(path: Path, max_order: int) -> Iterator[tuple[str, list[Entry | Unr
 def _reader(
     path: Path, file: BinaryIO, start: bytes, max_order: int, stack: ExitStack
 ) -> tuple[str, Listing]:
+    """The name of the format that the file's first bytes show, and that format's listing of the file."""
     text = decoded(start)
     if start.startswith(b"PK"):
         with _reading("zip"):
@@ -100,6 +99,7 @@ def _reader(
 
 @contextmanager
 def _reading(name: str) -> Iterator[None]:
+    """Turn a library's failure on a file of this format into a FileError."""
     try:
         yield
     except (ModelError, MemoryError, FileNotFoundError, PermissionError, IsADirectoryError):
@@ -111,6 +111,7 @@ def _reading(name: str) -> Iterator[None]:
 
 
 def _foreign(start: bytes, text: str) -> str:
+    """The message for a file that no reader takes: what it seems to be, and what to do."""
     if not start:
         return "The file is empty. Save or copy it again."
     for mark, what in FOREIGN.items():

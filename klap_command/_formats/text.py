@@ -4,7 +4,7 @@ import codecs
 import gzip
 from pathlib import Path
 
-from .._linalg.memory import require
+from klap_core.adapters import require_bytes
 
 MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -30,12 +30,15 @@ def read_bytes(path: Path, most: int | None = None) -> bytes:
         pieces = []
         while piece := stream.read(PIECE):
             pieces.append(piece)
-            require(OVERHEAD * PIECE * (len(pieces) - 1), f"Reading {path.name}")
+            require_bytes(OVERHEAD * PIECE * (len(pieces) - 1), f"Reading {path.name}")
         return b"".join(pieces)
 
 
 def decoded(data: bytes) -> str:
-    """Numbers and keywords are ASCII, so a code page that is guessed wrongly changes only comments."""
+    """The text of these bytes, with plain line ends.
+
+    Numbers and keywords are ASCII, so a code page that is guessed wrongly changes only comments.
+    """
     encoding = next((name for mark, name in MARKS.items() if data.startswith(mark)), None)
     if encoding is None:
         # Without a mark, wide text shows in where the zero bytes of its first characters are.

@@ -1,0 +1,187 @@
+"""What each command does with a model file, and with Touchstone data."""
+
+import argparse
+import warnings
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from klap_core import (
+    Band,
+    ModelError,
+    PoleResidue,
+    Samples,
+    TimeWindow,
+    check_passivity,
+    passivate,
+    passivity_indices,
+    reduce_passive,
+)
+from klap_core.adapters import at_frequency
+
+from .._formats.entries import FileError
+from .._formats.touchstone import SUFFIX
+from .._formats.writing import SPICE_SUFFIXES, variables_of, write_spice, write_variables
+from .._variables.search import StoredModel
+from .arguments import options_of
+
+# The indices cost about ten checks, so past this order they must be asked for.
+INDEXED_ORDER = 300
+# scikit-rf's automatic fit starts from nine poles, and needs about twice as many samples.
+AUTOMATIC_SAMPLES = 20
+# Data with three or four digits can be active by this much through rounding alone.
+FEW_DIGITS = 1e-3
+
+
+@dataclass(frozen=True)
+class Answer:
+    """A report or a result, with more lines to print, and the same as fields for JSON."""
+
+    value: Any
+    lines: list[str] = field(default_factory=list)
+    fields: dict[str, Any] = field(default_factory=dict)
+
+
+def on_model(args: argparse.Namespace, stored: StoredModel) -> Answer:
+    """Check, passivate or reduce the model from a file, and write the new model if there is one."""
+    options = options_of(args)
+    is_marked = stored.kind or isinstance(stored.matrices[0], PoleResidue)  # the output records its kind
+    if "kind" not in options and is_marked:
+        if stored.kind is None:
+            raise FileError(
+                "A scikit-rf fit does not record what was fitted. "
+                "Pass --kind scattering for S, or --kind immittance for Y or Z."
+            )
+        options["kind"] = stored.kind
+    if args.command == "check":
+        return _check(args, stored, options)
+    result: Any
+    if args.command == "reduce":
+        result = reduce_passive(
+            *stored.matrices, order=args.order, dt=stored.dt, weight=weight_of(args), **options
+        )
+        given = None
+    elif args.order is not None:
+        raise FileError(
+            "--order is for fitting Touchstone data. To lower the order of a model, use klap reduce."
+        )
+    else:
+        result = passivate(*stored.matrices, dt=stored.dt, weight=weight_of(args), **options)
+        given = stored.matrices[0]
+    variables = variables_of(result, given, args.output, stored.time_name)
+    if is_marked:
+        variables["scattering"] = float(result.kind == "scattering")
+    write_variables(args.output, variables)
+    return Answer(result)
+
+
+def weight_of(args: argparse.Namespace) -> Band | TimeWindow | None:
+    if args.band:
+        return Band(*args.band)
+    return TimeWindow(*args.time_window) if getattr(args, "time_window", None) else None
+
+
+def _check(args: argparse.Namespace, stored: StoredModel, options: dict[str, Any]) -> Answer:
+    """The report on a model, with the indices of an immittance if they are asked for or cheap."""
+    band = args.band and tuple(args.band)
+    report = check_passivity(*stored.matrices, dt=stored.dt, band=band, **options)
+    if report.kind == "scattering":
+        if args.indices:
+            raise FileError("The indices are for Y or Z. For S, the largest singular value is the measure.")
+        return Answer(report)
+    wanted = args.indices
+    if wanted is None:
+        wanted = stored.order <= INDEXED_ORDER
+    if not wanted:
+        return Answer(report)
+    try:
+        found = asdict(passivity_indices(*stored.matrices, dt=stored.dt, band=band, max_order=args.max_order))
+    except ModelError as error:  # the verdict stands, since it may have needed no decomposition
+        return Answer(report, [f"No indices: {error}"])
+    unit = options.get("unit", "rad/s")
+    names = ("input", "output", "io", "relative")
+    places = {name: at_frequency(found[f"{name}_omega"], unit) for name in names}
+    listed = ", ".join(f"{name} {found[name]:.5g} {places[name]}" for name in names)
+    return Answer(report, [f"Indices: {listed}."], {"indices": found})
+
+
+def described(network: Any) -> str:
+    ohms = ", ".join(f"{z:g}" for z in dict.fromkeys(network.z0[0].real))
+    ports = "1 port" if network.nports == 1 else f"{network.nports} ports"
+    return (
+        f"S parameters of {ports} on {ohms} ohms, "
+        f"at {len(network.f)} frequencies from {network.f[0]:.5g} to {network.f[-1]:.5g} Hz (Touchstone file)"
+    )
+
+
+def on_network(args: argparse.Namespace, network: Any) -> Answer:
+    """Check the samples of a scikit-rf Network; or fit them, passivate the fit and write it."""
+    import klap_skrf
+
+    options: dict[str, Any] = {"unit": "Hz"} | options_of(args)
+    unfit = {
+        "--kind immittance": options.pop("kind", None) == "immittance",
+        "--dt": args.dt,
+        "--variable": args.variable,
+        "--ignore": args.ignore,
+        "--indices": getattr(args, "indices", None),
+    }
+    for flag, given in unfit.items():
+        if given:
+            raise FileError(f"Touchstone data are read as samples of S. Leave out {flag}.")
+    if args.command == "reduce":
+        raise FileError("Touchstone data have no order yet. Fit them with klap passivate --order N.")
+    if args.command == "check":
+        report = klap_skrf.check_passivity(network, band=args.band and tuple(args.band), **options)
+        if not report and -report.worst < FEW_DIGITS:
+            hint = "If the file has few digits, that may be their rounding, which --tol allows for."
+            return Answer(report, [hint])
+        return Answer(report)
+
+    fit = _fitted(network, args.order)
+    if args.band:
+        inside = (network.frequency.w >= args.band[0]) & (network.frequency.w <= args.band[1])
+        if not inside.any():
+            raise FileError("No sample lies in the band, which is in rad/s.")
+        options["weight"] = Samples(network.frequency.w[inside], network.s[inside])
+    elif args.time_window:
+        options["weight"] = weight_of(args)
+    passive, result = klap_skrf.passivate(fit, full_output=True, **options)
+    before, after = (float(each.get_rms_error()) for each in (fit, passive))
+    poles = len(result.A) // network.nports
+    lines = [f"RMS error against the data, at order {poles}: {before:.4g} before, {after:.4g} after."]
+    fields: dict[str, Any] = {"poles": poles, "error_before": before, "error_after": after}
+    if args.output.suffix.lower() in SPICE_SUFFIXES:
+        fields["subcircuit"] = write_spice(args.output, passive, SUFFIX.sub("", args.file.name))
+        lines.append(f"The subcircuit is named {fields['subcircuit']}.")
+    else:
+        m = network.nports
+        given = PoleResidue(fit.poles, fit.residues.T.reshape(-1, m, m), fit.constant_coeff.reshape(m, m))
+        marks = {"scattering": 1.0, "z0": network.z0[0].real}
+        write_variables(args.output, variables_of(result, given, args.output, "dt") | marks)
+    return Answer(result, lines, fields)
+
+
+def _fitted(network: Any, order: int | None) -> Any:
+    """scikit-rf's vector fit of the Network with `order` poles, or with as many as it chooses."""
+    from skrf.vectorFitting import VectorFitting
+
+    most = len(np.unique(network.f)) - 1
+    if most < 2:
+        raise FileError("A fit needs at least three frequencies.")
+    if order is not None and not 1 <= order <= most:
+        raise FileError(f"--order must be from 1 to {most} for these data, not {order}.")
+    fit = VectorFitting(network)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # that the fit is not passive, above all
+            if order is None and most >= AUTOMATIC_SAMPLES:
+                fit.auto_fit()
+            else:
+                order = order or most // 2
+                real = 1 if order % 2 else 2
+                fit.vector_fit(real, (order - real) // 2)
+    except (np.linalg.LinAlgError, ValueError, IndexError) as error:
+        raise ModelError(f"scikit-rf could not fit the data ({error}). Try another --order.") from None
+    return fit
