@@ -5,7 +5,7 @@ from typing import Any
 import control
 import numpy as np
 
-from klap_core import ModelError, PassivationResult, Rational, Samples
+from klap_core import ModelError, PassivationResult, Rational, ReductionResult, Samples
 
 
 def matrices(sys: Any) -> tuple[Any, Any, Any, Any, Any]:
@@ -37,7 +37,7 @@ def _rational(sys: Any) -> Rational:
     return Rational(sys.num, sys.den, sys.isdtime(strict=True))
 
 
-def labels_of(sys: Any, suffix: str) -> dict[str, Any]:
+def _labels_of(sys: Any, suffix: str) -> dict[str, Any]:
     generic = sys.name.startswith("sys[") and sys.name.endswith("]")
     return {
         "name": None if generic else f"{sys.name}${suffix}",
@@ -54,7 +54,7 @@ def _labels(index: dict[str, int], count: int) -> list[str]:
     return [names[place] for place in range(count)]
 
 
-def shown_like(sys: Any, new: Any) -> Any:
+def _shown_like(sys: Any, new: Any) -> Any:
     for name in ("display_format", "_repr_format"):
         if hasattr(sys, name) and hasattr(new, name):
             setattr(new, name, getattr(sys, name))
@@ -64,9 +64,9 @@ def shown_like(sys: Any, new: Any) -> Any:
 def like(sys: Any, result: PassivationResult) -> Any:
     """The result as a system of the same type, with the same labels and time base."""
     model = result.A, result.B, result.C, result.D
-    labels = labels_of(sys, "passivated")
+    labels = _labels_of(sys, "passivated")
     if isinstance(sys, control.StateSpace):
-        return shown_like(
+        return _shown_like(
             sys,
             control.StateSpace(
                 *model,
@@ -79,4 +79,11 @@ def like(sys: Any, result: PassivationResult) -> Any:
     unchanged = all(map(np.array_equal, model, matrices(sys)))
     fraction = (sys.num, sys.den) if unchanged else _rational(sys).updated(result)
     copies = ([[np.array(p) for p in row] for row in polynomials] for polynomials in fraction)
-    return shown_like(sys, control.TransferFunction(*copies, sys.dt, **labels))
+    return _shown_like(sys, control.TransferFunction(*copies, sys.dt, **labels))
+
+
+def reduced_like(sys: Any, result: ReductionResult) -> Any:
+    """The result as a StateSpace, with the same time base and the same labels of the inputs and outputs."""
+    model = result.A, result.B, result.C, result.D
+    labels = _labels_of(sys, "reduced")
+    return _shown_like(sys, control.StateSpace(*model, sys.dt, remove_useless_states=False, **labels))

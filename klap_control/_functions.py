@@ -1,15 +1,24 @@
 """The core's functions for python-control's systems."""
 
+from functools import partial
 from typing import Any, Literal, overload
 
 import control
 from typing_extensions import Unpack
 
 import klap_core
-from klap_core import PassivationError, PassivationResult, PassivityIndices, PassivityReport, ReductionResult
-from klap_core.adapters import CheckOptions, IndexOptions, Options, ReduceOptions, takes
+from klap_core import PassivationResult, PassivityIndices, PassivityReport, ReductionResult
+from klap_core.adapters import (
+    CheckOptions,
+    IndexOptions,
+    Options,
+    ReduceOptions,
+    passivate_as,
+    reduce_as,
+    takes,
+)
 
-from ._convert import labels_of, like, matrices, samples, shown_like
+from ._convert import like, matrices, reduced_like, samples
 
 
 @overload
@@ -41,15 +50,7 @@ def passivate(sys: Any, *, full_output: bool = False, **options: Unpack[Options]
     >>> bool(check_passivity(passive))
     True
     """
-    result = klap_core.passivate(*matrices(sys), dt=sys.dt, **options)
-    passive = like(sys, result)
-    if isinstance(sys, control.TransferFunction) and not check_passivity(
-        passive, kind=options.get("kind", "immittance")
-    ):
-        raise PassivationError(
-            "The passive model does not stay passive when rounded to polynomial coefficients. "
-            "Pass a margin, or work with a StateSpace from the start."
-        )
+    passive, result = passivate_as(matrices(sys), partial(like, sys), matrices, dt=sys.dt, **options)
     return (passive, result) if full_output else passive
 
 
@@ -91,10 +92,9 @@ def reduce_passive(
     if isinstance(order, control.InputOutputSystem):
         control.common_timebase(sys, order)
         wanted = {"start": matrices(order)}
-    result = klap_core.reduce_passive(*matrices(sys), dt=sys.dt, **wanted, **options)
-    model = result.A, result.B, result.C, result.D
-    reduced = control.StateSpace(*model, sys.dt, remove_useless_states=False, **labels_of(sys, "reduced"))
-    shown_like(sys, reduced)
+    reduced, result = reduce_as(
+        matrices(sys), partial(reduced_like, sys), matrices, dt=sys.dt, **wanted, **options
+    )
     return (reduced, result) if full_output else reduced
 
 

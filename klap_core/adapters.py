@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from ._api.options import CheckOptions, IndexOptions, Options, ReduceOptions, choices, declared, takes
+from ._api.passivate import passivate_as
+from ._api.reduce import reduce_as
 from ._errors import warn
 from ._linalg.arrays import largest
 from ._linalg.memory import require, require_memory
@@ -23,6 +25,8 @@ __all__ = [
     "ReduceOptions",
     "at_frequency",
     "option_flags",
+    "passivate_as",
+    "reduce_as",
     "require_bytes",
     "require_size",
     "same_transfer_function",

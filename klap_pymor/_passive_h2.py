@@ -14,9 +14,8 @@ from pymor.parallel.interface import WorkerPool
 from pymor.parameters.base import Mu
 from typing_extensions import Unpack
 
-import klap_core
 from klap_core import ModelError, ReductionResult
-from klap_core.adapters import LargeModel, ReduceOptions, takes, warn
+from klap_core.adapters import LargeModel, ReduceOptions, reduce_as, takes, warn
 
 from ._convert import first_order, initial_state, is_stored, matrices, parsed, time_stepping
 
@@ -87,11 +86,17 @@ class PassiveH2Reductor(BasicObject):
         is_small = lti.order <= min(SMALL_ORDER, options.get("max_order", SMALL_ORDER)) and is_stored(lti)
         full = nullcontext(matrices(lti, self.mu, None)) if is_small else _sampled(lti, self.mu, pool)
         with self.logger.block(f"Reducing {self.fom.name} of order {lti.order} ..."), full as model:
-            result = klap_core.reduce_passive(*model, dt=lti.sampling_time, **wanted, **options)
+            reduced, result = reduce_as(
+                model, self._as_model, _dense_matrices, dt=lti.sampling_time, **wanted, **options
+            )
             self.logger.info(f"Error {result.error:.4e}. {result.message}")
         self.result = result
         if (start := initial_state(lti, self.mu)) is not None and start.any():
             warn("The reduction is of the transfer function alone, so the initial data are left out.")
+        return reduced
+
+    def _as_model(self, result: ReductionResult) -> LTIModel:
+        lti = self._lti
         A, B, C, D = (M.copy() for M in (result.A, result.B, result.C, result.D))
         return LTIModel.from_matrices(
             A,
@@ -112,6 +117,10 @@ class PassiveH2Reductor(BasicObject):
 
 
 PassiveH2Reductor._logger = getLogger("pymor.reductors.klap.PassiveH2Reductor")
+
+
+def _dense_matrices(model: LTIModel) -> tuple[Any, ...]:
+    return tuple(to_matrix(operator, format="dense") for operator in (model.A, model.B, model.C, model.D))
 
 
 @contextmanager

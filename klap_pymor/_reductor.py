@@ -1,5 +1,6 @@
 """The reductor, and the core's functions for pyMOR's models."""
 
+from functools import partial
 from typing import Any
 
 from pymor.core.base import BasicObject
@@ -9,7 +10,7 @@ from typing_extensions import Unpack
 
 import klap_core
 from klap_core import PassivationResult, PassivityIndices, PassivityReport
-from klap_core.adapters import CheckOptions, IndexOptions, Options, takes
+from klap_core.adapters import CheckOptions, IndexOptions, Options, passivate_as, takes
 
 from ._convert import first_order, initial_state, matrices, parsed, time_stepping, with_matrices
 from ._initial_data import mapped
@@ -57,13 +58,16 @@ class KLAPReductor(BasicObject):
             The passive model, not parametric. A `SecondOrderModel` comes back in first-order form.
         """
         self.result = None
-        with self.logger.block(f"Passivating {self.fom.name} of order {self._lti.order} ..."):
-            arrays = matrices(self._lti, self.mu, options.get("max_order"))
-            self.result = result = klap_core.passivate(*arrays, dt=self._lti.sampling_time, **options)
+        lti = self._lti
+        read = partial(matrices, mu=self.mu, max_order=options.get("max_order"))
+        build = partial(with_matrices, lti, self.mu, name=f"{self.fom.name}_passivated")
+        with self.logger.block(f"Passivating {self.fom.name} of order {lti.order} ..."):
+            passive, result = passivate_as(read(lti), build, read, dt=lti.sampling_time, **options)
             self.logger.info(
                 f"Error {result.error:.4e}, lower bound {result.lower_bound:.4e}. {result.message}"
             )
-        return with_matrices(self._lti, self.mu, result, f"{self.fom.name}_passivated")
+        self.result = result
+        return passive
 
     def reconstruct(self, u: Any) -> Any:
         """Return the states `u` of the passive model as states of `fom`, or of its first-order form."""

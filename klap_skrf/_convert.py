@@ -42,14 +42,19 @@ def pole_residue(fit: Any, parameter_type: str, max_order: int | None) -> tuple[
         raise ModelError(f"The fit has {m} ports, but its network has {fit.network.nports}.")
     order = m * int(poles.size + np.count_nonzero(poles.imag))
     require_size(order, max_order, m, 0 if fit.network is None else len(fit.network))
-    model = PoleResidue(
-        poles.ravel(), residues.T.reshape(-1, m, m), constant.reshape(m, m), proportional.reshape(m, m)
-    )
+    model = as_model(fit)
     if fit.network is None:
         return model, None
     data = samples(fit.network, parameter_type)
     _require_type(model, fit.network, parameter_type.lower(), misfit(model, *data))
     return model, data
+
+
+def as_model(fit: Any) -> PoleResidue:
+    """The coefficients of a fit that is known to be consistent."""
+    m = math.isqrt(np.size(fit.constant_coeff))
+    terms = (np.reshape(M, (m, m)) for M in (fit.constant_coeff, fit.proportional_coeff))
+    return PoleResidue(np.ravel(fit.poles), np.transpose(fit.residues).reshape(-1, m, m), *terms)
 
 
 def _coefficients(fit: Any, name: str) -> Any:

@@ -8,9 +8,9 @@ from typing_extensions import Unpack
 
 import klap_core
 from klap_core import ModelError, PassivationError, PassivationResult, PassivityReport, PoleResidue, Samples
-from klap_core.adapters import CheckOptions, Options, takes, warn
+from klap_core.adapters import CheckOptions, Options, passivate_as, takes, warn
 
-from ._convert import PARAMETER_TYPES, like, matches_dc, pole_residue, samples
+from ._convert import PARAMETER_TYPES, as_model, like, matches_dc, pole_residue, samples
 from ._warnings import warn_of_hertz
 
 
@@ -66,23 +66,28 @@ def passivate(
             options["weight"] = Samples(omega, data)
         uses_factor = options.get("method") == "paper" or options.get("L0") is not None
         keeps_dc = options.get("preserve_dc") is None and not uses_factor and matches_dc(model, omega, data)
-    result = _keeping_dc(model, options) if keeps_dc else klap_core.passivate(model, **options)
-    passive = like(fit, model.updated(result))
+    passive, result = (_keeping_dc if keeps_dc else _passivated)(fit, model, options)
     return (passive, result) if full_output else passive
 
 
-def _keeping_dc(model: PoleResidue, options: Options) -> PassivationResult:
+def _passivated(fit: Any, model: PoleResidue, options: Options) -> tuple[Any, PassivationResult]:
+    return passivate_as(
+        (model,), lambda result: like(fit, model.updated(result)), lambda new: (as_model(new),), **options
+    )
+
+
+def _keeping_dc(fit: Any, model: PoleResidue, options: Options) -> tuple[Any, PassivationResult]:
     """A default must not turn a fit away that can be passivated without it."""
     try:
-        result = klap_core.passivate(model, **options | Options(preserve_dc="nearest"))
+        passive, result = _passivated(fit, model, options | Options(preserve_dc="nearest"))
     except (ModelError, PassivationError):
-        result = klap_core.passivate(model, **options)
+        passive, result = _passivated(fit, model, options)
         warn("No passive model was found that keeps the fit's DC value, so that was left free.")
-        return result
-    if not result.history:
-        return result
-    note = "The fit matches its 0 Hz sample, so its DC value was kept; preserve_dc=False frees it."
-    return replace(result, message=f"{result.message} {note}")
+        return passive, result
+    if result.history:
+        note = "The fit matches its 0 Hz sample, so its DC value was kept; preserve_dc=False frees it."
+        result = replace(result, message=f"{result.message} {note}")
+    return passive, result
 
 
 @takes(CheckOptions, without=("kind",), unit="Hz")

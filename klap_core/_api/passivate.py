@@ -17,6 +17,7 @@ from .._fitting.search import PoleFreedom, with_free_poles
 from .._linalg.threads import one_thread
 from .._models.model import Form, Model, as_array, check_order, model_of
 from .._models.pole_residue import PoleResidue
+from .._models.polynomial import Improper
 from .._norms.norm import Norm
 from .._passivity.kinds import IMMITTANCE, KINDS
 from .._passivity.structure import symmetrised
@@ -75,8 +76,8 @@ def passivate(
     (0.357, True)
     """
     model = A, B, C, D, E
-    if isinstance(A, PoleResidue):  # what the user takes away is `updated`, so that is what is checked
-        return passivate_as(model, A.updated, lambda fit: (fit,), dt=dt, **options)[1]
+    if isinstance(A, PoleResidue | Improper):  # the user takes away `updated`, so that is what is checked
+        return passivate_as(model, A.updated, lambda form: (form,), dt=dt, **options)[1]
     return passivate_as(model, lambda r: (r.A, r.B, r.C, r.D, r.E), lambda new: new, dt=dt, **options)[1]
 
 
@@ -131,7 +132,9 @@ def passivate_as(
                 warn_all(advice(fit, norm, requirements, 0.0, has_fixed_poles=True) if fit else [])
                 return built, result
 
-        dense, norm = _weighted(given.dense(options["max_order"]), norm, options["entry_weights"], requirements)
+        dense, norm = _weighted(
+            given.dense(options["max_order"]), norm, options["entry_weights"], requirements
+        )
         solution = solve(task_of(dense, requirements, norm, method), method, monitor)
         if freedom:
             solution = with_free_poles(freedom, solution, method, monitor)
@@ -164,7 +167,9 @@ def _method(options: Options, model: Model, requirements: Requirements, norm: No
             what = 'method="paper"' if is_paper else "L0"
             raise ModelError(f"The paper's algorithm does not cover {name}. Leave out {what}.")
     if options["entry_weights"] is not None or norm.outline.entries is not None:
-        raise ModelError('The paper\'s algorithm has no weights for entries. Leave out method="paper" and L0.')
+        raise ModelError(
+            'The paper\'s algorithm has no weights for entries. Leave out method="paper" and L0.'
+        )
     if options["L0"] is None:
         return Method(options["tol"], is_paper)
     L0 = as_array("L0", options["L0"])
@@ -173,7 +178,9 @@ def _method(options: Options, model: Model, requirements: Requirements, norm: No
     return Method(options["tol"], is_paper, L0.reshape(model.B.shape))
 
 
-def _pole_freedom(options: Options, fit: PoleResidue | None, method: Method, norm: Norm) -> PoleFreedom | None:
+def _pole_freedom(
+    options: Options, fit: PoleResidue | None, method: Method, norm: Norm
+) -> PoleFreedom | None:
     if not (options["move_poles"] or options["add_poles"]):
         return None
     if fit is None:

@@ -82,7 +82,13 @@ def reduce_passive(
     ((2, 2), True)
     """
     return reduce_as(
-        (A, B, C, D, E), lambda r: (r.A, r.B, r.C, r.D), lambda new: new, order=order, start=start, dt=dt, **options
+        (A, B, C, D, E),
+        lambda r: (r.A, r.B, r.C, r.D),
+        lambda new: new,
+        order=order,
+        start=start,
+        dt=dt,
+        **options,
     )[1]
 
 
@@ -101,7 +107,10 @@ def reduce_as(
     monitor = Monitor(options["maxiter"], options["time_limit"], options["callback"])
     given = _full_model(model, dt, options["max_order"])
     requirements = Requirements(
-        KINDS[options["kind"]], keeps_D=bool(options["preserve_feedthrough"]), reflects=True, unit=UNITS[options["unit"]]
+        KINDS[options["kind"]],
+        keeps_D=bool(options["preserve_feedthrough"]),
+        reflects=True,
+        unit=UNITS[options["unit"]],
     )
     measure = Norm.of(options["weight"], len(np.atleast_2d(given.D)), sample_time(dt))
     measure.require_frequencies()
@@ -232,9 +241,13 @@ def _account(search: ReductionSearch, full: FullModel, error: float, spare: int,
     elif cause := search.monitor.interrupted:
         account.say(f"The model is verified passive, but the search was cut short: {cause}.", warns=True)
     elif search.best.is_stuck:
-        account.say("The model is verified passive. It is the best start, whose poles span too many decades to move.")
+        account.say(
+            "The model is verified passive. It is the best start, whose poles span too many decades to move."
+        )
     else:
-        account.say("The model is verified passive. Its error was still falling slowly when the search ended.")
+        account.say(
+            "The model is verified passive. Its error was still falling slowly when the search ended."
+        )
     if repair:
         account.say(feedthrough_note("not passive", repair), warns=True)
     if spare:

@@ -178,9 +178,13 @@ class Changes:
             at_infinity = np.vstack([at_infinity, self.terms.feedthrough(directions).T])
             if self.terms.is_real and directions.imag.any():
                 imaginary = np.r_[np.zeros(n + inputs, bool), directions.imag.any(axis=(0, 1))]
-                found.append(Equality(np.eye(len(imaginary))[:, imaginary], -self.own[:, imaginary], self.lossless))
+                found.append(
+                    Equality(np.eye(len(imaginary))[:, imaginary], -self.own[:, imaginary], self.lossless)
+                )
         if (fixed := self.fixed_inputs[0]).size:
-            found.append(Equality(at_infinity @ fixed, np.zeros((len(self.own), fixed.shape[1])), self.stable))
+            found.append(
+                Equality(at_infinity @ fixed, np.zeros((len(self.own), fixed.shape[1])), self.stable)
+            )
         if self.kept.dc is not None:
             at_dc = self.basis.signals(np.zeros(1))[:, 0].real
             if self.terms is not None:

@@ -125,7 +125,7 @@ def by_input(stable: Subspace, B: Array) -> tuple[Subspace, Dynamics]:
     for key in zip(poles[upper].tolist(), owners.tolist(), strict=True):
         repeats.append(seen[key])
         seen[key] += 1
-    first = upper[np.lexsort((repeats, poles[upper].real, poles[upper].imag))].reshape(-1, m)
+    first = upper[np.lexsort((np.array(repeats), poles[upper].real, poles[upper].imag))].reshape(-1, m)
     common = poles[first[:, :1]]
     if (np.abs(poles[first] - common) > ERROR_BOUND * np.abs(common.real)).any():
         return unchanged

@@ -4,7 +4,7 @@ The model must be passive, must have what was to be kept, and must have the erro
 solves on its own matrices, with no decomposition between, must bear that out. Whatever fails raises an error.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -47,7 +47,9 @@ class Claim:
     def of(solution: Solution) -> "Claim":
         task = solution.task
         reference = task.norm.response(task.reference.parts)
-        return Claim(task.requirements.kind, task.changes.kept, task.norm, reference, solution.error, solution)
+        return Claim(
+            task.requirements.kind, task.changes.kept, task.norm, reference, solution.error, solution
+        )
 
 
 def confirm(received: Model, claim: Claim) -> Comparison | None:
@@ -62,7 +64,9 @@ def confirm(received: Model, claim: Claim) -> Comparison | None:
         verified = _checked(received, claim.kind)
     parts, check = verified.parts, verified.check
     if found := faults(parts, claim.kind, RADIANS):
-        raise PassivationError(f"{found[0].reason}, and rounding defeats the repair. Balance the realisation.")
+        raise PassivationError(
+            f"{found[0].reason}, and rounding defeats the repair. Balance the realisation."
+        )
     is_changed = solution is None or solution.problem is not None
     is_given = solution is not None and not (is_changed or solution.task.reference.repairs)
 
@@ -81,12 +85,9 @@ def confirm(received: Model, claim: Claim) -> Comparison | None:
 
 def is_same(received: Model, model: Model) -> bool:
     """Whether the two have the same matrices, where a term in s may be stated or have states of its own."""
-    mine = expanded(received)
-    if model.proportional is not None and not model.proportional.any() and received.E is None:
-        theirs = model.A, model.B, model.C, model.D, None
-    else:
-        theirs = expanded(model)
-    return all(map(_is_equal, mine, theirs))
+    if received.E is None and received.proportional is None and not np.any(model.proportional):
+        model = replace(model, proportional=None)  # a fit does not keep a coefficient of s that is zero
+    return all(map(_is_equal, expanded(received), expanded(model)))
 
 
 def _is_equal(M: Array | None, N: Array | None) -> bool:

@@ -25,7 +25,9 @@ COSTLY = 2
 LIMITING = 0.25
 
 
-def by_structure(given: Model, dt: float, requirements: Requirements, max_order: int) -> PassivationResult | None:
+def by_structure(
+    given: Model, dt: float, requirements: Requirements, max_order: int
+) -> PassivationResult | None:
     """The result for a model whose structure shows that it is passive. Only a large one stays sparse."""
     model = symmetrised(given)
     if requirements.margin or (structure := structure_of(model, requirements.kind)) is None:
@@ -54,7 +56,9 @@ def by_structure(given: Model, dt: float, requirements: Requirements, max_order:
     )
 
 
-def result_of(solution: Solution, method: Method, dt: float, monitor: Monitor) -> tuple[PassivationResult, list[str]]:
+def result_of(
+    solution: Solution, method: Method, dt: float, monitor: Monitor
+) -> tuple[PassivationResult, list[str]]:
     """The result with its storage function, and its warnings. The last check gives its `entry_errors`."""
     task = solution.task
     monitor.show("storage function")
@@ -91,8 +95,12 @@ def _account(solution: Solution, method: Method, defect: float) -> Account:
         account.say("The model needed no further change.")
     elif solution.problem is None:
         account.say("The model is already passive, and unchanged.")
+    elif solution.error and not (solution.gap or solution.lower_bound):
+        account.say("The model is verified passive, and its error is no more than rounding.")
     elif solution.gap <= method.tol:
-        account.say(f"The model is verified passive, and its error is proven within {method.tol:g} of the optimum.")
+        account.say(
+            f"The model is verified passive, and its error is proven within {method.tol:g} of the optimum."
+        )
     else:
         cause = solution.interrupted or "the optimiser made no more progress"
         account.say(
@@ -109,7 +117,8 @@ def _account(solution: Solution, method: Method, defect: float) -> Account:
         account.say(f"The DC value that is kept is the nearest passive one, {reference.dc_change:.3g} away.")
     if defect > ROUNDING_LIMIT:
         account.say(
-            f"The model is passive, but X meets the KYP inequality only to {defect:.1e} of its terms.", warns=True
+            f"The model is passive, but X meets the KYP inequality only to {defect:.1e} of its terms.",
+            warns=True,
         )
     return account
 
@@ -121,9 +130,11 @@ def _scope(solution: Solution, method: Method) -> list[str]:
         return []
     scope = []
     if problem.metric.allowance:
-        gain = f"whose gain is at most {problem.gain_limit:.3g} and " if np.isfinite(problem.gain_limit) else ""
+        gain = (
+            f"whose gain is at most {problem.gain_limit:.3g} and " if np.isfinite(problem.gain_limit) else ""
+        )
         scope.append(
-            "The weight all but ignores some changes, and was regularised (floored): "
+            "The weight hardly sees some changes that are large in the H2 norm, and was regularised (floored): "
             f"the bound holds for models {gain}whose terms do not cancel far more than this one's."
         )
     elif solution.is_regularised:
@@ -182,7 +193,10 @@ def advice(
     values = data / measure.units
     depths = -kind.slack(values)
     is_active = active_samples(values, -depths, kind)
-    if is_active.any() and norm(quadrature.weighted(measure.units * least_misfit(values, kind))) > LIMITING * error:
+    if (
+        is_active.any()
+        and norm(quadrature.weighted(measure.units * least_misfit(values, kind))) > LIMITING * error
+    ):
         what = "the largest singular value exceeds 1" if kind.constant else "G + G* has an eigenvalue below 0"
         found.append(
             f"The data themselves are not passive at {is_active.sum()} of {len(depths)} samples: {what} by up to "

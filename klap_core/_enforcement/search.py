@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._decomposition.changes import Changes
 from .._decomposition.parts import Decomposition
 from .._errors import ModelError, PassivationError
-from .._linalg.arrays import Array, largest, norm
+from .._linalg.arrays import EPS, Array, largest, norm
+from .._linalg.direct import ROUNDING_FACTOR
 from .._linalg.tolerances import SIGN_TOL, TRANSFORMED_TOL
 from .._norms.objective import objective_of
 from .._norms.regularisation import Regularisation, against_gain, against_rounding, is_deficient
@@ -21,7 +21,7 @@ from .._passivity.check import Check, Minima, check_of
 from .._passivity.kinds import IMMITTANCE
 from .._passivity.storage import storage
 from .._solvers.auto import auto, towards_passivity
-from .._solvers.metric import Metric, metric_of
+from .._solvers.metric import metric_of
 from .._solvers.monitor import HistoryRecord, Monitor
 from .._solvers.paper import paper
 from .._solvers.problem import (
@@ -81,14 +81,11 @@ class Solution:
     problem: Problem | None = None
     error: float = 0.0
     lower_bound: float = 0.0
+    gap: float = 0.0
     history: tuple[HistoryRecord, ...] = ()
     interrupted: str = ""
     active: ActiveSet | None = None  # of the best bound, for a task with other poles
     remark: str = ""  # on the search for poles, if there was one
-
-    @property
-    def gap(self) -> float:
-        return _gap(self.error, self.lower_bound)
 
     @property
     def is_regularised(self) -> bool:
@@ -98,10 +95,6 @@ class Solution:
     def size(self) -> float:
         """The norm of the model: of its stable part and its free terms. It is known only after a search."""
         return 0.0 if self.problem is None else self.problem.metric.objective.length(self.task.changes.own)
-
-
-def _gap(error: float, lower_bound: float) -> float:
-    return 1 - lower_bound / error if error else 0.0
 
 
 def solve(task: Task, method: Method, monitor: Monitor) -> Solution:
@@ -127,6 +120,9 @@ class _Search:
         self.objective = objective_of(task.norm, task.changes, task.reference.parts)
         if not self.objective.shared.F.any() and task.parts.dynamics.B.any():
             raise ModelError("The weight is zero on this model's response, so it cannot measure a change.")
+        # The error that rounding the model's own coefficients makes.
+        terms = task.changes.own * np.linalg.norm(self.objective.exact.F, axis=-1)
+        self.rounding = ROUNDING_FACTOR * EPS * norm(terms)
         self.symmetric = task.changes.kept.reciprocal or self._has_reciprocal_optimum()
         # The cheapest change that is thought to be passive.
         self.best: Array | None = np.zeros_like(task.changes.own) if is_met else None
@@ -149,9 +145,9 @@ class _Search:
         if self.verified is None:
             self._settle()
         assert self.best is not None and self.verified is not None
-        error, lower_bound = self._measure(self.best)
         history, interrupted = tuple(self.monitor.history), self.monitor.interrupted
-        return Solution(self.task, self.verified, self.problem, error, lower_bound, history, interrupted, self.active)
+        figures = self._measure(self.best)
+        return Solution(self.task, self.verified, self.problem, *figures, history, interrupted, self.active)
 
     def _problems(self) -> Iterator[Problem]:
         """One problem; or under a rank-deficient weight a series, each sized by the error of the one before."""
@@ -186,8 +182,13 @@ class _Search:
         task = self.task
         metric = metric_of(task.changes, self.objective, regularisation, self.symmetric)
         particular = metric.solutions.particular
-        if any(norm(particular @ each.x - each.y) > TRANSFORMED_TOL * task.check.gain for each in task.changes.equalities):
-            raise ModelError("The repairs changed the DC value, and no change of C restores it. Leave out preserve_dc.")
+        if any(
+            norm(particular @ each.x - each.y) > TRANSFORMED_TOL * task.check.gain
+            for each in task.changes.equalities
+        ):
+            raise ModelError(
+                "The repairs changed the DC value, and no change of C restores it. Leave out preserve_dc."
+            )
         return Problem(
             metric,
             task.requirements.kind,
@@ -230,7 +231,7 @@ class _Search:
                 step = replace(step, change=self.best)
                 self._verify_best(self.best)
                 step = replace(step, feasible=self.verified is not None)
-            self.monitor.record(step.stage, *self._measure(step.change), step.feasible)
+            self.monitor.record(step.stage, *self._measure(step.change)[:2], step.feasible)
             if self.verified or self.monitor.interrupted or self._is_too_light() or self._is_too_heavy():
                 return
 
@@ -251,13 +252,16 @@ class _Search:
         if X is not None and (self.best is None or cost(X) <= cost(self.best)):
             self.best = X
 
-    def _measure(self, X: Array) -> tuple[float, float]:
-        """The error of X, and the lower bound that holds beside it."""
+    def _measure(self, X: Array) -> tuple[float, float, float]:
+        """The error of X, the lower bound that holds beside it, and the gap. Rounding has neither of those."""
         error = self.objective(X)
-        return error, min(self.problem.metric.lower_bound(X, self.bound), error)
+        if error <= self.rounding:
+            return error, 0.0, 0.0
+        lower_bound = min(self.problem.metric.lower_bound(X, self.bound), error)
+        return error, lower_bound, 1 - lower_bound / error
 
     def _closes_gap(self, X: Array) -> bool:
-        return _gap(*self._measure(X)) <= self.method.tol
+        return self._measure(X)[2] <= self.method.tol
 
     def _is_near_optimum(self, X: Array) -> bool:
         """Whether X solves the regularised problem, even if that is too far from the true one for tol."""

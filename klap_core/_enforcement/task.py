@@ -119,7 +119,9 @@ def task_of(model: Model, requirements: Requirements, measure: Norm, method: Met
 
     def free_terms(parts: Decomposition) -> list[Term]:
         stated = [term for term in parts.lossless if term.present or isinstance(term, Proportional)]
-        return [term for term in stated if not method.uses_factor and _may_be_free(term, requirements, measure)]
+        return [
+            term for term in stated if not method.uses_factor and _may_be_free(term, requirements, measure)
+        ]
 
     given = parts = split(model)
     repairs = []
@@ -167,7 +169,9 @@ def _may_be_free(term: Term, requirements: Requirements, measure: Norm) -> bool:
     return measure.measures(term) and len(term.reach) > 0
 
 
-def _tightening(check: Check, requirements: Requirements, peak: float, fixed: Array, model: Model) -> Tightening:
+def _tightening(
+    check: Check, requirements: Requirements, peak: float, fixed: Array, model: Model
+) -> Tightening:
     return tightening(check, requirements.margin, peak, fixes_D=bool(fixed.any()) and not model.discrete)
 
 
@@ -183,7 +187,9 @@ def feedthrough_repair(
     if 2 * np.linalg.norm(limit * kind.nearest(D / limit, fixed) - D, 2) <= allowed:
         return np.zeros_like(D)
     if requirements.keeps_D:
-        fault = "D + Dᵀ is not positive semidefinite" if kind is IMMITTANCE else f"its norm exceeds {limit:.6g}"
+        fault = (
+            "D + Dᵀ is not positive semidefinite" if kind is IMMITTANCE else f"its norm exceeds {limit:.6g}"
+        )
         raise ModelError(
             f"The feedthrough D is not passive ({fault}), so no model that keeps it is. "
             "Leave out preserve_feedthrough to have D repaired."
@@ -196,7 +202,10 @@ def _with_feedthrough(parts: Decomposition, repair: Array, kind: Kind) -> Decomp
     no_C = np.zeros_like(parts.system.C)
     parts = parts.changed(np.hstack([no_C, repair]))
     slack = float(kind.slack(parts.system.D))
-    if kind is IMMITTANCE and -ERROR_BOUND * largest(np.asarray(parts.model.units)) * norm(repair) < slack < 0:
+    if (
+        kind is IMMITTANCE
+        and -ERROR_BOUND * largest(np.asarray(parts.model.units)) * norm(repair) < slack < 0
+    ):
         return parts.changed(np.hstack([no_C, -slack * np.eye(len(repair))]))
     return parts
 
@@ -211,7 +220,9 @@ def _dc_to_keep(dc: Array, parts: Decomposition, check: Check, tighten: Tighteni
         return dc
     if may_move:
         units = parts.model.units
-        return dc + (units * check.kind.nearest(tightened / units, np.eye(len(dc))) - tightened) / tighten.factor
+        return (
+            dc + (units * check.kind.nearest(tightened / units, np.eye(len(dc))) - tightened) / tighten.factor
+        )
     fault = "not passive by the margin" if tighten else "not passive"
     cause = "preserve_dc or the margin" if tighten else "preserve_dc"
     raise ModelError(

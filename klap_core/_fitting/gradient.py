@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
+from .._decomposition.changes import Kept
 from .._linalg.arrays import EPS, Array, largest, least_squares, nonzero, norm
 from .._linalg.frequencies import grid, span
 from .._linalg.tolerances import DEFAULT_TOL, SAFE_CONDITION
 from .._models.pole_residue import PoleResidue
 from .._norms.norm import Comparison
 from .._solvers.problem import ActiveSet
-from .._decomposition.changes import Kept
 
 # In the model of the curvature, a multiplier doubles when G moves by this share of its gain.
 STIFFNESS = 0.1
@@ -127,7 +127,9 @@ class Optimum:
         low, high = span(omega if len(omega) else self._omega)
         candidates = -np.geomspace(low, REACH * high, CANDIDATES) + 0j
         if may_be_pair:
-            worst = self._omega[np.argsort(-np.linalg.norm(self.comparison.residual, axis=(1, 2)))[:CANDIDATES]]
+            worst = self._omega[
+                np.argsort(-np.linalg.norm(self.comparison.residual, axis=(1, 2)))[:CANDIDATES]
+            ]
             centres = np.r_[worst[worst > 0], high * np.geomspace(1.1, 4, 6)]
             candidates = np.r_[candidates, np.outer(centres, 1j - np.array(DAMPINGS)).ravel()]
         candidates = np.minimum(candidates.real, -self._least_damping(candidates)) + 1j * candidates.imag

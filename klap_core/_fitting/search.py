@@ -43,7 +43,9 @@ def with_free_poles(freedom: PoleFreedom, plain: Solution, method: Method, monit
         search.run(freedom.moves, freedom.count)
     found = search.best and solve(plain.task.with_poles_of(search.best_model), method, monitor.inner())
     if not found or found.error >= plain_error:
-        return replace(plain, remark="No pole was moved or added, since none was found that lowers the error.")
+        return replace(
+            plain, remark="No pole was moved or added, since none was found that lowers the error."
+        )
     remark = "The poles were changed. The bound is for these poles; better ones may exist."
     if monitor.interrupted:
         remark += f" Their search was cut short: {monitor.interrupted}."
@@ -87,7 +89,9 @@ class PoleSearch:
     def _descend(self, start: Optimum, fixed: int) -> None:
         """On the logarithm of the error, with the first few poles fixed."""
         poles = start.fit.poles
-        region = TrustRegion(parameters(poles), np.log(start.error), *start.derivatives(), *start.bounds(fixed))
+        region = TrustRegion(
+            parameters(poles), np.log(start.error), *start.derivatives(), *start.bounds(fixed)
+        )
         values = [region.value]
         for _ in range(MOST_TRIALS if start.fit.order <= SMALL_ORDER else FEWEST_TRIALS):
             x, promised = region.proposal()

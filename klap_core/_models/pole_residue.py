@@ -171,7 +171,9 @@ class PoleResidue(Form):
         size = order // m
         if result.B.shape[1] != m or order < self.order or order % m:
             raise ModelError("The result is not one of this fit: its number of states or of ports differs.")
-        return self._like(result.A[:size, :size])._read_back((result.A, result.B, result.C, result.D), result.E)
+        return self._like(result.A[:size, :size])._read_back(
+            (result.A, result.B, result.C, result.D), result.E
+        )
 
     def _like(self, a: Array) -> "PoleResidue":
         """A fit with the real poles and pairs of one input's `a`, which lists pairs as this one does."""

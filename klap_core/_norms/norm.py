@@ -65,7 +65,9 @@ class Comparison:
             G = response.system.at(quadrature.s) - response.system.D @ quadrature.fixed
             G += response.of_terms(TimeBase(quadrature.dt).point(quadrature.omega))
         if response.terms and not np.isfinite(G).all():
-            raise ModelError("A sample lies on a pole of the model, where it is infinite. Leave that sample out.")
+            raise ModelError(
+                "A sample lies on a pole of the model, where it is infinite. Leave that sample out."
+            )
         return G
 
     @cached_property
@@ -190,13 +192,17 @@ class Norm:
         """With the option `entry_weights`: a matrix, or the name of a rule that follows this model's sizes."""
         m = self.ports
         if isinstance(self.weight, Gramian):
-            raise ModelError("A Gramian mixes the inputs, so it has no entries to weigh. Leave out entry_weights.")
+            raise ModelError(
+                "A Gramian mixes the inputs, so it has no entries to weigh. Leave out entry_weights."
+            )
         if isinstance(given, str):
             parts = split(model)
             response = self.response(mirrored(parts)[0] if parts.unstable else parts)
             own = self.compare(response, response)
             sizes = own.quadrature.of_entries(own.target)
-            return replace(self, entries=_port_weights(sizes) if given == "ports" else relative_weights(sizes))
+            return replace(
+                self, entries=_port_weights(sizes) if given == "ports" else relative_weights(sizes)
+            )
         entries = np.atleast_2d(real_array("entry_weights", given))
         if entries.shape != (m, m) or not (entries > 0).all():
             raise ModelError(

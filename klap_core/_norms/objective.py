@@ -12,7 +12,15 @@ import scipy.linalg as la
 
 from .._decomposition.changes import Changes
 from .._decomposition.parts import Basis, Decomposition
-from .._linalg.arrays import BATCH_ENTRIES, Array, batches, by_rows, norm, semidefinite_factor, triangular_factor
+from .._linalg.arrays import (
+    BATCH_ENTRIES,
+    Array,
+    batches,
+    by_rows,
+    norm,
+    semidefinite_factor,
+    triangular_factor,
+)
 from .._linalg.dynamics import Dynamics
 from .._linalg.tolerances import HALF_DIGITS
 from .norm import Comparison, Norm, Response
@@ -74,7 +82,9 @@ def objective_of(measure: Norm, changes: Changes, reference: Decomposition) -> O
         return _from_gramian(measure, changes)
     model = measure.response(parts)
     free = Response(parts.system, () if changes.terms is None else changes.terms.terms)
-    comparison = Comparison(measure.quadrature(measure.response(reference), free), model, measure.response(reference))
+    comparison = Comparison(
+        measure.quadrature(measure.response(reference), free), model, measure.response(reference)
+    )
     is_own = reference is parts and measure.data is None
     return at_nodes(changes, comparison.quadrature, None if is_own else -comparison.misfit)
 
@@ -89,7 +99,11 @@ def _from_gramian(measure: Norm, changes: Changes) -> Objective:
             P = measure.weight._gramian(changes.parts, basis)
         else:
             P = la.block_diag(basis.gramian, np.eye(inputs))
-        return semidefinite_factor(P) if measures_D else np.pad(semidefinite_factor(P[:n, :n]), ((0, inputs), (0, 0)))
+        return (
+            semidefinite_factor(P)
+            if measures_D
+            else np.pad(semidefinite_factor(P[:n, :n]), ((0, inputs), (0, 0)))
+        )
 
     F = factor(basis)
     target = np.zeros((len(changes.own), F.shape[1]))

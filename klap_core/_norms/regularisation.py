@@ -64,7 +64,9 @@ def against_gain(
     ports = len(changes.kept.D)
     n, inputs = basis.own.B.shape
     own = changes.own[:, changes.stable]
-    mean = Quadrature(omega, np.full((len(omega), 1, 1), len(omega) ** -0.5), basis.dt, np.zeros((ports, ports)))
+    mean = Quadrature(
+        omega, np.full((len(omega), 1, 1), len(omega) ** -0.5), basis.dt, np.zeros((ports, ports))
+    )
     gain = at_nodes(replace(changes, terms=None), mean).shared.F
     energy = np.sum(gain**2, axis=1)
     reached = energy > 0
@@ -115,7 +117,9 @@ def _rounding(objective: Objective, changes: Changes) -> Array:
     strength = _strength(objective, changes)
     states = TRUSTED_GRAMIAN * np.diag(strength * energy + weighted[:n])
     states += strength * TRUSTED_CANCELLATION * _terms(changes.parts, changes.basis, energy)
-    return la.block_diag(states, TRUSTED_GRAMIAN * (weighted[n:].max() or strength) * np.eye(len(weighted) - n))
+    return la.block_diag(
+        states, TRUSTED_GRAMIAN * (weighted[n:].max() or strength) * np.eye(len(weighted) - n)
+    )
 
 
 def _terms(parts: Decomposition, basis: Basis, energy: Array) -> Array:

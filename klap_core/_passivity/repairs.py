@@ -13,7 +13,7 @@ from .._decomposition.lossless import Mode, Term
 from .._decomposition.parts import Decomposition
 from .._decomposition.split import require_accurate, split
 from .._errors import ModelError
-from .._linalg.arrays import EPS, Array, nearest_semidefinite, norm
+from .._linalg.arrays import EPS, Array, norm
 from .._linalg.schur import is_modal
 from .._linalg.tolerances import ERROR_BOUND, ROUNDING_UNITS, TRANSFORMED_TOL
 from .._units import Unit
@@ -114,7 +114,8 @@ def mirrored(parts: Decomposition) -> tuple[Decomposition, Repair]:
         )
         A = A + model.like_caller(mode.writer() @ (image - block) @ mode.reader())
         images.append(Mode(model, replace(mode.space, block=image), mode.errors, mode.radius))
-    if not (model.discrete or model.is_complex) and model.E is None and is_modal(model.A):
+    is_diagonal = model.E is None and is_modal(model.A) and np.array_equal(parts.form.finite.block, model.A)
+    if is_diagonal and not model.discrete:
         # Only real parts change their sign. Without the rounding of that, a fit keeps its form.
         diagonal = np.diag(model.A)
         A = model.A - 2 * np.diag(diagonal * (np.abs(np.diag(A) - diagonal) > np.abs(diagonal)))

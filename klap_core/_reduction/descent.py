@@ -25,11 +25,11 @@ from .._linalg.arrays import (
     triangular_factor,
 )
 from .._linalg.tolerances import TRANSFORMED_TOL
+from .._norms.norm import Comparison
+from .._norms.quadrature import ROUGH_POINTS
 from .._passivity.kinds import IMMITTANCE, Kind
 from .._passivity.storage import positive_definite
-from .._norms.quadrature import ROUGH_POINTS
 from .target import Reduced, Target
-from .._norms.norm import Comparison
 
 # Blocks of J whose frequencies are within this share of each other are free to couple.
 CLOSE_FREQUENCIES = 0.02
@@ -248,7 +248,9 @@ class _Linearised:
         """R with RᵀR = JᵀJ."""
         R = np.zeros((count, count))
         for part in batches(len(self.x), count * self.response[0].size):
-            J = self.quadrature.entrywise(self.factor.jacobian(self.y[part], self.x[part]), part).reshape(count, -1)
+            J = self.quadrature.entrywise(self.factor.jacobian(self.y[part], self.x[part]), part).reshape(
+                count, -1
+            )
             J = np.ascontiguousarray(J).view(float)
             R = R + J @ J.T if is_rough else triangular_factor(np.vstack([R, J.T]))
         return semidefinite_factor(R).T if is_rough else R
@@ -274,7 +276,9 @@ class _Linearised:
         for left in range(CORRECTIONS, -1, -1):
             if not moved.model.is_damped:
                 break
-            excess = self.quadrature.weighted(moved.model.system.at(self.quadrature.s) - self.response) - predicted
+            excess = (
+                self.quadrature.weighted(moved.model.system.at(self.quadrature.s) - self.response) - predicted
+            )
             if norm(excess) >= least:
                 break
             best = moved

@@ -40,7 +40,9 @@ class FullModel:
             model = as_large(model)
         self.monitor.show("sampling")
         self.surrogate = Surrogate(model, self.norm)
-        return self.sharper(NEAR * self.surrogate.target.size / SURROGATE_SHARE, order) or self.surrogate.target
+        return (
+            self.sharper(NEAR * self.surrogate.target.size / SURROGATE_SHARE, order) or self.surrogate.target
+        )
 
     def sharper(self, error: float, order: int = 0) -> Target | None:
         """A target that can measure this error, or that of truncating to this order; None if the last can."""

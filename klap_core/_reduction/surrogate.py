@@ -148,7 +148,9 @@ class Surrogate:
         """Frequencies, and the size of the last two surrogates' weighted difference there."""
         new, old = self._fit.target.system, self._before.target.system
         quadrature = self.target.quadrature(new, old, points=ROUGH_POINTS)
-        return quadrature.s.imag, np.linalg.norm(quadrature.weighted(new.at(quadrature.s) - old.at(quadrature.s)), axis=(1, 2))
+        return quadrature.s.imag, np.linalg.norm(
+            quadrature.weighted(new.at(quadrature.s) - old.at(quadrature.s)), axis=(1, 2)
+        )
 
     def _most_uncertain(self) -> Array:
         """New frequencies, spread as the difference is, and none of them next to a sample."""

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._linalg.arrays import Array, largest, norm, times
+from .._linalg.arrays import Array, largest, times
 from .._linalg.dynamics import Dynamics, System
 from .._linalg.schur import Subspace, decompose
 from .._linalg.tolerances import ERROR_BOUND, SOLVED_TOL

@@ -14,7 +14,7 @@ from .._linalg.frequencies import panels, span
 from .._models.model import validated
 from .._models.port_hamiltonian import PortHamiltonian
 from .._passivity.energy import port_hamiltonian
-from .._passivity.kinds import IMMITTANCE, Kind, KINDS
+from .._passivity.kinds import IMMITTANCE, KINDS, Kind
 from .._solvers.monitor import HistoryRecord
 from .._units import UNITS
 from .findings import CURVE_RANGE
@@ -75,7 +75,7 @@ class PassivationResult:
     lower_bound: float
     """No passive model with these A and B is closer; but see `floored`."""
     gap: float
-    """``1 - lower_bound / error``."""
+    """``1 - lower_bound / error``; or 0 if the error is no more than rounding, which has no bound."""
     converged: bool
     """Whether the gap is proven to be at most `tol`."""
     floored: bool

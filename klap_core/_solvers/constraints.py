@@ -9,14 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._linalg.arrays import EPS, Array, largest, nonzero, norm, svd, times
+from .._decomposition.changes import FreeTerms
+from .._linalg.arrays import EPS, Array, largest, nonzero, norm, times
 from .._linalg.direct import ROUNDING_FACTOR
 from .._linalg.dynamics import apply, apply_adjoint, fold, gradients
 from .._linalg.tolerances import SIGN_TOL, SOLVED_TOL
-from .._decomposition.changes import FreeTerms
-from .metric import RowScaling
 from .._passivity.kinds import IMMITTANCE
 from .cones import ConvexSet, Excess, PositiveReal
+from .metric import RowScaling
 from .problem import Problem
 
 # The equations are formed only if they have at most this many entries. The samples imply them anyway.

@@ -37,7 +37,7 @@ class Monitor:
     maxiter: int | None = None
     time_limit: float | None = None
     callback: Callable[[HistoryRecord], object] | None = None
-    started: float = field(default_factory=time.monotonic)
+    started: float = field(default_factory=lambda: time.monotonic())
     history: list[HistoryRecord] = field(default_factory=list)
     interrupted: str = ""
     _bar: Any = None
@@ -79,5 +79,7 @@ class Monitor:
 
         layout = "KLAP: {n} steps [{elapsed}{postfix}]"
         delay = 0 if wanted else DELAY
-        with tqdm(bar_format=layout, delay=delay, miniters=0, mininterval=0.05, leave=bool(wanted)) as self._bar:
+        with tqdm(
+            bar_format=layout, delay=delay, miniters=0, mininterval=0.05, leave=bool(wanted)
+        ) as self._bar:
             yield

@@ -182,7 +182,7 @@ def test_a_step_that_fails_the_verdict_is_not_returned(monkeypatch):
     def liar(problem, L0):
         yield Step("Newton", problem.metric.start + np.array([[1e-3, 0, 0]]), True, 1e3)
 
-    monkeypatch.setattr("klap_core._api.solve.auto", liar)
+    monkeypatch.setattr("klap_core._enforcement.search.auto", liar)
     assert worst_slack(matrices(passivate(*toy()))) > 0
 
 
@@ -239,10 +239,10 @@ def test_progress_is_silent_unless_asked_for(capsys):
 
 def test_progress_appears_on_long_runs_at_a_terminal(capsys, monkeypatch):
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
-    monkeypatch.setattr("klap_core._api.progress.DELAY", 1e6)
+    monkeypatch.setattr("klap_core._solvers.monitor.DELAY", 1e6)
     passivate(*toy())
     assert capsys.readouterr().err == ""
-    monkeypatch.setattr("klap_core._api.progress.DELAY", 0)
+    monkeypatch.setattr("klap_core._solvers.monitor.DELAY", 0)
     passivate(*toy())
     assert "KLAP" in capsys.readouterr().err
 

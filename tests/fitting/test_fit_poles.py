@@ -19,10 +19,13 @@ from klap_core import (
     TimeWindow,
     passivate,
 )
-from klap_core._api.moving import _PoleSearch
-from klap_core._api.options import Options, completed
-from klap_core._api.progress import Progress
+from klap_core._enforcement.search import solve
+from klap_core._enforcement.task import Method, Requirements, task_of
 from klap_core._fitting.gradient import parameters, with_parameters
+from klap_core._fitting.search import PoleSearch
+from klap_core._norms.norm import Norm
+from klap_core._passivity.kinds import KINDS
+from klap_core._solvers.monitor import Monitor
 
 
 def rms(fit, omega, data, weights=1):
@@ -32,17 +35,16 @@ def rms(fit, omega, data, weights=1):
 @pytest.mark.parametrize("kind", ["scattering", "immittance"])
 @pytest.mark.parametrize("dc", [False, True])
 def test_the_gradient_from_the_multipliers_matches_finite_differences(kind, dc, monkeypatch):
-    monkeypatch.setattr("klap_core._api.moving.ROUGH_TOL", 1e-7)
+    monkeypatch.setattr("klap_core._fitting.search.ROUGH_TOL", 1e-7)
     fit, omega, data = random_fit(1, 2, 2, kind)
     weight = Samples(omega, data)
     plain = fit.updated(passivate(fit, kind=kind, weight=weight, margin=0.01))
-    options = completed(Options, {"kind": kind, "weight": weight, "tol": 1e-7, "preserve_dc": dc})
-    search = _PoleSearch(plain.model(99), plain, [], options, np.inf, Progress())
-    gradient = search._optimum(fit.poles).derivatives()[0]
+    method = Method(1e-7)
+    task = task_of(plain.model(99), Requirements(KINDS[kind], keeps_dc=dc), Norm(weight, 2, 0), method)
+    search = PoleSearch(plain, solve(task, method, Monitor()), method, Monitor())
+    gradient = search.optimum(fit.poles).derivatives()[0]
     step = 1e-2 * gradient / np.linalg.norm(gradient)
-    up, down = (
-        search._optimum(with_parameters(fit.poles, parameters(fit.poles) + k * step)) for k in (1, -1)
-    )
+    up, down = (search.optimum(with_parameters(fit.poles, parameters(fit.poles) + k * step)) for k in (1, -1))
     assert gradient @ step == pytest.approx(np.log(up.error / down.error) / 2, rel=0.03)
 
 

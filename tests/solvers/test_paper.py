@@ -8,10 +8,12 @@ from support.models import acc, random_model, toy
 from support.reference import gramian, h2, lmi_optimum, matrices, worst_slack
 
 from klap_core import Band, ModelError, PassivationWarning, passivate
-from klap_core._decomposition.split import split
+from klap_core._enforcement.task import Method, Requirements, task_of
 from klap_core._linalg.frequencies import grid
 from klap_core._models.model import validated
-from klap_core._norms.weights import norm_of
+from klap_core._norms.norm import Norm
+from klap_core._norms.objective import objective_of
+from klap_core._passivity.kinds import IMMITTANCE
 from klap_core._solvers import paper
 from klap_core._solvers.lbfgs import lbfgs
 from klap_core._solvers.paper import Klap
@@ -20,8 +22,9 @@ METHODS = pytest.mark.parametrize("method", ["auto", "paper"])
 
 
 def parameterisation(model):
-    parts = split(validated(*model, None, 0, 100))
-    return Klap(parts.system, norm_of(None, parts, parts.basis)), parts
+    model = validated(*model, None, 0, 100)
+    task = task_of(model, Requirements(IMMITTANCE), Norm(None, len(model.D), 0), Method(1e-3, is_paper=True))
+    return Klap(task.parts.system, objective_of(task.norm, task.changes, task.parts)), task.parts
 
 
 @METHODS
