@@ -19,6 +19,7 @@ import scipy.linalg as la
 
 from .._errors import ModelError
 from .._linalg.arrays import EPS, Array, compact, largest, norm
+from .._linalg.scaling import equilibrate
 from .._linalg.schur import Subspace, amplified, groups, rotation, schur_poles, triangles
 from .._linalg.tolerances import (
     DEFAULT_TOL,
@@ -36,6 +37,10 @@ OFF_CENTRE = 1e-3
 FULL_SHARE = 0.75
 # The noise is first taken as one rounding unit. Data that were themselves computed can have this many.
 NOISE_LEVELS = (1, 100)
+# In any units, noise is at most this many rounding units of the equilibrated matrix. Graded Loewner models
+# need that much. It can pass off a pole as zero or infinite only from about eleven decades beyond the others.
+MOST_NOISE_IN_A = 100
+MOST_NOISE_IN_E = 1000
 # Poles count as noise only if they lie this factor beyond all that are left.
 NOISE_GAP = 1e3
 
@@ -205,25 +210,39 @@ def unplaced(pole: complex, discrete: bool) -> ModelError:
 
 
 def as_computed(pencil: Pencil, B: Array, C: Array, units: float) -> Pencil | None:
-    """The pencil with this many rounding units of normwise error on each block of E that looks computed."""
+    """The pencil with this many rounding units of normwise error on each block of E that looks computed.
+
+    Returns None if there is no such block.
+
+    A norm depends on the units of the states and equations, and the units in which the block was computed
+    are unknown. So the error is that of the equilibrated block. The caller's units may raise it by a bounded
+    factor, since the small rows of a graded Loewner model do carry the rounding of its large ones.
+    """
     if pencil.E is None or pencil.E_error is None:
         return None
     A_error = pencil.A_error.copy()
     E_error = pencil.E_error.copy()
     found = False
     for states in groups(pencil.E != 0):
-        A, E = (M[np.ix_(states, states)] for M in (pencil.A, pencil.E))
+        here = np.ix_(states, states)
+        A, E = pencil.A[here], pencil.E[here]
         if len(states) > 1 and _looks_computed(A, E, np.hstack([B[states], C.T[states]])):
-            A_error[np.ix_(states, states)] = units * EPS * norm(A)
-            E_error[np.ix_(states, states)] = units * EPS * norm(E)
+            scale = np.outer(*equilibrate(A, E))
+            for M, error, most in ((A, A_error, MOST_NOISE_IN_A), (E, E_error, MOST_NOISE_IN_E)):
+                equilibrated = norm(scale * M) / scale
+                error[here] = EPS * np.clip(units * norm(M), equilibrated, most * equilibrated)
             found = True
     return replace(pencil, A_error=A_error, E_error=E_error) if found else None
 
 
 def _looks_computed(A: Array, E: Array, ports: Array) -> bool:
-    """Cancellation leaves an exact zero now and then, so none of the tests asks for every entry."""
+    """Whether E has hardly any repeated entries, and A and the ports' columns hardly any zeros.
+
+    Cancellation leaves an exact zero now and then, so none of the tests asks for every entry.
+    """
+    mantissas = np.frexp(np.abs(E))[0]  # an entry is still repeated after a scaling by powers of two
     shares = (
-        len(np.unique(np.abs(E))) / E.size,
+        len(np.unique(mantissas)) / E.size,
         np.count_nonzero(A) / A.size,
         np.count_nonzero(ports) / max(ports[:, ports.any(axis=0)].size, 1),
     )
