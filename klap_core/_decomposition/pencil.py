@@ -1,9 +1,9 @@
-"""The rank of a matrix whose entries have known errors, by Gaussian elimination.
+"""The split of a pencil sE - A into its finite poles and its poles at infinity.
 
-An entry of a Schur complement counts if it exceeds its own first-order error. No change of units affects
-that test, so a small entry that is real stays, and one that is left over from cancellation goes.
-
-The pencil sE - A with the errors of its entries, and its split into a finite part and one at infinity.
+`deflate` reduces the pencil to a staircase form by Gaussian elimination, and then decouples the two parts.
+Every step needs the rank of a matrix whose entries have known errors. `eliminate` finds it by counting an
+entry of a Schur complement only if it exceeds its own first-order error. No change of units affects that
+test, so a small entry that is real stays, and one that is left over from cancellation goes.
 """
 
 from dataclasses import dataclass
@@ -25,101 +25,6 @@ PIVOT_RANGE = 1 / SAFE_CONDITION
 PLAINLY_REGULAR = TRANSFORMED_TOL
 # The root mean square of this many samples is hardly ever a thirtieth of the error that they stand for.
 SAMPLES = 4
-
-
-@dataclass(frozen=True)
-class Uncertain:
-    """A matrix, and a few random first-order changes of the size of its errors, as [sample, row, column].
-
-    Carried through a calculation, the samples keep the correlations that entrywise bounds would lose.
-    """
-
-    value: Array
-    samples: Array
-
-    @staticmethod
-    def within(value: Array, errors: Array, rng: np.random.Generator, count: int) -> "Uncertain":
-        return Uncertain(value, errors * rng.standard_normal((count, *value.shape)))
-
-
-@dataclass(frozen=True)
-class Elimination:
-    """M[rows, columns] is regular, and left · M and M · right vanish to within M's errors."""
-
-    rows: Array
-    columns: Array
-    left: Array
-    right: Array
-
-
-def eliminate(M: Uncertain, preference: Array | None = None) -> Elimination:
-    """Pivots up to M's rank. Columns with a higher `preference` are taken first."""
-    rows = columns = np.zeros(0, int)
-    while True:
-        left, right = _null_bases(M.value, rows, columns)
-        rest = left @ M.value @ right
-        error = EPS * np.abs(left) @ np.abs(M.value) @ np.abs(right)
-        error += np.sqrt(np.mean(np.abs(left @ M.samples @ right) ** 2, axis=0))
-        rest[np.abs(rest) <= SIGNIFICANT * error] = 0
-        if not rest.any():
-            return Elimination(rows, columns, left, right)
-        free_rows = others(rows, len(M.value))
-        free_columns = others(columns, len(right))
-        new_rows, new_columns = _pivots(rest, error, None if preference is None else preference[free_columns])
-        rows = np.r_[rows, free_rows[new_rows]]
-        columns = np.r_[columns, free_columns[new_columns]]
-
-
-def others(taken: Array, count: int) -> Array:
-    """The indices below `count` that are not taken."""
-    free = np.ones(count, bool)
-    free[taken] = False
-    return np.flatnonzero(free)
-
-
-def solve(M: Array, right_side: Array) -> Array:
-    """M⁻¹ · right_side, with pivots that do not depend on the units of the rows."""
-    if not M.size or not right_side.size:
-        return right_side
-    rows, columns = equilibrate(M)
-    return columns[:, None] * np.linalg.solve(rows[:, None] * M * columns, rows[:, None] * right_side)
-
-
-def _null_bases(M: Array, rows: Array, columns: Array) -> tuple[Array, Array]:
-    """The combinations of rows and of columns that these pivots clear, each an identity on the others."""
-    free_rows = others(rows, M.shape[0])
-    free_columns = others(columns, M.shape[1])
-    pivot = M[np.ix_(rows, columns)]
-    left = np.eye(M.shape[0], dtype=M.dtype)[free_rows]
-    right = np.eye(M.shape[1], dtype=M.dtype)[:, free_columns]
-    left[:, rows] = -solve(pivot.T, M[np.ix_(free_rows, columns)].T).T
-    right[columns] = -solve(pivot, M[np.ix_(rows, free_columns)])
-    return left, right
-
-
-def _pivots(M: Array, error: Array, preference: Array | None) -> tuple[Array, Array]:
-    """Rows and columns of a block that is regular beyond doubt; at least one entry."""
-    if preference is None:
-        # In units that even out the errors, the largest entries are also the surest.
-        rows, columns = equilibrate(error * (M != 0))
-    else:
-        columns = preference
-        size = np.abs(M * columns).max(axis=1)
-        rows = 1 / np.where(size > 0, size, np.inf)
-    live = np.outer(M.any(axis=1), M.any(axis=0))
-    scale = live * np.outer(rows, columns)
-    M = M * scale
-    R, order = la.qr(M, mode="r", pivoting=True, check_finite=False)
-    strengths = np.abs(np.diag(R))
-    least = max(PIVOT_RANGE * strengths[0], SIGNIFICANT * np.sqrt(len(M)) * largest(error * scale))
-    chosen = order[: max(int(np.sum(strengths > least)), 1)]
-    return la.qr(M[:, chosen].T, mode="r", pivoting=True, check_finite=False)[1][: len(chosen)], chosen
-
-
-def reciprocal_condition(M: Array) -> float:
-    factorise, estimate = la.get_lapack_funcs(("getrf", "gecon"), (M,))
-    lu, _, singular = factorise(M)
-    return 0.0 if singular else float(estimate(lu, np.linalg.norm(M, 1))[0])
 
 
 @dataclass(frozen=True)
@@ -147,9 +52,11 @@ class Pencil:
 
 @dataclass(frozen=True)
 class Weierstrass:
-    """(sE - A)⁻¹ is  right (sI - block)⁻¹ left  of `finite`, plus  right (s·block - I)⁻¹ left  of the rest.
+    """A pencil split into its finite part (S, R₁, L₁) and its part at infinity (N, R₂, L₂).
 
-    The block of a part at infinity vanishes, to rounding, when raised to the power `index`.
+        (sE - A)⁻¹ = R₁ (sI - S)⁻¹ L₁ + R₂ (sN - I)⁻¹ L₂
+
+    N to the power `index` is zero to rounding. The index is 0 if E is invertible.
     """
 
     finite: Subspace
@@ -158,7 +65,7 @@ class Weierstrass:
 
 
 def deflate(pencil: Pencil) -> Weierstrass:
-    """Split the pencil, one uncoupled group of states at a time."""
+    """Split the pencil, one uncoupled group of states at a time. A singular pencil raises ModelError."""
     A, E, I = pencil.A, pencil.E, np.eye(len(pencil.A))
     nothing = Subspace(I[:0, :0], I[:, :0], I[:0])
     if E is None:
@@ -183,10 +90,11 @@ def deflate(pencil: Pencil) -> Weierstrass:
 
 
 def _deflate_coupled(A: Array, E: Array, A_error: Array, E_error: Array) -> Weierstrass:
+    """Split one group of states: equilibrate it, reduce it to a staircase, and decouple the two blocks."""
     rows, columns = equilibrate(A, E)
     scale = np.outer(rows, columns)
     A, E, A_error, E_error = (scale * M for M in (A, E, A_error, E_error))
-    if reciprocal_condition(E) * largest(E) > PLAINLY_REGULAR * largest(E_error) / EPS:
+    if _reciprocal_condition(E) * largest(E) > PLAINLY_REGULAR * largest(E_error) / EPS:
         k = len(A)
         index = 0
         left = np.eye(len(A))
@@ -211,9 +119,10 @@ def _deflate_coupled(A: Array, E: Array, A_error: Array, E_error: Array) -> Weie
 def _staircase(
     A: Array, E: Array, A_error: Array, E_error: Array
 ) -> tuple[int, int, Array, Array, Array, Array]:
-    """(k, index, L, R, L A R, L E R): block triangular, with the k finite poles first.
+    """Reduce the pencil to block upper triangular form, with the k finite poles first.
 
-    Each step finds the equations without a derivative, and solves them for as many states.
+    Returns (k, index, L, R, L A R, L E R). Each step finds the equations without a derivative, and solves
+    them for as many states. The samples dA and dE follow the errors of the block that remains.
     """
     k = len(A)
     index = 0
@@ -223,8 +132,8 @@ def _staircase(
     L = np.eye(k, dtype=dtype)
     R = np.eye(k, dtype=dtype)
     rng = np.random.default_rng(0)
-    dA = Uncertain.within(A, A_error, rng, SAMPLES).samples
-    dE = Uncertain.within(E, E_error, rng, SAMPLES).samples
+    dA = _samples(A_error, rng)
+    dE = _samples(E_error, rng)
     while k:
         A_k = A[:k, :k]
         E_k = E[:k, :k]
@@ -235,21 +144,20 @@ def _staircase(
             break
         # The constraints H x = 0. An error in E tilts U, and so mixes the derivatives into them.
         derivatives = solve(E_k[np.ix_(kept, dynamic.columns)], A_k[kept])
-        H = _product(U, A_k, rng)
-        dH = H.samples + U @ dA - U @ dE[:, :, dynamic.columns] @ derivatives
-        solved = eliminate(Uncertain(H.value, dH), _smallness(E_k[kept]))
+        H = U @ A_k
+        dH = _product_error(U, A_k, rng) + U @ dA - U @ dE[:, :, dynamic.columns] @ derivatives
+        solved = eliminate(Uncertain(H, dH), _smallness(E_k[kept]))
         if len(solved.rows) < len(U):
             raise ModelError(
-                "The pencil sE - A is singular: its determinant is zero to rounding for every s, "
-                "so the model "
-                "has no transfer function. Remove the redundant equations or states, for example by "
+                "The pencil sE - A is singular: its determinant is zero to rounding for every s, so the "
+                "model has no transfer function. Remove the redundant equations or states, for example by "
                 "reducing to a lower order."
             )
         V = solved.right
         gone = solved.columns
-        dV = -solve(H.value[:, gone], np.eye(len(U))) @ (dH @ V)
+        dV = -solve(H[:, gone], np.eye(len(U))) @ (dH @ V)
         dA, dE = (
-            _product(M[kept], V, rng).samples + dM[:, kept] @ V + M[np.ix_(kept, gone)] @ dV
+            _product_error(M[kept], V, rng) + dM[:, kept] @ V + M[np.ix_(kept, gone)] @ dV
             for M, dM in ((A_k, dA), (E_k, dE))
         )
         on_rows = np.vstack([np.eye(k)[kept], U])
@@ -266,14 +174,119 @@ def _staircase(
     return k, index, L, R, A, E
 
 
-def _product(M: Array, X: Array, rng: np.random.Generator) -> Uncertain:
-    """M X, with the error of forming it."""
-    return Uncertain.within(M @ X, EPS * np.abs(M) @ np.abs(X), rng, SAMPLES)
+def _samples(errors: Array, rng: np.random.Generator) -> Array:
+    """Random matrices whose entries have these sizes, as [sample, row, column]."""
+    return errors * rng.standard_normal((SAMPLES, *errors.shape))
+
+
+def _product_error(M: Array, X: Array, rng: np.random.Generator) -> Array:
+    """Samples of the rounding error in the product M X."""
+    return _samples(EPS * np.abs(M) @ np.abs(X), rng)
 
 
 def _smallness(E: Array) -> Array:
-    """Eliminating a state adds its column of E to the others, so the smallest columns should go first."""
+    """The reciprocal size of each column of E, as the preference for eliminating its state.
+
+    Eliminating a state adds its column of E to the others, so the smallest columns should go first.
+    """
     if not E.any():
         return np.ones(E.shape[1])
     size = np.abs(E).max(axis=0)
     return 1 / np.maximum(size, size[size > 0].min())
+
+
+@dataclass(frozen=True)
+class Uncertain:
+    """A matrix, and a few random first-order changes of the size of its errors, as [sample, row, column].
+
+    Carried through a calculation, the samples keep the correlations that entrywise bounds would lose.
+    """
+
+    value: Array
+    samples: Array
+
+
+@dataclass(frozen=True)
+class Elimination:
+    """M[rows, columns] is regular, and left · M and M · right vanish to within M's errors."""
+
+    rows: Array
+    columns: Array
+    left: Array
+    right: Array
+
+
+def eliminate(M: Uncertain, preference: Array | None = None) -> Elimination:
+    """Find the rank of M, pivots of that rank, and bases of both null spaces.
+
+    `preference` has a weight for each column, and columns with a higher one are taken first.
+    """
+    rows = columns = np.zeros(0, int)
+    while True:
+        left, right = _null_bases(M.value, rows, columns)
+        rest = left @ M.value @ right
+        error = EPS * np.abs(left) @ np.abs(M.value) @ np.abs(right)
+        error += np.sqrt(np.mean(np.abs(left @ M.samples @ right) ** 2, axis=0))
+        rest[np.abs(rest) <= SIGNIFICANT * error] = 0
+        if not rest.any():
+            return Elimination(rows, columns, left, right)
+        free_rows = _others(rows, len(M.value))
+        free_columns = _others(columns, len(right))
+        new_rows, new_columns = _pivots(rest, error, None if preference is None else preference[free_columns])
+        rows = np.r_[rows, free_rows[new_rows]]
+        columns = np.r_[columns, free_columns[new_columns]]
+
+
+def _others(taken: Array, count: int) -> Array:
+    """The indices below `count` that are not taken."""
+    free = np.ones(count, bool)
+    free[taken] = False
+    return np.flatnonzero(free)
+
+
+def solve(M: Array, right_side: Array) -> Array:
+    """M⁻¹ · right_side, with pivots that do not depend on the units of the rows."""
+    if not M.size or not right_side.size:
+        return right_side
+    rows, columns = equilibrate(M)
+    return columns[:, None] * np.linalg.solve(rows[:, None] * M * columns, rows[:, None] * right_side)
+
+
+def _null_bases(M: Array, rows: Array, columns: Array) -> tuple[Array, Array]:
+    """The left and right bases for which left · M · right is the Schur complement of M[rows, columns]."""
+    free_rows = _others(rows, M.shape[0])
+    free_columns = _others(columns, M.shape[1])
+    pivot = M[np.ix_(rows, columns)]
+    left = np.eye(M.shape[0], dtype=M.dtype)[free_rows]
+    right = np.eye(M.shape[1], dtype=M.dtype)[:, free_columns]
+    left[:, rows] = -solve(pivot.T, M[np.ix_(free_rows, columns)].T).T
+    right[columns] = -solve(pivot, M[np.ix_(rows, free_columns)])
+    return left, right
+
+
+def _pivots(M: Array, error: Array, preference: Array | None) -> tuple[Array, Array]:
+    """Choose the rows and columns of a block of M that is regular in spite of `error`, by pivoted QR.
+
+    The block has at least one entry.
+    """
+    if preference is None:
+        # In units that even out the errors, the largest entries are also the surest.
+        rows, columns = equilibrate(np.where(M != 0, error, 0))
+    else:
+        columns = preference
+        size = np.abs(M * columns).max(axis=1)
+        rows = 1 / np.where(size > 0, size, np.inf)
+    live = np.outer(M.any(axis=1), M.any(axis=0))
+    scale = np.where(live, np.outer(rows, columns), 0)
+    M = M * scale
+    R, order = la.qr(M, mode="r", pivoting=True, check_finite=False)
+    strengths = np.abs(np.diag(R))
+    least = max(PIVOT_RANGE * strengths[0], SIGNIFICANT * np.sqrt(len(M)) * largest(error * scale))
+    chosen = order[: max(int(np.sum(strengths > least)), 1)]
+    return la.qr(M[:, chosen].T, mode="r", pivoting=True, check_finite=False)[1][: len(chosen)], chosen
+
+
+def _reciprocal_condition(M: Array) -> float:
+    factorise, estimate = la.get_lapack_funcs(("getrf", "gecon"), (M,))
+    lu, _, singular = factorise(M)
+    return 0.0 if singular else float(estimate(lu, np.linalg.norm(M, 1))[0])

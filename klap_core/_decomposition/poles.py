@@ -1,15 +1,12 @@
-"""First-order bounds on what errors in a pencil's entries do to its poles and subspaces: method (31).
+"""How far errors in a pencil's entries move its poles, and so on which side of the boundary each lies.
 
-On which side of the stability boundary each pole lies.
-
-A pole is on the boundary if rounding the pencil's entries could put it there, and that takes only a small
+`pole_bounds` and `basis_errors` give first-order bounds for the poles and their subspaces: method (31). From
+those, `place` puts a pole on the stability boundary if rounding the entries could put it there by a small
 move. Any other pole lies where the stored pencil has it. If that cannot be computed, the model is refused.
 
-Telling rounding noise in E from entries that are small and real.
-
-A matrix that was stamped or typed has zeros or repeated entries, and each of its entries is accurate on its
-own scale. One that came out of dense arithmetic, as a Loewner or a projected one does, has neither, and
-every entry carries the rounding of the largest. Whether that reading is right is for the response to tell.
+The errors of the entries depend on where the pencil came from. A matrix that was stamped or typed has zeros
+or repeated entries, and each entry is accurate on its own scale. One that came out of dense arithmetic, as a
+Loewner or a projected one does, has neither, and its errors are normwise. `as_computed` gives those.
 """
 
 from dataclasses import dataclass, replace
@@ -20,7 +17,7 @@ import scipy.linalg as la
 from .._errors import ModelError
 from .._linalg.arrays import EPS, Array, compact, largest, norm
 from .._linalg.scaling import equilibrate
-from .._linalg.schur import Subspace, amplified, groups, rotation, schur_poles, triangles
+from .._linalg.schur import Subspace, amplified, groups, rotation, schur_poles, touching, triangles
 from .._linalg.tolerances import (
     DEFAULT_TOL,
     ERROR_BOUND,
@@ -47,7 +44,7 @@ NOISE_GAP = 1e3
 
 @dataclass(frozen=True)
 class PoleBounds:
-    """For each pole of a Schur form, in the order of its diagonal."""
+    """The poles of a Schur form in the order of its diagonal, and three error bounds for each."""
 
     poles: Array
     rounding: Array  # how far the errors in the pencil's entries can move it
@@ -56,9 +53,12 @@ class PoleBounds:
 
 
 def pole_bounds(pencil: Pencil, space: Subspace, error: Array | None = None) -> PoleBounds:
-    """|δλ| ≤ |y|ᵀ (|δA| + |λ| |δE|) |x| / |yᵀ E x|, with the eigenvectors x and y of the pencil itself.
+    """Bound the errors of the poles of `space`, with the eigenvectors x and y of the pencil itself.
 
-    `error` is that of a refined block's diagonal. Without it the error is judged by the residual.
+        |δλ| ≤ |y|ᵀ (|δA| + |λ| |δE|) |x| / |yᵀ E x|
+
+    `error` is the error that refinement has left in each diagonal entry of the block. Without it, the error
+    of the computation is estimated from the residual.
     """
     S = space.block
     poles = schur_poles(S)
@@ -92,10 +92,10 @@ def pole_bounds(pencil: Pencil, space: Subspace, error: Array | None = None) -> 
 def basis_errors(
     pencil: Pencil, form: Weierstrass, space: Subspace, own: Array | None
 ) -> tuple[Array, Array]:
-    """Entrywise bounds on the errors of a subspace's right and left bases, as far as they leave it.
+    """Entrywise bounds on the errors of a subspace's right and left bases, in the shapes of those bases.
 
-    `own` marks, for each of its states, the finite poles that belong to the same cluster. It is None for
-    the subspace at infinity.
+    Only the error that points out of the subspace counts. `own` is a boolean [state, finite pole] that marks
+    the poles in each state's own cluster. It is None for the subspace at infinity.
     """
     U = rotation(form.finite.block)
     poles = schur_poles(form.finite.block)
@@ -115,7 +115,11 @@ def basis_errors(
 def _leak(
     pencil: Pencil, finite: Subspace, infinite: Subspace, index: int, space: Subspace, own: Array | None
 ) -> Array:
-    """The residual of a right basis, carried to each other pole and divided by the distance to it."""
+    """Bound the components of the right basis of `space` along all other poles.
+
+    The residual of the basis is projected on each other pole, and divided by the distance to it. `finite` has
+    the eigenvectors as its bases, and the vector of poles in place of a block.
+    """
     x = space.right
     T = space.block
     Ax = compact(pencil.A) @ x
@@ -143,7 +147,7 @@ def _leak(
 
 @dataclass(frozen=True)
 class Placement:
-    """For each pole."""
+    """Where each pole lies. One that is neither stable nor unstable is on the boundary."""
 
     stable: Array
     unstable: Array
@@ -158,11 +162,15 @@ def growth(poles: Array, discrete: bool) -> Array:
 
 
 def needs_refinement(bounds: PoleBounds, discrete: bool) -> bool:
+    """Whether some pole's distance from the boundary is known to less than half the digits."""
     return bool((bounds.error > HALF_DIGITS * np.abs(growth(bounds.poles, discrete))).any())
 
 
 def place(bounds: PoleBounds, discrete: bool, rates: Array | tuple[()] = ()) -> Placement:
-    """`rates` are frequencies that, like the poles, tell the model's scale."""
+    """Decide for each pole whether it is stable, unstable or on the boundary, or raise ModelError.
+
+    `rates` are further frequencies that, like the poles, tell the model's time scale.
+    """
     poles = bounds.poles
     distance = growth(poles, discrete)
     size = np.abs(poles)
@@ -172,7 +180,7 @@ def place(bounds: PoleBounds, discrete: bool, rates: Array | tuple[()] = ()) -> 
     damped = distance < -np.maximum(bounds.error, ERROR_BOUND * size)
     if not stable.all():
         clear = np.r_[size[size > radius], np.abs(rates)]
-        for members in groups(np.abs(poles[:, None] - poles) <= radius[:, None] + radius):
+        for members in touching(poles, radius):
             if not (stable[members].all() or unstable[members].all()):
                 # The origin has no size of its own, so there a move is measured against the next pole.
                 scale = max(abs(poles[members].mean()), clear.min() if len(clear) else np.inf)
@@ -183,9 +191,10 @@ def place(bounds: PoleBounds, discrete: bool, rates: Array | tuple[()] = ()) -> 
 
 
 def _side(bounds: PoleBounds, members: Array, scale: float, discrete: bool) -> Array:
-    """-1, 0 or 1 for each pole of a cluster whose discs reach the boundary.
+    """Place the poles of a cluster that reaches the boundary: -1 is stable, 0 on it and 1 unstable.
 
-    Rounding splits a multiple pole into a ring and leaves the mean in place, so the mean decides.
+    Rounding splits a multiple pole into a ring and leaves the mean in place, so the mean decides. Only a move
+    that is small beside `scale` is put down to rounding.
     """
     poles = bounds.poles[members]
     mean = poles.mean()
@@ -241,22 +250,23 @@ def _looks_computed(A: Array, E: Array, ports: Array) -> bool:
     Cancellation leaves an exact zero now and then, so none of the tests asks for every entry.
     """
     mantissas = np.frexp(np.abs(E))[0]  # an entry is still repeated after a scaling by powers of two
-    shares = (
-        len(np.unique(mantissas)) / E.size,
-        np.count_nonzero(A) / A.size,
-        np.count_nonzero(ports) / max(ports[:, ports.any(axis=0)].size, 1),
-    )
-    return all(share > FULL_SHARE for share in shares[: 2 + ports.any()])
+    filled = [A, ports[:, ports.any(axis=0)]] if ports.any() else [A]
+    is_full = all(np.count_nonzero(M) > FULL_SHARE * M.size for M in filled)
+    return is_full and len(np.unique(mantissas)) > FULL_SHARE * E.size
 
 
 def is_far_beyond(form: Weierstrass, fastest: float) -> bool:
-    """Whether the stored pencil has the poles that `form` puts at infinity far beyond this one."""
+    """Whether the poles that `form` puts at infinity are, as stored, far beyond the frequency `fastest`."""
     return bool(np.abs(np.linalg.eigvals(form.infinite.block)).max(initial=0.0) * fastest * NOISE_GAP < 1)
 
 
 def with_noise_at_the_origin(sharp: PoleBounds, noisy: PoleBounds, discrete: bool) -> PoleBounds:
-    """An integrator has no size that its error could be relative to, so it takes the noise of the whole."""
-    is_noise = np.abs(sharp.poles - discrete) <= noisy.rounding
+    """The entrywise bounds `sharp`, with the normwise ones `noisy` for poles that those cannot tell from DC.
+
+    An integrator has no size that its error could be relative to, so it takes the noise of the whole pencil.
+    """
+    origin = 1.0 if discrete else 0.0
+    is_noise = np.abs(sharp.poles - origin) <= noisy.rounding
     return replace(
         sharp,
         rounding=np.where(is_noise, noisy.rounding, sharp.rounding),

@@ -9,8 +9,6 @@ pencil with exactly the caller's poles. It is nearly block diagonal, and each st
 Poles that such a step cannot tell apart are decomposed again, together and on their own scale.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 import scipy.linalg as la
 
@@ -28,27 +26,26 @@ MOST_STEPS = 8
 TWOFOLD = 1e-10
 
 
-@dataclass(frozen=True)
-class Refined:
-    form: Weierstrass
-    error: Array  # for each finite state, how far its diagonal entry may still be off
+def refine(pencil: Pencil, form: Weierstrass, discrete: bool) -> tuple[Weierstrass, Array]:
+    """Improve a form whose finite block is in real Schur form, until only its own rounding is left.
 
-
-def refine(pencil: Pencil, form: Weierstrass, discrete: bool) -> Refined:
-    """Improve a form whose finite block is in real Schur form, until only its own rounding is left."""
+    Returns the new form and, for each finite state, how far its diagonal entry may still be off.
+    """
     last = np.inf
     for step in range(MOST_STEPS):
-        refined, size = _step(pencil, form, discrete)
-        form = refined.form
+        form, error, size = _step(pencil, form, discrete)
         # The size of a step towards infinity has no natural unit, so it takes a second one to judge it.
         if (size < HALF_DIGITS and (step or not form.index)) or last / 2 < size < LARGEST_STEP:
             break
         last = size
-    return refined
+    return form, error
 
 
-def _step(pencil: Pencil, form: Weierstrass, discrete: bool) -> tuple[Refined, float]:
-    """One step, and its size: infinite if some poles had to be decomposed again."""
+def _step(pencil: Pencil, form: Weierstrass, discrete: bool) -> tuple[Weierstrass, Array, float]:
+    """Take one Newton step, and return the new form, the errors of its diagonal and the size of the step.
+
+    The size is infinite if some poles had to be decomposed again.
+    """
     whole = joined([form.finite, form.infinite])
     k = len(form.finite)
     A = accurate.sandwich(whole.left, pencil.A, whole.right)
@@ -60,6 +57,8 @@ def _step(pencil: Pencil, form: Weierstrass, discrete: bool) -> tuple[Refined, f
     Y, Z = np.zeros((2, *A.shape), A.dtype)
     Y[:k, :k] = finite.Y
     Z[:k, :k] = finite.Z
+
+    # The coupling with the part at infinity is removed by a series that ends, because N is nilpotent.
     normaliser = solve(A[k:, k:], np.eye(len(A) - k))
     A[k:], E[k:], left = normaliser @ A[k:], normaliser @ E[k:], whole.left.astype(A.dtype)
     left[k:] = normaliser @ left[k:]
@@ -78,19 +77,20 @@ def _step(pencil: Pencil, form: Weierstrass, discrete: bool) -> tuple[Refined, f
     space, error, redone = finite.blocks(Subspace(S, right[:, :k], left[:k]), error, rounding, discrete)
     crossing = np.einsum("ij,ji->i", np.abs(Z[:k, k:]), np.abs(Z[k:, :k]))
     size = np.inf if redone else max(largest(finite.Y), largest(finite.Z), np.sqrt(largest(crossing)))
-    return Refined(Weierstrass(space, Subspace(N, right[:, k:], left[k:]), form.index), error), size
+    return Weierstrass(space, Subspace(N, right[:, k:], left[k:]), form.index), error, size
 
 
 def _rounding(pencil: Pencil, space: Subspace) -> Array:
-    """What the errors of the pencil's entries do to each entry of the block."""
+    """Bound the effect of the errors in the pencil's entries on each entry of the block of `space`."""
     right = np.abs(space.right)
     return np.abs(space.left) @ (pencil.A_error @ right + pencil.error_of_E(right) @ np.abs(space.block))
 
 
 def _untangled(block: Array, before: Array, discrete: bool) -> Subspace | None:
-    """The diagonal form of a block that was left triangular only because its coordinates are very skew.
+    """Diagonalise a block that was left triangular only because its coordinates are very skew.
 
-    Its poles must have stayed in place, which the ring of a multiple pole does not.
+    Returns None unless its poles stay where they were in `before`, which the ring of a multiple pole does
+    not.
     """
     old = schur_poles(before)
     if norm(block) < SAFE_CONDITION * largest(old):
@@ -102,7 +102,13 @@ def _untangled(block: Array, before: Array, discrete: bool) -> Subspace | None:
 
 
 class _Coupling:
-    """The step for the finite poles: S Z - Z S = Ê S - Â and Y S - S Y = S Ê - Â, off the diagonal blocks."""
+    """The Newton step Y, Z among the finite poles, from the Schur form S and the projected pencil (Â, Ê).
+
+        S Z - Z S = Ê S - Â   and   Y S - S Y = S Ê - Â,   off the diagonal blocks.
+
+    `clusters` lists the groups of states between which the step would be too large, and is not taken.
+    `ignored` has, for each pole, the coupling within `noise` that was left in place.
+    """
 
     def __init__(self, S: Array, A: Array, E: Array, noise: Array) -> None:
         self.S, self.A, self.E = S, A, E
@@ -114,14 +120,13 @@ class _Coupling:
         for states in self.triangles:
             self.same_block[np.ix_(states, states)] = True
         if self.triangles:
-            T += np.triu(U.conj().T @ S @ U, 1) * self.same_block
+            T += np.where(self.same_block, np.triu(U.conj().T @ S @ U, 1), 0)
         self.T = T
 
         # In these coordinates the two poles of a pair are two blocks of their own.
         A, E = (U.conj().T @ M @ U for M in (A, E))
         self.diagonals = np.diag(A), np.diag(E)
-        E = E * ~self.same_block
-        A = A * ~self.same_block
+        A, E = (np.where(self.same_block, 0, M) for M in (A, E))
         right_side = E @ T - A if self.triangles else E * self.poles - A
         left_side = A - T @ E if self.triangles else A - self.poles[:, None] * E
         # Between poles that are all but equal, a coupling of the size of rounding is left alone.
@@ -129,9 +134,9 @@ class _Coupling:
         gaps = np.abs(self.poles[:, None] - self.poles)
         coupling = np.abs(right_side)
         negligible = (coupling <= 4 * EPS * size + noise) & (coupling > HALF_DIGITS * gaps)
-        self.ignored = np.sum(coupling * negligible, axis=1)
-        Z = self._sylvester(right_side * ~negligible)
-        Y = np.where(negligible | (gaps == 0), -E - Z, self._sylvester(left_side * ~negligible))
+        self.ignored = np.sum(coupling, axis=1, where=negligible)
+        Z, Y = (self._sylvester(np.where(negligible, 0, side)) for side in (right_side, left_side))
+        Y = np.where(negligible | (gaps == 0), -E - Z, Y)
 
         unresolved = ~(np.maximum(np.abs(Y), np.abs(Z)) < LARGEST_STEP)
         self.clusters = []
@@ -143,7 +148,7 @@ class _Coupling:
         self.Y, self.Z = ((U @ M @ U.conj().T).real for M in (Y, Z))
 
     def _sylvester(self, right_side: Array) -> Array:
-        """Z with T Z - Z T = right_side, which is zero on the diagonal blocks."""
+        """Solve T Z - Z T = right_side, where Z and the right side are zero on the diagonal blocks."""
         with np.errstate(all="ignore"):  # equal poles give no step, and are then decomposed again
             Z = np.where(right_side == 0, 0, right_side / (self.poles[:, None] - self.poles))
             for states in self.triangles:
@@ -158,7 +163,10 @@ class _Coupling:
     def blocks(
         self, space: Subspace, error: Array, rounding: Array, discrete: bool
     ) -> tuple[Subspace, Array, bool]:
-        """The space with its new diagonal blocks, their errors, and whether any was decomposed again."""
+        """Give the corrected bases in `space` their new diagonal blocks, Ê⁻¹Â for each.
+
+        Returns the new subspace, the errors of its diagonal, and whether any block was decomposed again.
+        """
         single = np.ones(len(self.S), bool)
         for states in self.clusters:
             single[states] = False
@@ -184,7 +192,7 @@ class _Coupling:
 
         A, E = (np.where(single, each, 1) for each in self.diagonals)
         S = (self.U @ np.diag(A / E) @ self.U.conj().T).real
-        first = np.flatnonzero(np.diag(self.S, -1) * single[1:])
+        first = np.flatnonzero((np.diag(self.S, -1) != 0) & single[1:])
         S[first, first] = S[first + 1, first + 1] = (A / E)[first].real
         S[first + 1, first] = -S[first, first + 1]
         left = (self.U @ np.diag(1 / E) @ self.U.conj().T).real @ space.left

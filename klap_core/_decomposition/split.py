@@ -1,4 +1,9 @@
-"""Decomposing a model into its parts."""
+"""The decomposition of a model into a stable part, lossless terms and unstable terms: method (30).
+
+`split` deflates the poles at infinity, puts the rest in Schur form, refines that, places each pole, and
+gathers the poles that are not stable into clusters. `require_accurate` then compares the sum of the terms
+with direct solves on the model's own matrices.
+"""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -55,7 +60,10 @@ def split(model: Model) -> Decomposition:
 
 
 def _split_by_best_reading(model: Model) -> Decomposition:
-    """With noise in E put at infinity if the response bears that out, and else with every entry as it is."""
+    """Decompose the model with the noise in a computed E put at infinity, or else with E as it is stored.
+
+    Noise is put at infinity only if its poles are far beyond the others, and the response does not change.
+    """
     pencil = Pencil.rounded(model.A, model.E)
     readings = [as_computed(pencil, model.B, model.C, units) for units in NOISE_LEVELS]
     for noisy in filter(None, readings):
@@ -70,6 +78,10 @@ def _split_by_best_reading(model: Model) -> Decomposition:
 
 
 def _split(model: Model, pencil: Pencil, form: Weierstrass, noisy: Pencil | None) -> Decomposition:
+    """Decompose the model from its deflated `form`, with the errors that `pencil` states.
+
+    `noisy` is the same pencil with normwise errors, if those are to count for poles at the origin.
+    """
     form, bounds = _decomposed(model, pencil, form)
     if noisy is not None:
         bounds = with_noise_at_the_origin(bounds, pole_bounds(noisy, form.finite), model.discrete)
@@ -83,7 +95,10 @@ def _split(model: Model, pencil: Pencil, form: Weierstrass, noisy: Pencil | None
 
 
 def _decomposed(model: Model, pencil: Pencil, form: Weierstrass) -> tuple[Weierstrass, PoleBounds]:
-    """The form with its finite part in real Schur form, as accurate as the caller's pencil allows."""
+    """Put the finite part of `form` in real Schur form, and bound the errors of its poles.
+
+    The form is refined unless it is exact, or E is diagonal and the poles are accurate enough already.
+    """
     finite = form.finite
     if model.is_complex:
         real = real_coordinates(finite.block, finite.left @ model.B, model.C @ finite.right)
@@ -96,14 +111,15 @@ def _decomposed(model: Model, pencil: Pencil, form: Weierstrass) -> tuple[Weiers
     divided = model.E is None or np.count_nonzero(finite.left) == len(finite) == len(model.A)
     exact = divided and np.count_nonzero(space.right) == len(space)
     if len(space) and not exact and (not divided or needs_refinement(bounds, model.discrete)):
-        refined = refine(pencil, form, model.discrete)
-        return refined.form, pole_bounds(pencil, refined.form.finite, refined.error)
+        form, error = refine(pencil, form, model.discrete)
+        return form, pole_bounds(pencil, form.finite, error)
     return form, bounds
 
 
 def _parts(
     model: Model, pencil: Pencil, form: Weierstrass, bounds: PoleBounds, placement: Placement
 ) -> Decomposition:
+    """Separate the stable subspace from the other poles, and make a term of each cluster of those."""
     stable = form.finite
     is_stable = placement.stable
     lossless: list[Term] = [] if model.proportional is None else [Proportional(model)]
@@ -136,7 +152,7 @@ def _modes(
     placement: Placement,
     visibility: Visibility,
 ) -> list[tuple[Mode, Array]]:
-    """The clusters of the poles that are not stable, each with the indices of its poles."""
+    """Split `rest`, the subspace that is not stable, into clusters, each with its indices into `poles`."""
     index = np.flatnonzero(~placement.stable)
     spaces = clusters(rest.block, poles[index], placement.radius[index])
     whole = joined(spaces).inside(rest.right, rest.left)
@@ -156,9 +172,10 @@ def _modes(
 
 
 def _ripples(parts: Decomposition, poles: Array, placement: Placement) -> Array:
-    """The poles taken for lossless that are barely damped and barely coupled, and so are stable after all.
+    """Mark the poles that were taken for lossless, but are barely damped and barely coupled.
 
-    With a residue of the size of its damping, such a pole is an ordinary resonance of any sign.
+    With a residue of the size of its damping, such a pole is an ordinary stable resonance, and the residue
+    may have any sign. If the sign matters and the damping cannot be resolved, the model is refused.
     """
     found = np.zeros(len(poles), bool)
     modes = [mode for mode in parts.lossless if mode.oscillates and mode.present and mode.simple]
@@ -176,15 +193,16 @@ def _ripples(parts: Decomposition, poles: Array, placement: Placement) -> Array:
 
 
 def _visibility(model: Model, poles: Array, placement: Placement) -> Visibility:
-    ends = np.abs(poles**2 - 1) if model.discrete else np.abs(poles)
-    points = probes(
-        model, np.r_[model.time.warped(poles[placement.stable | (ends > placement.radius)]), model.rates]
-    )
+    """Find the least change that would show in the response, at points over the range of the poles."""
+    from_ends = np.abs(poles**2 - 1) if model.discrete else np.abs(poles)
+    sets_scale = placement.stable | (from_ends > placement.radius)
+    points = probes(model, np.r_[model.time.warped(poles[sets_scale]), model.rates])
     G, rounding = model.respond(points)
     return Visibility(points, np.nan_to_num(ROUNDING_LIMIT * np.abs(G).max(axis=(1, 2)) + rounding))
 
 
 def _require_real_polynomial(parts: Decomposition) -> None:
+    """Refuse a complex realisation whose constant term or coefficient of s is not real."""
     ends = [mode for mode in parts.lossless if mode.at_infinity]
     D = parts.model.D + sum(mode.constant for mode in ends)
     gain = max(largest(parts.system.at(np.array(span(parts.dynamics.poles)))), parts.split_gain)
@@ -194,20 +212,19 @@ def _require_real_polynomial(parts: Decomposition) -> None:
 
 
 def probes(model: Model, poles: Array) -> Array:
-    """Points s or z that cover the range of these poles, or of their continuous images."""
+    """Points s or z, just off the boundary, that cover the range of these poles in continuous time."""
     slowest, fastest = span(poles)
     count = FEWEST_PROBES + int(np.log10(fastest / slowest) / 2)
     return model.time.unwarped(np.geomspace(slowest, fastest, count) * (PROBE_DAMPING + 1j))
 
 
 def mismatch(parts: Decomposition) -> float:
-    """By what share the sum of the parts differs from the model."""
-    if parts.model.E is None and np.count_nonzero(parts.stable.right) == len(parts.model.A) == len(
-        parts.stable
-    ):
+    """The largest relative difference at the probes between the sum of the terms and direct solves."""
+    model, stable = parts.model, parts.stable
+    if model.E is None and np.count_nonzero(stable.right) == model.order == len(stable):
         return 0.0  # the states were only reordered
-    points = probes(parts.model, parts.poles)
-    direct, rounding = parts.model.respond(points)
+    points = probes(model, parts.poles)
+    direct, rounding = model.respond(points)
     summed = parts.at(points)
     if largest(direct) <= largest(rounding) / np.sqrt(EPS) and largest(summed) <= largest(rounding):
         return 0.0  # the response cancels to nothing, so there is nothing to compare
@@ -222,7 +239,7 @@ def mismatch(parts: Decomposition) -> float:
 
 
 def require_accurate(parts: Decomposition) -> Decomposition:
-    """Refuse parts that do not add up to the model; else note how well they do."""
+    """Refuse a decomposition that does not add up to the model, or return it with the mismatch recorded."""
     share = mismatch(parts)
     if not share <= WORST_MISMATCH:
         raise ill_conditioned(f"two ways to compute its response differ by {share:.0e}")
@@ -232,7 +249,6 @@ def require_accurate(parts: Decomposition) -> Decomposition:
 def ill_conditioned(symptom: str) -> ModelError:
     return ModelError(
         f"The realisation is too ill-conditioned: {symptom}, so no verdict could be trusted. Balance or "
-        "reduce it. For a transfer function of high order or with a short sample time, "
-        "work in state-space form "
-        "from the start."
+        "reduce it. For a transfer function of high order or with a short sample time, work in "
+        "state-space form from the start."
     )

@@ -13,7 +13,7 @@ Twofold = tuple[Array, Array]
 
 
 def product(M: Array, X: Array) -> Twofold:
-    """M X, for real or complex matrices."""
+    """M X for real or complex matrices, as its rounded value and what the rounding lost."""
     if np.iscomplexobj(M):
         return product(np.hstack([M.real, M.imag]), np.vstack([X, 1j * X]))
     if np.iscomplexobj(X):
@@ -62,7 +62,7 @@ def _exponents(M: Array, axis: int) -> Array:
 
 
 def _slices(M: Array, bits: int, axis: int) -> tuple[Array, Array, Array]:
-    """Two slices of this many bits each, counted from the largest entry along the axis, and the rest."""
+    """Cut M into two slices of this many bits, counted from the largest entry along the axis, and a rest."""
     shifter = np.ldexp(0.75, _exponents(M, axis) + 53 - bits)
     first = (M + shifter) - shifter
     rest = M - first
@@ -87,6 +87,7 @@ def _two_product(a: Array, b: Array) -> Twofold:
 
 
 def _halves(a: Array) -> Twofold:
+    """Veltkamp's split of each entry into two halves whose products are exact."""
     shifted = a * (2.0**27 + 1)
     high = shifted - (shifted - a)
     return high, a - high

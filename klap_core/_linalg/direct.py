@@ -20,7 +20,11 @@ REFINEMENTS = 3
 
 
 def respond(A: Any, E: Any, B: Array, C: Array, points: Array) -> tuple[Array, Array]:
-    """C (sE - A)⁻¹ B at each point, and what rounding the entries can do to it. A and E may be sparse."""
+    """Evaluate C (sE - A)⁻¹ B at each point by LU solves. A and E may be sparse, and E may be None.
+
+    Returns the response as [point, output, input], and for each point how far rounding the entries can move
+    it.
+    """
     G = np.zeros((len(points), len(C), B.shape[1]), complex)
     rounding = np.zeros(len(points))
     n = A.shape[0]
@@ -48,16 +52,23 @@ def _respond(pencil: "_Shifted", B: Array, C: Array, points: Array) -> tuple[Arr
 
 
 def needs_precision(G: Array, rounding: Array) -> bool:
+    """Whether rounding may cost the response enough digits to call for residuals in twice the precision."""
     return bool((rounding > PLAIN_ENOUGH * np.abs(G).max(initial=0.0, where=np.isfinite(G))).any())
 
 
 def combined(C: Array, x: Array, y: Array, residual: Array) -> Array:
-    """C x + yᵀ · residual, in which the errors of the states x and of the costates y multiply."""
+    """C x + yᵀ · residual, as [s, output, input], from arguments that are [state, s, port].
+
+    The error of this sum is the product of the errors in the states x and in the costates y.
+    """
     return times(C, x).swapaxes(0, 1) + y.transpose(1, 2, 0) @ residual.swapaxes(0, 1)
 
 
 def corrected(A: Any, E: Any, B: Array, C: Array, points: Array, x: Array, y: Array) -> tuple[Array, Array]:
-    """The response from approximate x and y, as [state, s, port], and the effect of rounding on it."""
+    """The response and its rounding as in `respond`, from approximate states x and costates y.
+
+    Both are [state, s, port], with x ≈ (sE - A)⁻¹ B and y ≈ (sE - A)⁻ᵀ Cᵀ.
+    """
     residual = B[:, None] + times(A, x) - points[:, None] * (x if E is None else times(E, x))
     G = combined(C, x, y, residual)
     x = np.linalg.norm(x, axis=2)
@@ -84,7 +95,7 @@ class _Shifted:
         self.entries = 10 * self._A.nnz if self.sparse else n * n
 
     def factorised(self, points: Array) -> Callable[[Array, bool], Array]:
-        """A solver for each matrix, or its transpose, with right sides as [state, s, column]."""
+        """Factorise at all points, and return solve(right_side, transposed) for arrays [state, s, column]."""
         solvers = [solver(s * self._E - self._A) for s in points]
 
         def solve(right_side: Array, transposed: bool) -> Array:
@@ -100,7 +111,7 @@ def identity_like(M: Any) -> Any:
 
 
 def solver(M: Any) -> Callable[[Array, bool], Array]:
-    """A function that solves with the complex matrix M or its transpose. It gives NaN if M is singular."""
+    """Factorise the complex M, and return solve(right_side, transposed). That gives NaN if M is singular."""
     return _sparse_solver(M) if scipy.sparse.issparse(M) else _dense_solver(M)
 
 
@@ -111,7 +122,7 @@ def _dense_solver(M: Array) -> Callable[[Array, bool], Array]:
     def solve(right_side: Array, transposed: bool) -> Array:
         before, after = (columns, rows) if transposed else (rows, columns)
         x = la.lapack.zgetrs(lu, pivots, before[:, None] * right_side, trans=int(transposed))[0]
-        return after[:, None] * x * (np.nan if singular else 1)
+        return np.full_like(x, np.nan) if singular else after[:, None] * x
 
     return solve
 

@@ -19,7 +19,7 @@ SAME_POINT = 1e-6
 # A minimum whose sign is all that counts is settled once it can fall by no more than this share.
 SETTLED = 0.1
 
-
+Curve = Callable[[Array], Array]
 _gauss = cache(np.polynomial.legendre.leggauss)
 
 
@@ -30,7 +30,7 @@ def span(poles: Array) -> tuple[float, float]:
 
 
 def panels(poles: Array, low: float, high: float, width: float) -> Array:
-    """Edges from low to high, no panel wider than `width` times its distance to the nearest pole."""
+    """The edges of panels from low to high, none wider than `width` times its distance to the poles."""
     poles = np.unique(poles[poles.imag >= 0])
     slowest = span(poles)[0]
     octaves = slowest * 2.0 ** np.arange(-1, np.log2(max(high / slowest, 1)))
@@ -80,7 +80,7 @@ def quadrature(
 
 
 def _by_phase(edges: Array, poles: Array) -> Array:
-    """The edges with enough more that all poles together turn the phase by at most a radian on a panel."""
+    """Add edges until all poles together turn the phase by at most a radian on each panel."""
     phase = np.concatenate(
         [
             np.arctan2(edges[part, None] - poles.imag, -poles.real).sum(axis=1)
@@ -91,13 +91,14 @@ def _by_phase(edges: Array, poles: Array) -> Array:
     return np.interp(np.arange(counts[-1] + 1), counts, edges)
 
 
-Curve = Callable[[Array], Array]
-
-
 def local_minima(
     curve: Curve, omega: Array, values: Array, below: float, steps: int, share: float = SETTLED
 ) -> tuple[Array, Array]:
-    """The local minima of the sampled curve that may lie under `below`: where, and how low to this share."""
+    """Locate the local minima of a curve that may lie under `below`, from its `values` on the grid `omega`.
+
+    Returns their frequencies and their values. The brackets are narrowed at most `steps` times, until no
+    minimum can fall by more than `share` of its value.
+    """
     padded = np.concatenate([[np.inf], values, [np.inf]])
     index = np.flatnonzero((values <= padded[:-2]) & (values < padded[2:]))
     around = np.clip(index[:, None] + np.array([-1, 0, 1]), 0, len(omega) - 1)
@@ -116,7 +117,10 @@ def local_minima(
 
 
 def _narrow(curve: Curve, x: Array, y: Array) -> tuple[Array, Array]:
-    """Shrink each bracket of three points, by its parabola's vertex and by halving both sides."""
+    """Shrink the brackets x with the values y, both [bracket, 3], around their lowest points.
+
+    Each gets three new points: the vertex of its parabola, and the middles of both sides.
+    """
     left = x[:, 1] - x[:, 0]
     right = x[:, 2] - x[:, 1]
     p = right * (y[:, 0] - y[:, 1])
@@ -142,7 +146,7 @@ def _narrow(curve: Curve, x: Array, y: Array) -> tuple[Array, Array]:
 
 
 def sign_changes(curve: Curve, inside: Array, outside: Array) -> Array:
-    """Where the curve changes sign between points at which it is negative and points at which it is not."""
+    """Bisect between the points `inside`, where the curve is negative, and `outside`, where it is not."""
     for _ in range(BISECTIONS):
         middle = (inside + outside) / 2
         negative = curve(middle) < 0

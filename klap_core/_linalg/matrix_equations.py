@@ -1,9 +1,10 @@
-"""Lyapunov equations, input-normal coordinates, and the positive-real Riccati equation
+"""The matrix equations of a stable model: Lyapunov's, and the positive-real Riccati equation
 
     Aᵀ X + X A + (Cᵀ - X B) R⁻¹ (C - Bᵀ X) = 0,   R = D + Dᵀ.
 
-In input-normal coordinates the Gramian is I and A + Aᵀ = -B Bᵀ. Hammarling's recursion gives them one pole at
-a time and never inverts the Gramian's factor, so they are exact to rounding even for uncontrollable states.
+The Lyapunov equation is solved for the Gramian, or for its factor by `input_normal`. The Riccati equation has
+three solvers: by a Schur form for a definite R, from the zeros of Φ where the check has found them already,
+and by doubling for an R that is nearly singular.
 """
 
 from collections.abc import Callable
@@ -71,7 +72,12 @@ def gramian(dynamics: Dynamics) -> Array:
 
 
 def input_normal(dynamics: Dynamics) -> tuple[Array, Array, Array]:
-    """(Aₙ, Bₙ, R) with A R = R Aₙ, B = R Bₙ and Aₙ + Aₙᵀ = -Bₙ Bₙᵀ; the Gramian is R Rᵀ."""
+    """Transform to input-normal coordinates, in which the Gramian is I.
+
+    Returns (Aₙ, Bₙ, R) with A R = R Aₙ, B = R Bₙ and Aₙ + Aₙᵀ = -Bₙ Bₙᵀ, so the old Gramian is R Rᵀ.
+    Hammarling's recursion takes one pole at a time and never inverts R, so the result is exact to rounding
+    even for uncontrollable states.
+    """
     A = dynamics.A
     rest = dynamics.B.copy()
     An, Bn, R = np.zeros_like(A), np.zeros_like(rest), np.zeros_like(A)
@@ -92,7 +98,7 @@ def input_normal(dynamics: Dynamics) -> tuple[Array, Array, Array]:
 
 
 def _normalise_block(A: Array, B: Array) -> tuple[Array, Array, Array]:
-    """The same for one real pole or one complex pair."""
+    """(Aₙ, Bₙ, R) as in `input_normal`, for one real pole or one complex pair."""
     size = largest(B)
     trace = np.trace(A)
     m = B.shape[1]
@@ -152,7 +158,10 @@ def riccati_from_zeros(
 
 
 def _null_vectors(M: Array) -> Array:
-    """For a stack of all but singular matrices, by inverse iteration on M*M; real where M is."""
+    """A null vector for each of a stack of nearly singular matrices, as [matrix, entry].
+
+    It comes from one step of inverse iteration on M*M, and is real where M is.
+    """
     count, m = M.shape[:2]
     if m == 1:
         return np.ones((count, 1))
@@ -165,9 +174,10 @@ def _null_vectors(M: Array) -> Array:
 
 
 def riccati_by_doubling(A: Array, B: Array, C: Array, D: Array) -> Array | None:
-    """The minimal solution, as the energy that can be drawn over ever doubled horizons; or None.
+    """The minimal solution, as the energy that can be drawn over ever doubled horizons; None if that fails.
 
-    It inverts G(1) + G(1)ᵀ and never R, so R may be all but singular. The poles should surround 1.
+    It inverts G(1) + G(1)ᵀ and never R, so R may be nearly singular. The model should be scaled so that its
+    poles are of order one.
     """
     A, B, C, D = to_discrete(A, B, C, D)
     try:

@@ -32,20 +32,21 @@ def available() -> float:
 
 
 def require_memory(states: int, ports: int, samples: int = 0) -> None:
+    """Refuse a model of this size if the dense method cannot fit in memory, and name the main cause."""
     response = 16 * ports**2
+    grid = GRID_POINTS + POINTS_PER_POLE * states // ports
+    fewer_ports = "Leave out the ports that are not used, or treat uncoupled groups one by one"
+    sampled = f"{samples} samples of {ports} × {ports} values"
     needs = {
         f"its {states} states. Reduce it first": STATE_MATRICES * 8 * states**2,
-        f"its {ports} ports. Leave out the ports that are not used, or treat uncoupled groups one by one": (
-            GRID_RESPONSES * response * (GRID_POINTS + POINTS_PER_POLE * states // ports)
-        ),
-        f"{samples} samples of {ports} × {ports} values. Use fewer samples": SAMPLE_RESPONSES
-        * response
-        * samples,
+        f"its {ports} ports. {fewer_ports}": GRID_RESPONSES * response * grid,
+        f"{sampled}. Use fewer samples": SAMPLE_RESPONSES * response * samples,
     }
     require(sum(needs.values()), "The model", f" The cause is {max(needs, key=needs.__getitem__)}.")
 
 
 def require(size: float, what: str, cause: str = "") -> None:
+    """Raise ModelError if `size` bytes are more than the process may use."""
     # Any machine has this much, which spares small models the look at the system.
     if size > 2**26 and size > (limit := available()):
         raise ModelError(

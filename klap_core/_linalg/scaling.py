@@ -18,14 +18,18 @@ WEIGHING_SWEEPS = 4
 
 
 def balancing(magnitudes: Array) -> Array:
-    """d that evens out the rows and columns of diag(d)⁻¹ · magnitudes · diag(d)."""
+    """The vector d that evens out the rows and columns of diag(d)⁻¹ · magnitudes · diag(d)."""
     balanced, _, _, scale, _ = la.lapack.dgebal(magnitudes, scale=1)
     harmful = scale.max() > WIDE_SCALING * scale.min() and norm(magnitudes) < USEFUL_GAIN * norm(balanced)
     return np.ones(len(scale)) if harmful else scale
 
 
 def equilibrate(*matrices: Any) -> tuple[Array, Array]:
-    """Factors for the rows and the columns that even out all these matrices together, dense or sparse."""
+    """Factors for the rows and for the columns that even out all these matrices together, dense or sparse.
+
+    They come from Sinkhorn's iteration on the sum of the squared entries, in which each matrix has the same
+    weight.
+    """
     squares = [(abs(M) / abs(M).max()) ** 2 for M in matrices if abs(M).max() > 0]
     rows = np.ones(matrices[0].shape[0])
     columns = np.ones(matrices[0].shape[1])

@@ -1,6 +1,8 @@
-"""Invariant subspaces of a matrix in Schur form.
+"""Real Schur forms and their invariant subspaces.
 
-The one decomposition of A that every stage shares: diagonal where that is safe, else triangular.
+`decompose` gives the one decomposition of A that every later stage shares. It is diagonal where the terms of
+the poles cannot cancel by more than a few digits, and else has triangular blocks that are as small as is
+safe. `separate` and `clusters` cut such a form into the subspaces of chosen poles.
 """
 
 from dataclasses import dataclass
@@ -45,7 +47,7 @@ class Subspace:
 
 
 def joined(spaces: list[Subspace]) -> Subspace:
-    """The direct sum."""
+    """The direct sum of subspaces of one matrix."""
     if len(spaces) == 1:
         return spaces[0]
     right = np.hstack([space.right for space in spaces])
@@ -64,6 +66,11 @@ def groups(linked: Array) -> list[Array]:
         return [np.arange(len(linked))] if len(linked) else []
     labels = connected_components(csr_array(linked), directed=False)[1]
     return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
+
+
+def touching(poles: Array, radius: Array) -> list[Array]:
+    """The groups of poles whose discs of these radii touch, as arrays of indices."""
+    return groups(np.abs(poles[:, None] - poles) <= radius[:, None] + radius)
 
 
 def schur_poles(S: Array) -> Array:
@@ -127,6 +134,7 @@ def separate(space: Subspace, chosen: Array) -> tuple[Subspace, Subspace]:
 
 
 def _reordered(space: Subspace, chosen: Array) -> tuple[Subspace, Subspace]:
+    """Separate one coupled block: move the chosen poles to the front, and solve a Sylvester equation."""
     S = space.block
     k = int(chosen.sum())
     reorder, sylvester = la.get_lapack_funcs(("trsen", "trsyl"), (S,))
@@ -144,13 +152,14 @@ def clusters(M: Array, poles: Array, radius: Array) -> list[Subspace]:
     if not len(M):
         return []
     labels = np.zeros(len(M), int)
-    for label, members in enumerate(groups(np.abs(poles[:, None] - poles) <= radius[:, None] + radius)):
+    for label, members in enumerate(touching(poles, radius)):
         labels[members] = label
     T, Q = la.schur(M, output="complex", check_finite=False)
     return _halve(Subspace(T, Q, Q.conj().T), poles, labels)
 
 
 def _halve(space: Subspace, poles: Array, labels: Array) -> list[Subspace]:
+    """Separate a triangular block recursively, until the poles of each subspace have one label."""
     own = labels[np.abs(np.diag(space.block)[:, None] - poles).argmin(axis=1)]
     distinct = np.unique(own)
     if len(distinct) == 1:
@@ -160,9 +169,10 @@ def _halve(space: Subspace, poles: Array, labels: Array) -> list[Subspace]:
 
 
 def decompose(A: Array, errors: Array | None = None, discrete: bool = False) -> Subspace:
-    """A = right · block · left for a real A, with a real Schur form as the block, one group at a time.
+    """Decompose a real A as right · block · left, where the block is a real Schur form.
 
-    `errors` bounds the errors in a computed A, so that balancing does not blow them up.
+    Each uncoupled group of states is treated alone. `errors` bounds the errors in the entries of a computed
+    A, so that balancing does not blow them up.
     """
     n = len(A)
     errors = EPS * np.abs(A) if errors is None else errors
@@ -187,17 +197,19 @@ def decompose(A: Array, errors: Array | None = None, discrete: bool = False) -> 
 
 
 def _is_decomposed(A: Array) -> bool:
+    """Whether a Hessenberg matrix A is in the modal form already."""
     first = np.flatnonzero(np.diag(A, -1))
     pairs = (np.diff(first) > 1).all() and (A[first, first] == A[first + 1, first + 1]).all()
     return bool(pairs) and is_modal(A)
 
 
 def _decompose_coupled(A: Array, errors: Array, discrete: bool) -> Subspace:
+    """Decompose one group of states, by its eigenvectors if they are well conditioned or its poles apart."""
     n = len(A)
     if n <= 2 and _is_decomposed(A):
         return Subspace(A, np.eye(n), np.eye(n))
     # In discrete time the response is decided on the unit circle, however small the poles are.
-    scale = balancing(errors / EPS + discrete * np.eye(n))
+    scale = balancing(errors / EPS + np.eye(n) if discrete else errors / EPS)
     A = A * scale / scale[:, None]
     errors = errors * scale / scale[:, None]
     if np.array_equal(A, A.T):
@@ -216,6 +228,7 @@ def _decompose_coupled(A: Array, errors: Array, discrete: bool) -> Subspace:
 
 
 def _real_vectors(poles: Array, V: Array) -> Array:
+    """The real basis that has the real and the imaginary part in place of each pair of eigenvectors."""
     upper = np.flatnonzero(poles.imag > 0)
     right = V.real.copy()
     right[:, upper + 1] = V[:, upper].imag
@@ -232,20 +245,19 @@ def _diagonal(poles: Array, right: Array) -> Subspace:
 
 
 def _stand_apart(poles: Array, radii: Array, discrete: bool) -> Array:
-    """The poles whose terms cannot cancel with the others', however skew the coordinates make their vectors.
+    """Mark the poles whose terms cannot cancel with the others', however skew their eigenvectors are.
 
     A term exceeds the whole response by at most the Blaschke product of the other poles at its own.
     """
-    distances = np.abs(poles[:, None] - poles)
+    distances = _distances(poles)
     mirrored = np.abs(1 - poles[:, None] * poles.conj() if discrete else poles[:, None] + poles.conj())
-    np.fill_diagonal(distances, np.inf)
     resolved = (distances > WIDE_GAP * (radii[:, None] + radii)).all(axis=1)
     ratios = mirrored / np.where(distances > 0, distances, np.inf)
     return resolved & (np.log(np.maximum(ratios, 1)).sum(axis=1) < np.log(SAFE_CONDITION) / 2)
 
 
 def _triangular(A: Array, poles: Array, radii: Array, apart: Array, discrete: bool) -> Subspace:
-    """The Schur form, cut into smaller ones where that is safe."""
+    """The Schur form of A, cut between the poles that stand `apart` and the rest, or else by time scale."""
     S, Q = la.schur(A, check_finite=False)
     space = Subspace(S, Q, Q.T)
     nearest = np.abs(schur_poles(S)[:, None] - poles).argmin(axis=1)
@@ -255,6 +267,7 @@ def _triangular(A: Array, poles: Array, radii: Array, apart: Array, discrete: bo
 
 
 def _each_decomposed(halves: tuple[Subspace, Subspace], discrete: bool) -> Subspace:
+    """Decompose both halves of a Schur form again, with the rounding errors of the whole."""
     error = EPS * max(largest(half.block) for half in halves)
     return joined(
         [
@@ -288,12 +301,17 @@ def pole_radii(A: Array, errors: Array, poles: Array, W: Array, V: Array) -> Arr
 
 
 def amplified(backward: Array, overlap: Array, poles: Array) -> Array:
-    """The poles' errors, from their backward errors and the cosines between left and right eigenvectors.
+    """Bound the poles' errors from their backward errors and the cosines between their eigenvectors.
 
     The first-order figure is infinite for a defective pole. Errors split that into a ring, so the figure is
     capped at twice the distance to the next pole: enough for the discs of a ring to touch.
     """
+    first_order = backward / np.maximum(overlap, EPS**2)
+    return np.maximum(backward, np.minimum(first_order, 2 * _distances(poles).min(axis=1, initial=np.inf)))
+
+
+def _distances(poles: Array) -> Array:
+    """The distances between the poles, with infinity from each to itself."""
     distances = np.abs(poles[:, None] - poles)
     np.fill_diagonal(distances, np.inf)
-    first_order = backward / np.maximum(overlap, EPS**2)
-    return np.maximum(backward, np.minimum(first_order, 2 * distances.min(axis=1, initial=np.inf)))
+    return distances

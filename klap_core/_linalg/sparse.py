@@ -1,4 +1,7 @@
-"""Tests on a real matrix, which is never made dense if it is sparse. No change of units affects them."""
+"""Tests of symmetry, semidefiniteness and regularity for real matrices, dense or sparse.
+
+A sparse matrix is never made dense, and each entry is judged on its own scale, whatever its units.
+"""
 
 from typing import Any
 
@@ -22,7 +25,7 @@ REGULAR_CONDITION = 1 / DEFAULT_TOL
 
 def significant(M: Any, error: Any) -> Any:
     """M without the entries that are within their error."""
-    return M * (abs(M) > error)
+    return M * (abs(M) > error)  # a mask, unlike np.where, keeps M sparse
 
 
 def is_symmetric(M: Any) -> bool:
@@ -33,7 +36,10 @@ def is_symmetric(M: Any) -> bool:
 
 
 def is_semidefinite(M: Any, tol: float = ENTRY_TOL) -> bool:
-    """For a matrix that is symmetric to rounding."""
+    """Whether moving each entry of M by the share `tol` could make it positive semidefinite.
+
+    M must be symmetric to rounding. The test is a Cholesky factorisation, after scaling to a unit diagonal.
+    """
     diagonal = M.diagonal()
     used = diagonal > 0
     if abs(M).sum(axis=1)[~used].any():

@@ -18,9 +18,10 @@ LARGE_ORDER = 700
 
 
 class _Pools:
-    """The limit is global to the process, but threadpoolctl lets only the thread that set it change it.
+    """The limit of one BLAS thread, and the calls that are running under it.
 
-    So the first call in sets it and restores it as it leaves, and any that come meanwhile leave it alone.
+    The limit is global to the process, but threadpoolctl lets only the thread that set it change it. So the
+    first call sets it and restores it as it leaves, and any that come meanwhile leave it alone.
     """
 
     def __init__(self) -> None:
@@ -46,7 +47,7 @@ class _Pools:
             self.owner = None
 
     def after_fork(self) -> None:
-        """The child has none of the other threads, one of which may have held the lock or the limit."""
+        """Forget the parent's other threads, one of which may have held the lock or the limit."""
         self.lock = threading.Lock()
         self.callers = [caller for caller in self.callers if caller == threading.get_ident()]
         if self.owner not in (None, *self.callers):
@@ -55,8 +56,6 @@ class _Pools:
 
 
 _pools = _Pools()
-
-
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pools.after_fork)
 
