@@ -1,19 +1,20 @@
-"""A model scaled so that its poles, its gain and its states are all of order one.
+"""The frequencies at which a measure of passivity crosses a level, as eigenvalues of a Hamiltonian pencil.
 
-The zeros of Φ(s) - level·I, as eigenvalues of the Hamiltonian pencil: method (28).
+An eigenvalue of Φ(iω) can pass a level only at a zero of Φ(s) - level·I. So these zeros split the axis into
+intervals that lie wholly above the level or wholly below it, and one sample decides each.
 
-An eigenvalue of Φ(iω) can pass the level only at such a zero, so they split the axis into intervals that
-lie wholly above the level or wholly below it.
-
-The largest ℓ with (G + G*)/2 ⪰ ℓ (a I + b G*G), and where it crosses a level: method (41).
+`popov_zeros` finds them for the check, on a model that `balanced` has scaled to order one: method (28).
+`Supply.crossings` finds them for the passivity indices, whose model may be a descriptor model: method (41).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy.linalg as la
 
-from .._linalg.arrays import EPS, Array, adjoint, hermitian, largest, nonzero
+from .._linalg.arrays import EPS, Array, adjoint, hermitian, largest
 from .._linalg.bilinear import TimeBase
 from .._linalg.dynamics import System
 from .._linalg.frequencies import span
@@ -32,6 +33,11 @@ PIVOT_CONDITION = 1e5
 RESOLVED_RANGE = 1 / HALF_DIGITS
 # The half-size matrix has the squares of the zeros, so it resolves about the root of that ratio.
 HALF_SIZE_RANGE = 3 * RESOLVED_RANGE**0.5
+# A shift is tried at these multiples of the centre of its range, which are unlike any pole that a user types.
+SHIFT_FACTORS = (1.1892, 0.3679, 3.1416)
+
+# (A, B, C, D, E), where None stands for E = I.
+Descriptor = tuple[Array, Array, Array, Array, Array | None]
 
 
 @dataclass(frozen=True)
@@ -52,12 +58,15 @@ class Balanced:
         return self.D - level / self.gain / 2 * np.eye(len(self.D))
 
     def unscaled(self, X: Array) -> Array:
-        """A storage function of this model, for the model that it was made from."""
+        """Map a storage function X of this model back to the model that it was made from."""
         return X * np.outer(self.states, self.states) * (self.gain / self.rate)
 
 
 def balanced(system: System, kind: Kind, gain: float) -> Balanced:
-    """Each state is scaled to be as controllable as it is observable, which no change of units affects."""
+    """Scale a stable model so that its poles, its gain and its states are all of order one.
+
+    Each state is made as controllable as it is observable, which no change of units affects.
+    """
     dynamics = system.dynamics
     rate = float(np.sqrt(np.prod(span(dynamics.poles))))
     lyapunov = Lyapunov(dynamics)
@@ -77,7 +86,11 @@ def balanced(system: System, kind: Kind, gain: float) -> Balanced:
 
 
 def popov_zeros(model: Balanced, level: float, reciprocal: bool) -> Array:
-    """All finite zeros, in the model's own rad/s. Some may be listed twice or be spurious."""
+    """The finite zeros of Φ(s) - level·I, in the model's own rad/s. Some may be repeated or spurious.
+
+    They are the eigenvalues of the Hamiltonian matrix if D + Dᵀ is safe to invert and one problem resolves
+    all poles, and else those of the pencil.
+    """
     A, B, C, D = model.A, model.B, model.C, model.shifted(level)
     if not len(A):
         return np.zeros(0, complex)
@@ -92,9 +105,10 @@ def popov_zeros(model: Balanced, level: float, reciprocal: bool) -> Array:
             closed = A - B @ gain
             found = _eigenvalues(np.block([[closed, -quadratic], [C.T @ gain, -closed.T]]))
         else:
-            count = int(np.log(fastest / slowest) / np.log(RESOLVED_RANGE)) + 1
-            shifts = np.geomspace(slowest, fastest, 2 * count + 1)[1::2]
-            found = np.concatenate([_zeros_around(A, B, C, D, shift) for shift in shifts])
+            M = np.block([[A, 0 * A, B], [0 * A, -A.T, -C.T], [C, B.T, D + D.T]])
+            N = np.diag(np.r_[np.ones(2 * len(A)), np.zeros(len(D))])
+            inverse = partial(_popov_inverse, A, B, C, D)
+            found = _shift_and_invert(M, N, inverse, (slowest, fastest), TimeBase(0.0))
     return model.rate * found[np.isfinite(found)]
 
 
@@ -107,31 +121,60 @@ def _half_size(A: Array, B: Array, C: Array, D: Array, kind: Kind) -> Array:
     return (A - B @ np.linalg.solve(D - bound, C)) @ (A - B @ np.linalg.solve(D + bound, C))
 
 
-def _zeros_around(A: Array, B: Array, C: Array, D: Array, shift: float) -> Array:
-    """By shift and invert, which needs no regular D + Dᵀ; by QZ if Φ is singular everywhere."""
+def _shift_and_invert(
+    M: Array, N: Array, inverse: Callable[[float], Array | None], rates: tuple[float, float], time: TimeBase
+) -> Array:
+    """The finite eigenvalues of M - zN, each accurate at least once if its warped size is within `rates`.
+
+    `inverse(σ)` returns a matrix with the nonzero eigenvalues of (σN - M)⁻¹ N, or None if σ is a bad shift.
+    Each range that one eigenvalue problem resolves gets its own shift. If a range has no good one, as when
+    the pencil is nearly singular everywhere, the QZ algorithm takes over.
+    """
+    count = int(np.log(rates[1] / rates[0]) / np.log(RESOLVED_RANGE)) + 1
+    found = []
+    for centre in np.geomspace(*rates, 2 * count + 1)[1::2]:
+        for shift in time.unwarped(centre * np.array(SHIFT_FACTORS)):
+            if (inverted := inverse(shift)) is not None:
+                values = _eigenvalues(inverted)
+                found.append(shift - 1 / values[values != 0])
+                break
+    if len(found) < count:
+        alpha, beta = la.eigvals(M, N, homogeneous_eigvals=True)
+        found.append(alpha[beta != 0] / beta[beta != 0])
+    return np.concatenate(found)
+
+
+def _popov_inverse(A: Array, B: Array, C: Array, D: Array, shift: float) -> Array | None:
+    """The leading block of (σN - M)⁻¹ N for the pencil of Φ, from two inverses of order n and one of Φ(σ).
+
+    Returns None if the shift σ is near a pole or a zero of Φ. D + Dᵀ may be singular.
+    """
     n = len(A)
-    both = la.block_diag(A, -A.T)
-    inputs = np.vstack([B, -C.T])
+    try:
+        resolvent = la.block_diag(*(np.linalg.inv(shift * np.eye(n) - M) for M in (A, -A.T)))
+    except np.linalg.LinAlgError:
+        return None
     outputs = np.hstack([C, B.T])
-    for sigma in shift * np.array([1.1892, 0.3679, 3.1416]):  # unlike any pole that a user would type
-        try:
-            resolvent = la.block_diag(*(np.linalg.inv(sigma * np.eye(n) - M) for M in (A, -A.T)))
-        except np.linalg.LinAlgError:
-            continue
-        right = resolvent @ inputs
-        left = outputs @ resolvent
-        pivot = D + D.T + outputs @ right
-        if largest(resolvent) * sigma < PIVOT_CONDITION and _is_safe(pivot, largest(C @ right[:n])):
-            inverses = _eigenvalues(resolvent - right @ np.linalg.solve(pivot, left))
-            return sigma - 1 / inverses[inverses != 0]
-    pencil = np.block([[both, inputs], [outputs, D + D.T]])
-    alpha, beta = la.eigvals(
-        pencil, np.diag(np.r_[np.ones(2 * n), np.zeros(len(D))]), homogeneous_eigvals=True
-    )
-    return alpha[beta != 0] / beta[beta != 0]
+    right = resolvent @ np.vstack([B, -C.T])
+    pivot = D + D.T + outputs @ right
+    if largest(resolvent) * shift < PIVOT_CONDITION and _is_safe(pivot, largest(C @ right[:n])):
+        return resolvent - right @ np.linalg.solve(pivot, outputs @ resolvent)
+    return None
+
+
+def _general_inverse(M: Array, N: Array, shift: float) -> Array | None:
+    """A matrix similar to (σN - M)⁻¹ N, by an equilibrated solve; None if σN - M is singular."""
+    shifted = shift * N - M
+    scale = np.outer(*equilibrate(shifted))
+    try:
+        inverted = np.linalg.solve(scale * shifted, scale * N)
+    except np.linalg.LinAlgError:
+        return None
+    return inverted if np.isfinite(inverted).all() else None
 
 
 def _is_safe(pivot: Array, size: float = 1.0) -> bool:
+    """Whether the pivot's least singular value is well above zero, beside its largest and `size`."""
     sigma = np.linalg.svd(pivot, compute_uv=False)
     return bool(sigma[-1] * PIVOT_CONDITION > max(size, sigma[0]))
 
@@ -140,18 +183,21 @@ def _eigenvalues(M: Array) -> Array:
     return la.eigvals(M, overwrite_a=True, check_finite=False)
 
 
-Descriptor = tuple[Array, Array, Array, Array, Array | None]
-
-
 @dataclass(frozen=True)
 class Supply:
+    """The supply rate yᵀu - ℓ (a uᵀu + b yᵀy), whose largest admissible level ℓ is a passivity index."""
+
     a: float
     b: float
 
     def level(self, G: Array, lossless: Array, rounding: Array) -> Array:
-        """For a stack of G + lossless, with the benefit of the rounding in G where that is singular."""
+        """The largest ℓ with (G + G*)/2 ⪰ ℓ (a I + b H*H) at each frequency, where H = G + lossless.
+
+        G and `lossless` are [frequency, output, input]. For a = 0 the right side may be singular, and G + G*
+        then gets the benefit of the `rounding` at each frequency.
+        """
         _, sigma, Vh = np.linalg.svd(G + lossless)
-        doubt = np.maximum(rounding[:, None], EPS**8) * (not self.a)
+        doubt = np.zeros((len(G), 1)) if self.a else np.maximum(rounding[:, None], EPS**8)
         # A direction that G all but annihilates is no limit, and must not swamp the others' eigenvalues.
         least = np.sqrt(doubt * np.maximum(sigma[:, :1], doubt)) / SAFE_CONDITION
         scale = np.sqrt(self.a + self.b * np.maximum(sigma, least + EPS * sigma[:, :1]) ** 2)
@@ -159,20 +205,18 @@ class Supply:
         return np.linalg.eigvalsh(M / scale[:, None] / scale[:, :, None])[:, 0]
 
     def crossings(self, model: Descriptor, level: float, time: TimeBase, rates: tuple[float, float]) -> Array:
-        """All frequencies, warped in discrete time, where some eigenvalue may pass this level; and others."""
+        """Sorted frequencies, warped in discrete time, that include all at which the index passes this level.
+
+        `rates` are the sizes of the slowest and the fastest pole.
+        """
         M, N = self._pencil(model, level, bool(time.dt))
-        count = int(np.log(rates[1] / rates[0]) / np.log(RESOLVED_RANGE)) + 1
-        found = [np.zeros(0)]
-        # The factor makes the shifts unlike any pole that a user would type.
-        for shift in 1.1892 * np.geomspace(*rates, 2 * count + 1)[1::2]:
-            zeros = _eigenvalues_around(M, N, time.unwarped(shift))
-            with np.errstate(all="ignore"):
-                found.append(np.abs(time.warped(zeros).imag))
-        omega = np.concatenate(found)
+        zeros = _shift_and_invert(M, N, partial(_general_inverse, M, N), rates, time)
+        with np.errstate(all="ignore"):
+            omega = np.abs(time.warped(zeros).imag)
         return np.unique(omega[np.isfinite(omega)])
 
     def _pencil(self, model: Descriptor, level: float, discrete: bool) -> tuple[Array, Array]:
-        """M - zN on the state, the costate and the input."""
+        """The pencil M - zN on the state, the costate and the input, which is singular at each crossing."""
         A, B, C, D, E = model
         n, m = B.shape
         E = np.eye(n) if E is None else E
@@ -189,21 +233,6 @@ class Supply:
         return np.vstack([state[0], costate[0], in_u]), np.vstack([state[1], costate[1], 0 * in_u])
 
 
-def _eigenvalues_around(M: Array, N: Array, point: float) -> Array:
-    rows, columns = equilibrate(M - point * N)
-    M, N = (rows[:, None] * each * columns for each in (M, N))
-    try:
-        inverses = la.eigvals(np.linalg.solve(M - point * N, N))
-    except (np.linalg.LinAlgError, ValueError):
-        alpha, beta = la.eigvals(M, N * nonzero(abs(point)), homogeneous_eigvals=True)
-        return nonzero(abs(point)) * alpha[beta != 0] / beta[beta != 0]
-    return point + 1 / inverses[inverses != 0]
-
-
 INPUT = Supply(1.0, 0.0)
-
-
 OUTPUT = Supply(0.0, 1.0)
-
-
 BOTH = Supply(1.0, 1.0)

@@ -1,6 +1,8 @@
-"""The port-Hamiltonian form of a passive model, from its structure or its storage function.
+"""The port-Hamiltonian form of a passive model, which is its state equation times a storage function.
 
-The last check of a port-Hamiltonian form: semidefinite energy and dissipation, and the right response.
+A model that is passive by its structure has the storage function at hand. For any other, forms are built in
+one set of coordinates after another. None is returned before it has passed the last check: its energy and its
+dissipation are semidefinite, and direct solves show that it has the model's response.
 """
 
 from collections.abc import Iterator
@@ -43,11 +45,11 @@ from .structure import Structure, structure_of
 
 # Multiplying the state equation by X costs the transfer function up to X's condition in accuracy.
 WORST_CONDITION = 1e6
-# The search for a better form ends at this share of those.
-GOOD_SHARE = 1e-3
 # The form must have the model's response to the first share at each frequency, or to the second of its peak.
 RESPONSE_TOL = 1e-6
 PEAK_TOL = 1e-10
+# The search for a better form ends at this share of those tolerances.
+GOOD_SHARE = 1e-3
 
 
 def port_hamiltonian(model: Model, X: Array) -> PortHamiltonian:
@@ -91,27 +93,30 @@ def _assembled(E: Any, A: Any, B: Array, C: Array, D: Array) -> PortHamiltonian:
 
 
 def _from_structure(model: Model, structure: Structure) -> PortHamiltonian:
-    """States that Q does not see, as the positions of a free body, take no part and are left out."""
+    """The form of a model that is passive by its structure.
+
+    States that Q does not see, such as the positions of a free body, are left out of a dense model.
+    """
     E, A, B, C, Q = structure.E, structure.A, structure.B, model.C, structure.Q
-    if not sp.issparse(model.A) and not is_regular(Q, 0 * Q):
-        Q = as_dense(Q)
-        kept = np.sort(eliminate(Uncertain(Q, np.zeros((1, *Q.shape)))).columns)
-        E = as_dense(E)[np.ix_(kept, kept)]
-        A = as_dense(A)[np.ix_(kept, kept)]
-        B = B[kept]
-        C = C[:, kept]
-    if not sp.issparse(model.A):
-        E, A = as_dense(E), as_dense(A)
+    if sp.issparse(model.A):
+        return _assembled(E, A, B, C, model.D)
+    E, A = as_dense(E), as_dense(A)
+    if not is_regular(Q, 0 * Q):
+        kept = np.sort(eliminate(Uncertain(as_dense(Q), np.zeros((1, *Q.shape)))).columns)
+        here = np.ix_(kept, kept)
+        E, A, B, C = E[here], A[here], B[kept], C[:, kept]
     form = _assembled(E, A, B, C, model.D)
-    if is_sound(form) or sp.issparse(A):
+    if is_sound(form):
         return form
     size = np.abs(A).max(axis=1, initial=0.0)
     return _dissipative(form, size, largest(model.D) or largest(C) ** 2 / nonzero(largest(A)))
 
 
 def _from_storage(parts: Decomposition, X: Array, points: Array) -> Iterator[tuple[PortHamiltonian, bool]]:
-    """The state equation times a storage function, in one set of coordinates after another; and whether
-    they are the caller's.
+    """Yield forms in one set of coordinates after another, each with whether it keeps the caller's state.
+
+    The first uses X itself if that is well conditioned. The others join a realisation of the stable part with
+    minimal realisations of the lossless terms.
     """
     model = parts.model
     check = _stable_part(parts, points)
@@ -147,10 +152,10 @@ def _from_storage(parts: Decomposition, X: Array, points: Array) -> Iterator[tup
 
 
 def _stable_part(parts: Decomposition, points: Array) -> Check:
-    """The stable part; with what the lossless terms put down to rounding taken up, if it stays passive.
+    """The check of the stable part, refitted at `points` to make up for what the lossless terms neglect.
 
     Rounding in a singular E gives a term in s, and an error in the fastest residues that cancels it below
-    those poles. Leaving out the term alone would show there.
+    those poles. Leaving out the term alone would show there. The refit is kept only if it is passive.
     """
     check = check_of(parts, IMMITTANCE)
     if not parts.lossless or not len(parts.dynamics.A):
@@ -170,6 +175,7 @@ def _stable_part(parts: Decomposition, points: Array) -> Check:
 
 
 def _from_realisation(realisation: Realisation, D: Array, gain: float) -> PortHamiltonian:
+    """The form of a realisation whose storage function is X = I, with a semidefinite dissipation."""
     A, B, C, W = realisation.A, realisation.B, realisation.C, realisation.W
     n = len(A)
     if W is not None:
@@ -193,7 +199,10 @@ def _lossless(term: Term) -> tuple[Array, Array, Array]:
 
 
 def _dissipative(form: PortHamiltonian, sizes: Array, gain: float) -> PortHamiltonian:
-    """The form with the nearest semidefinite dissipation, where each state's errors go with its size."""
+    """The form with the nearest semidefinite dissipation.
+
+    The distance is relative to `sizes` for the states, one for each, and to `gain` for the ports.
+    """
     scale = np.sqrt(
         np.r_[np.maximum(sizes, nonzero(EPS**2 * largest(sizes))), np.full(len(form.S), nonzero(gain))]
     )
@@ -202,7 +211,10 @@ def _dissipative(form: PortHamiltonian, sizes: Array, gain: float) -> PortHamilt
 
 
 def _with_dissipation(form: PortHamiltonian, W: Array) -> PortHamiltonian:
-    """S is replaced only if it must be, since a feedthrough of zero should stay zero."""
+    """The form with W in place of its dissipation [[R, P], [Pᵀ, S]].
+
+    S is replaced only if it must be, since a feedthrough of zero should stay zero.
+    """
     n = len(form.R)
     form = replace(form, R=W[:n, :n], P=W[:n, n:])
     return form if is_sound(form) else replace(form, S=W[n:, n:])
@@ -233,7 +245,7 @@ def check_points(parts: Decomposition) -> Array:
 
 
 def rough_points(model: Model) -> Array:
-    """Without the poles, the ratios of the rows of A and E tell their range."""
+    """Three points over the range of the poles, as estimated from the ratios of the rows of A and E."""
     A = abs(model.A).sum(axis=1)
     E = 1.0 if model.E is None else abs(model.E).sum(axis=1)
     rates = A / np.where(E > 0, E, np.inf)
@@ -244,7 +256,11 @@ def rough_points(model: Model) -> Array:
 def response_mismatch(
     form: PortHamiltonian, model: Model, points: Array, parts: Decomposition | None = None
 ) -> float:
-    """The difference of the two responses by direct solves, over what is allowed."""
+    """The largest difference between the responses of the form and the model, over what is allowed.
+
+    It is at most 1 for a form that passes. With the decomposition `parts`, the feedthrough is compared too,
+    and what the lossless terms put down to rounding is allowed for.
+    """
     expected, rounding = model.respond(points)
     found = form.model(len(form.G)).respond(points)[0]
     size = np.abs(expected).max(axis=(1, 2))

@@ -1,4 +1,8 @@
-"""How passive a model is: what `passivity_indices` returns, and how it is found."""
+"""The passivity indices, which tell by how much a model is passive or falls short: method (41).
+
+Each index is the minimum over frequency of a curve. A sweep finds its local minima, and the crossings of a
+level just under the lowest show whether the sweep has missed a lower one.
+"""
 
 from dataclasses import dataclass
 
@@ -47,12 +51,12 @@ class PassivityIndices:
 
 
 def without_any(omega: float) -> PassivityIndices:
-    """For a model whose poles are at fault."""
+    """The indices of a model with an unstable pole, or an active lossless term, at the frequency omega."""
     return PassivityIndices(-np.inf, -np.inf, -np.inf, np.inf, omega, omega, omega, omega)
 
 
 def indices_of(parts: Decomposition, band: tuple[float, float]) -> PassivityIndices:
-    """The band is that of the image in continuous time."""
+    """The indices of a model whose poles are not at fault, over a band of warped frequencies."""
     check = check_of(parts, IMMITTANCE, band=band)
     (nu, at_nu), (rho, at_rho), (tau, at_tau) = (
         _Curve(parts, supply, check).least() for supply in (INPUT, OUTPUT, BOTH)
@@ -80,6 +84,7 @@ class _Curve:
         self.terms = [term for term in parts.lossless if term.present and supply.b]
 
     def __call__(self, omega: Array, rounding: float = DEFAULT_TOL) -> Array:
+        """The index at each frequency, allowing for this relative `rounding` in the response's terms."""
         system = self.parts.system
         values = []
         for part in batches(len(omega), system.C.size):
@@ -92,7 +97,7 @@ class _Curve:
         return np.concatenate(values)
 
     def _levels(self, omega: Array, G: Array, rounding: Array) -> Array:
-        """From the stable part's response."""
+        """The index from the stable part's response G, [frequency, output, input]; inf at a lossless pole."""
         with np.errstate(all="ignore"):  # a point may fall on a lossless pole
             points = self.parts.model.time.unwarped(1j * omega)
             lossless = np.zeros_like(G) + sum(term.at(points) - term.neglected(points) for term in self.terms)
@@ -102,7 +107,11 @@ class _Curve:
         return levels
 
     def least(self) -> tuple[float, float]:
-        """Anything lower than the lowest minimum found must cross a level just under it."""
+        """The minimum of the curve over the band, and the frequency at which it is attained.
+
+        Anything lower than the lowest local minimum found must cross a level just under it, so the crossings
+        are sampled until they show nothing lower.
+        """
         slowest = self.rates[0]
         poles = self.parts.poles
         everywhere = np.r_[
@@ -128,17 +137,23 @@ class _Curve:
         return self._with_limits(lowest, float(where[minima.argmin()]))
 
     def _finite(self, omega: Array) -> Array:
+        """The curve with its infinite values capped, so that a parabola can be fitted to it."""
         return np.minimum(self(omega), np.finfo(float).max ** 0.25)
 
     @property
     def _model(self) -> Descriptor:
+        """The model whose crossings count: the stable part, or the whole if lossless terms matter."""
         system = self.parts.system
         if self.terms:
             return expanded(self.parts.model)
         return system.dynamics.A, system.dynamics.B, system.C, system.D, None
 
     def _with_limits(self, value: float, omega: float) -> tuple[float, float]:
-        """Rounding is no shortage, and a least value far beyond the poles is the limit there."""
+        """The minimum and its frequency as they are reported.
+
+        A passive model's shortage within rounding becomes 0, and a frequency far beyond the poles becomes 0
+        or inf.
+        """
         slowest, fastest = self.rates
         if self.supply is OUTPUT:
             value, omega = self._beyond_rounding(value, omega)
@@ -160,9 +175,10 @@ class _Curve:
         return float(gain / (self.supply.a + self.supply.b * gain**2))
 
     def _beyond_rounding(self, value: float, omega: float) -> tuple[float, float]:
-        """The output index, which is -inf if nothing but rounding or the end of the grid bounds it.
+        """Confirm the output index that the sweep has found at omega, and return it with its frequency.
 
-        Where G is too small for the sweep, a direct solve may still resolve it at an end of the band.
+        It becomes -inf if nothing but rounding or the end of the grid bounds it. Where G is too small for the
+        sweep, a direct solve may still resolve it at an end of the band.
         """
         if not (self.check.peak or self.terms):
             return np.inf, self.low

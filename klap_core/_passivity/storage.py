@@ -1,6 +1,9 @@
 """The storage function x'Xx/2 of a stable passive model: a solution of the KYP inequality, method (2).
 
-Realisations of a stable passive model in which the energy is x'x/2.
+X is the minimal solution of the Riccati equation, which is ill-conditioned for a model that touches the
+boundary of passivity. So `candidates` computes it in several ways, the cheapest first. `storage` takes the
+first that meets the inequality, and `realisations` turns each into coordinates in which X = I, from which a
+port-Hamiltonian form is read.
 """
 
 from collections.abc import Iterator
@@ -42,30 +45,23 @@ def kyp_matrix(A: Array, B: Array, C: Array, D: Array, X: Array) -> Array:
 def storage(check: Check) -> tuple[Array, float]:
     """A positive definite X, and by what share of its terms W(X) fails to be semidefinite."""
     model = check.balanced
-    X, defect = _best(model, candidates(check))
-    return model.unscaled(X), defect
-
-
-def _best(model: Balanced, solutions: Iterator[Array | None]) -> tuple[Array, float]:
     best = np.eye(len(model.A))
     least = np.inf
     if not len(model.A):
         return best, 0.0
     # A candidate that breaks down overflows harmlessly: its defect is what judges it.
     with callers_threads(len(model.A)), np.errstate(all="ignore"):
-        for X in solutions:
-            if X is not None and np.isfinite(X).all():
-                X = positive_definite(X)
-                if (defect := _defect(model, X)) < least:
-                    best = X
-                    least = defect
+        for X in map(positive_definite, filter(_is_usable, candidates(check))):
+            if (defect := _defect(model, X)) < least:
+                best = X
+                least = defect
             if not least:
                 break
-    return best, least
+    return model.unscaled(best), least
 
 
 def candidates(check: Check) -> Iterator[Array | None]:
-    """Minimal solutions of the Riccati equation for the balanced model, the cheapest first."""
+    """Yield minimal Riccati solutions for the balanced model, the cheapest first; None where one fails."""
     model = check.balanced
 
     def popov(s: Array) -> Array:
@@ -79,12 +75,16 @@ def candidates(check: Check) -> Iterator[Array | None]:
 
 
 def output_normal(model: Balanced) -> tuple[Balanced, Array]:
-    """The model in the states R x, in which X is of order one however much cancels in C; and R."""
+    """The model in the states R x whose observability Gramian is I, and R.
+
+    In those states X is of order one, however much cancels in C.
+    """
     A, C, R = input_normal(Dynamics(np.ascontiguousarray(model.A.T[::-1, ::-1]), model.C.T[::-1]))
     return replace(model, A=A.T, B=R[::-1].T @ model.B, C=C.T), R[::-1].T
 
 
 def doublings(model: Balanced) -> Iterator[Array | None]:
+    """Yield the Riccati solution by doubling, with Φ raised by each of the lifts in turn."""
     for lift in LIFTS:
         yield riccati_by_doubling(model.A, model.B, model.C, model.shifted(-lift * model.gain))
 
@@ -92,12 +92,13 @@ def doublings(model: Balanced) -> Iterator[Array | None]:
 def positive_definite(X: Array) -> Array:
     """X with its rounding-level eigenvalues, those of states that the output barely sees, made positive."""
     X = hermitian(X)
-    floor = max(16 * EPS * largest(X), EPS**2)
+    least = max(16 * EPS * largest(X), EPS**2)
     I = np.eye(len(X))
-    return X if is_definite(X - floor * I) else X + (2 * floor - np.linalg.eigvalsh(X)[0]) * I
+    return X if is_definite(X - least * I) else X + (2 * least - np.linalg.eigvalsh(X)[0]) * I
 
 
 def _defect(model: Balanced, X: Array) -> float:
+    """The most negative eigenvalue of W(X) as a share of its terms, or 0 if that is within the tolerance."""
     W = kyp_matrix(model.A, model.B, model.C, model.D, X)
     size = max(norm(X @ model.A) / np.sqrt(len(X)), largest(model.C), largest(model.D), EPS)
     if is_definite(W + GOOD_DEFECT * max(len(X) / 100, 1) * size * np.eye(len(W))):
@@ -116,7 +117,10 @@ class Realisation:
 
 
 def realisations(check: Check) -> Iterator[Realisation]:
-    """From one solution for X after another, since which is the most accurate depends on the model."""
+    """Yield realisations of the stable part with X = I, from one solution for X after another.
+
+    Which is the most accurate depends on the model, so the caller tests each.
+    """
     model = check.balanced
     if not len(model.A):
         return
@@ -139,7 +143,10 @@ def _is_usable(X: Array | None) -> TypeGuard[Array]:
 
 
 def _normalised(model: Balanced, X: Array, order: Array, factor: Array | None = None) -> Realisation:
-    """The model in the states F x for X = FᵀF, and in its own units."""
+    """Transform the model to the states F x, where X = FᵀF, and back to its own units.
+
+    The Cholesky factor F takes the states in this `order`. `factor` is [L; M] of the KYP matrix, if known.
+    """
     here = np.ix_(order, order)
     root = np.sqrt(model.gain * model.rate)
     F = np.linalg.cholesky(positive_definite(X)[here], upper=True)
@@ -157,11 +164,11 @@ def _normalised(model: Balanced, X: Array, order: Array, factor: Array | None = 
 
 
 def _polished(model: Balanced, X: Array) -> tuple[Array, Array]:
-    """X and the factor [L; M] of its KYP matrix, from Gauss-Newton steps on the paper's Ĉ(L) = C.
+    """Improve X by Gauss-Newton steps on the paper's Ĉ(L) = C, and return it with the factor [L; M] of W(X).
 
     Every L gives a semidefinite KYP matrix exactly, so what error is left lies in C, on each state's scale.
     """
-    (n, m) = model.B.shape
+    n, m = model.B.shape
     lyapunov = Lyapunov(Dynamics(model.A, model.B))
     M = square_root(model.D + model.D.T)
     energy = np.maximum(np.diag(X), EPS * np.abs(np.diag(X)).max() or EPS)
@@ -183,8 +190,8 @@ def _polished(model: Balanced, X: Array) -> tuple[Array, Array]:
         if not (np.isfinite(jacobian).all() and jacobian.any()):
             break
         U, sigma, Vt = np.linalg.svd(jacobian)
-        pull = sigma * (U.T @ residual(L))
-        steps = [Vt.T @ (pull / (sigma**2 + (damping * sigma[0]) ** 2)) for damping in DAMPINGS]
+        gradient = sigma * (U.T @ residual(L))
+        steps = [Vt.T @ (gradient / (sigma**2 + (damping * sigma[0]) ** 2)) for damping in DAMPINGS]
         better = min(
             (L - step.reshape(n, m) * scale for step in steps), key=lambda trial: norm(residual(trial))
         )
@@ -195,7 +202,7 @@ def _polished(model: Balanced, X: Array) -> tuple[Array, Array]:
 
 
 def _leading_factor(W: Array, scale: Array, M: Array) -> Array:
-    """The L for which [L; M] is nearest to a factor of W."""
+    """The n × m matrix L for which [L; M] is nearest to a factor of W, with the states divided by `scale`."""
     scale = np.vstack([scale, np.ones((len(M), 1))])
     values, vectors = np.linalg.eigh(W / scale / scale.T)
     factor = scale * vectors[:, -len(M) :] * np.sqrt(np.maximum(values[-len(M) :], 0))

@@ -4,9 +4,8 @@ If for some Q the matrix QᵀE is symmetric positive semidefinite, and so is the
 
     [[-QᵀA - AᵀQ,  Cᵀ - QᵀB], [C - BᵀQ,  D + Dᵀ]],
 
-then x'QᵀEx/2 is a storage function of a regular model. Its structure tells which Q to try.
-
-Powers of s as states of a descriptor model, which is how results and transfer functions hold them.
+then x'QᵀEx/2 is a storage function of a regular model. The pattern of its entries tells which Q to try:
+signs for a circuit's nodal equations, the stiffness for a second-order model, or a stated Q.
 """
 
 from collections.abc import Iterator
@@ -36,6 +35,7 @@ class Structure:
 
 
 def structure_of(model: Model, kind: Kind) -> Structure | None:
+    """The structure that proves the model passive, or None if none is found. That says nothing against it."""
     n = model.B.shape[0]
     if model.discrete or model.is_complex or not n or not _may_have_structure(model, kind):
         return None
@@ -55,13 +55,14 @@ def structure_of(model: Model, kind: Kind) -> Structure | None:
 
 
 def _may_have_structure(model: Model, kind: Kind) -> bool:
-    """A quick way out: without dissipation at the ports, B and C must act on the same states."""
+    """A cheap necessary condition: without dissipation at the ports, B and C act on the same states."""
     if model.factors or kind is not IMMITTANCE or (model.D + model.D.T).any():
         return True
     return np.array_equal(model.B != 0, model.C.T != 0)
 
 
 def _multipliers(model: Model, E: Any, kind: Kind) -> Iterator[Any]:
+    """Yield the matrices Q that are worth trying, each also scaled to make QᵀB as large as Cᵀ."""
     if model.factors:
         yield model.factors[3]
     for Q in chain(_nodal(model.A, E, model.B, model.C), _second_order(model.A, E, model.B)):
@@ -75,23 +76,29 @@ def _multipliers(model: Model, E: Any, kind: Kind) -> Iterator[Any]:
 
 
 def _second_order(A: Any, E: Any, B: Array) -> Iterator[Any]:
-    """diag(K, I) for positions with q' = v and M v' + D v + K q = B u; the same for momenta p = m v."""
+    """Yield Q = diag(K, I) if the states include positions, with q' = v and M v' + D v + K q = B u.
+
+    If q' is a multiple of another state, that state may be a momentum p = m v, and a second Q allows for it.
+    """
     single = ((A != 0).sum(axis=1) == 1) & ((E != 0).sum(axis=1) == 1)
     is_position = single & (E.diagonal() != 0) & (A.diagonal() == 0) & ~B.any(axis=1)
     if not is_position.any():
         return
-    A, P = sp.csr_array(A), sp.diags_array(is_position * 1.0)
+    A, P = sp.csr_array(A), sp.diags_array(is_position.astype(float))
     speeds = P @ A
     factors = np.where(is_position, speeds.sum(axis=1), np.inf)
     stiffness = -speeds @ A @ P
-    yield sp.diags_array(~is_position * 1.0) + (sp.diags_array(1 / factors**2) @ stiffness).T
+    yield sp.diags_array((~is_position).astype(float)) + (sp.diags_array(1 / factors**2) @ stiffness).T
     if (factors[is_position] != 1).any():
         inverse_masses = np.where(speeds.sum(axis=0) != 0, speeds.sum(axis=0), ~is_position)
         yield sp.diags_array(inverse_masses) + (sp.diags_array(1 / factors) @ stiffness).T
 
 
 def _nodal(A: Any, E: Any, B: Array, C: Array) -> Iterator[Any]:
-    """The signs that a circuit simulator is free to give its equations."""
+    """Yield the diagonal Q that undoes the signs which a circuit simulator is free to give its equations.
+
+    Nothing is yielded if the diagonals of E and A contradict each other.
+    """
     signs = np.sign(E.diagonal())
     for clue in (-A.diagonal(), np.sum(B * C.T, axis=1)):
         signs = np.where(signs == 0, np.sign(clue), signs)
@@ -99,9 +106,9 @@ def _nodal(A: Any, E: Any, B: Array, C: Array) -> Iterator[Any]:
         return
     if not signs.all():
         # An equation with nothing on the diagonal, as a voltage source's, is coupled skew-symmetrically.
-        links = (A > 0) * 1.0 - (A < 0) * 1.0
+        links = (A > 0).astype(float) - (A < 0).astype(float)
         links = links * links.T
-        while (clue := -np.sign(links @ signs) * (signs == 0)).any():
+        while (clue := np.where(signs == 0, -np.sign(links @ signs), 0)).any():
             signs += clue
     yield sp.diags_array(np.where(signs == 0, 1.0, signs))
 
@@ -122,7 +129,10 @@ def _dissipates(A: Any, B: Array, C: Array, D: Array, kind: Kind) -> bool:
 
 
 def symmetrised(model: Model) -> Model:
-    """The model without the rounding by which its coefficient of s misses symmetry: that grows with s too."""
+    """The model with its coefficient of s made exactly symmetric, if it is semidefinite to rounding.
+
+    A skew part of any size grows with s, and so would outweigh the dissipation at some frequency.
+    """
     if model.proportional is None or not Proportional(model).semidefinite:
         return model
     return replace(model, proportional=hermitian(model.proportional))
