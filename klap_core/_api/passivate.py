@@ -143,9 +143,9 @@ def passivate_as(
         comparison = confirm(received.in_units_of(dense), Claim.of(solution))
 
         if comparison:
-            result = replace(result, entry_errors=entry_errors(comparison))
+            result = replace(result, entry_errors=entry_errors(comparison.by_entry))
         if comparison and norm.outline.entries is None and not solution.interrupted:
-            warnings += hidden_port(comparison)
+            warnings += hidden_port(comparison.by_entry)
         if fit and not solution.interrupted:
             warnings += advice(fit, norm, requirements, result.error, has_fixed_poles=not freedom)
     warn_all(warnings)

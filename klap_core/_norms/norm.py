@@ -105,6 +105,14 @@ class Comparison:
         """The norm of the reference."""
         return norm(self.quadrature.weighted(self.own))
 
+    @cached_property
+    def by_entry(self) -> "Comparison":
+        """The comparison in which each entry has a finite norm of its own. It may leave out more of D."""
+        fixed = self.quadrature.fixed_columns
+        if np.array_equal(fixed, self.quadrature.fixed):
+            return self
+        return replace(self, quadrature=replace(self.quadrature, fixed=fixed))
+
 
 @dataclass(frozen=True)
 class Norm:
@@ -198,7 +206,7 @@ class Norm:
         if isinstance(given, str):
             parts = split(model)
             response = self.response(mirrored(parts)[0] if parts.unstable else parts)
-            own = self.compare(response, response)
+            own = self.compare(response, response).by_entry
             sizes = own.quadrature.of_entries(own.target)
             return replace(
                 self, entries=_port_weights(sizes) if given == "ports" else relative_weights(sizes)

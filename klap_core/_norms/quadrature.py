@@ -90,13 +90,17 @@ class Quadrature:
         """The m × m norms of each entry of G alone, without `entries`."""
         return np.linalg.norm(G * np.linalg.norm(self.W, axis=2)[:, None], axis=0)
 
+    @property
+    def fixed_columns(self) -> Array:
+        """The projector on every input that `fixed` involves at all."""
+        return np.diag(np.diag(self.fixed) > HALF_DIGITS**2).astype(float)
+
     def with_entries(self, entries: Array) -> "Quadrature":
         """With each entry weighed by one more factor.
 
-        Each row of G then reaches a filter in directions of its own, so all of D is fixed that one could pass.
+        Each row of G then reaches a filter in directions of its own, so whole columns of D must be fixed.
         """
-        fixed = np.diag(np.diag(self.fixed) > HALF_DIGITS**2).astype(float)
-        return replace(self, entries=self.entrywise(entries[None]), fixed=fixed)
+        return replace(self, entries=self.entrywise(entries[None]), fixed=self.fixed_columns)
 
 
 def over_band(resolution: Resolution, low: float = 0.0, high: float = np.inf) -> Quadrature:

@@ -46,9 +46,10 @@ class Sampled:
 
 
 class Face:
-    """The θ that can be passive next to a fixed value on the boundary: an affine subspace.
+    """The θ that can be passive next to a fixed value on the boundary, an affine subspace: method (17).
 
-    If Φ V = 0 at DC or at infinity, V*ΦV is odd in ω to first order, so that term must vanish.
+    Let V*ΦV = 0 at DC or at infinity for every θ. Then a semidefinite Φ has Φ V = 0 there. Nearby, V*ΦV is
+    odd in ω to first order, so that term must vanish too.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -58,44 +59,59 @@ class Face:
         self.directions = problem.metric.directions
         # The first-order terms that are symmetric throughout, so that G + G* does not see them.
         self.unseen: list[tuple[Array, Array]] = []
-        self.is_real = problem.kind is IMMITTANCE and (problem.metric.symmetric or len(problem.system.D) == 1)
-        equations = [] if self.is_real else list(self._equations())
+        system = problem.system
+        self.is_real = problem.kind is IMMITTANCE and (problem.metric.symmetric or len(system.D) == 1)
+        equations: list[tuple[Array, Array]] = []
+        if problem.fixed_at_infinity.any():
+            equations += self._equations(system.D, problem.fixed_at_infinity, SIGN_TOL, solves=0)
+        if problem.fixes_dc:
+            dc = system.at(np.zeros(1))[0].real
+            equations += self._equations(dc, np.eye(len(dc)), SOLVED_TOL, solves=2)
         if equations:
             rows, values = (np.concatenate(part) for part in zip(*equations, strict=True))
             self.directions, self.origin = self.directions.restricted(rows, values)
 
-    def _equations(self) -> Iterator[tuple[Array, Array]]:
-        """Method (17) at infinity and at DC, as the rows and values that `Directions.restricted` takes."""
-        problem = self.problem
-        system = self.problem.system
-        kind = self.problem.kind
-        if not len(system.dynamics.A):
+    def _equations(
+        self, value: Array, fixed: Array, tolerance: float, solves: int
+    ) -> Iterator[tuple[Array, Array]]:
+        """The rows and values that `Directions.restricted` takes, for one end of the frequency axis.
+
+        G has this value there, of which the columns in the projector `fixed` stay. Its first Taylor
+        coefficient is C A⁻ᵏ B, where k is `solves`.
+        """
+        problem, kind, dynamics = self.problem, self.problem.kind, self.problem.dynamics
+        n, m = len(dynamics.A), len(value)
+        is_partial = fixed.trace() < m - 0.5
+        if self.is_real and not is_partial:
             return
-        peak = kind.scale(largest(system.at(1j * problem.grid.omega)))
-        ends = []
-        if problem.fixes_D:
-            ends.append((system.D, SIGN_TOL, 0))
-        if problem.fixes_dc:
-            ends.append((system.at(np.zeros(1))[0].real, SOLVED_TOL, 2))
-        for value, tolerance, solves in ends:
-            levels, vectors = np.linalg.eigh(kind.popov(value))
-            V = vectors[:, levels < tolerance * peak]
-            first, second = np.triu_indices(V.shape[1], 1)
-            if not 0 < len(first) * self.origin.size <= MOST_ENTRIES:
-                continue
-            x = problem.dynamics.B
-            for _ in range(solves):
-                x = np.linalg.solve(problem.dynamics.A, x)
-            kappa = (problem.K[:, : len(x)] @ x).T[None]
-            moment = apply(x.T[None], fold(system.output, problem.copies)[:, : len(x)])[0]
-            size = nonzero(norm(kappa))
-            u, v = ((selector @ V).T for selector in kind.selectors(len(value)))
-            Y = u[first, :, None] * v[second, None] - u[second, :, None] * v[first, None]
-            if kind is IMMITTANCE and V.shape[1] == len(value):
-                self.unseen.append((moment / size, kappa[0] / size))
-            size *= np.sqrt(self.scaling.mean_square)
-            rows = self.scaling.back(gradients(kappa / size, Y))
-            yield rows, -np.sum(Y * moment, axis=(1, 2)) / size
+        S, T = kind.selectors(m)
+        inputs, directions = np.linalg.eigh(T.T @ (np.eye(m) - fixed) @ T)
+        U, W = directions[:, inputs < 0.5], directions[:, inputs > 0.5]
+        levels, vectors = np.linalg.eigh(U.T @ kind.popov(value) @ U)
+        V = U @ vectors[:, levels < tolerance * problem.peak]
+        if not 0 < V.shape[1] * len(U) * self.origin.size <= 2 * MOST_ENTRIES:
+            return
+        if is_partial:
+            Y = np.einsum("iv,jw->vwij", S @ V, T @ W).reshape(-1, m, m)
+            yield self._rows(problem.K[:, n:].T, Y, -(V.T @ kind.popov(value) @ W).ravel())
+        if self.is_real or V.shape[1] < 2 or not n:
+            return
+        x = dynamics.B
+        for _ in range(solves):
+            x = np.linalg.solve(dynamics.A, x)
+        kappa = (problem.K[:, :n] @ x).T
+        moment = apply(x.T[None], fold(problem.system.output, problem.copies)[:, :n])[0]
+        if kind is IMMITTANCE and V.shape[1] == m:
+            self.unseen.append((moment / nonzero(norm(kappa)), kappa / nonzero(norm(kappa))))
+        first, second = np.triu_indices(V.shape[1], 1)
+        u, v = (S @ V).T, (T @ V).T
+        Y = u[first, :, None] * v[second, None] - u[second, :, None] * v[first, None]
+        yield self._rows(kappa, Y, -np.sum(Y * moment, axis=(1, 2)))
+
+    def _rows(self, kappa: Array, Y: Array, values: Array) -> tuple[Array, Array]:
+        """The equations <Y, θ κ> = values, scaled to rows of norm about 1."""
+        size = nonzero(norm(kappa)) * np.sqrt(self.scaling.mean_square)
+        return self.scaling.back(gradients(kappa[None] / size, Y)), values / size
 
     def project(self, theta: Array) -> Array:
         """The part of a step, or of a stack of them, that lies along the face."""
@@ -159,14 +175,9 @@ class Constraint:
         self.widest = widest
         self.samples = face.samples(np.zeros(0), cone.kind is IMMITTANCE)
         self.multipliers = Multipliers(self.samples.G0.copy(), np.zeros(0))
-        self.highest_rate = np.inf
-        self._rates = np.zeros(0)
+        # How fast θ can move the slack at each frequency. That sets the unit of both σ and the clearance.
+        self.rates = np.zeros(0)
         self._idle = np.zeros(0, int)
-
-    @property
-    def rates(self) -> Array:
-        """How fast θ can move the slack at each frequency. It sets the unit of both σ and the clearance."""
-        return np.minimum(self._rates, self.highest_rate)
 
     def response(self, theta: Array) -> Array:
         return self.samples.G0 + apply(self.samples.kappa, self.face.scaling.forward(theta))
@@ -190,7 +201,7 @@ class Constraint:
         self.multipliers = Multipliers(
             np.r_[old.Y, np.zeros_like(new.G0)], np.r_[old.sizes, np.zeros(len(new))]
         )
-        self._rates = np.r_[self._rates, rates[usable]]
+        self.rates = np.r_[self.rates, rates[usable]]
         self._idle = np.r_[self._idle, np.zeros(len(new), int)]
 
     def prune(self) -> None:
@@ -199,7 +210,7 @@ class Constraint:
         kept = self._idle < IDLE_ROUNDS
         self.samples = self.samples[kept]
         self.multipliers = Multipliers(self.multipliers.Y[kept], self.multipliers.sizes[kept])
-        self._rates = self._rates[kept]
+        self.rates = self.rates[kept]
         self._idle = self._idle[kept]
 
     def penalty(self, theta: Array, Y: Array, sigma: float, clearance_radius: float) -> Penalty:

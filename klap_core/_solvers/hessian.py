@@ -62,13 +62,13 @@ class Hessian:
             step = step + energy / curvature * direction
             residual = residual - energy / curvature * image
             if norm(residual) < max(RESIDUAL_SHARE, enough / size) or face.problem.overdue:
-                return size * step
+                return size * face.project(step)
             preconditioned = precondition(residual)
             previous = energy
             energy = np.vdot(residual, preconditioned)
             direction = preconditioned + energy / previous * direction
         self.is_hard = True
-        return size * step
+        return size * face.project(step)
 
 
 def _product(penalty: Penalty, dtype: type) -> Callable[[Array], Array]:

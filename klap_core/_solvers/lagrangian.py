@@ -44,9 +44,6 @@ LOOSEST_GRADIENT = 0.3
 # The clearance may cost this share of the gap that tol allows, and be this share of the gain.
 CLEARANCE_SHARE = 0.65
 WIDEST_CLEARANCE = 0.02
-# Moving the slack by more than this many gains for a move as long as θ is of no use, and does not count. The
-# rates come down to that by at most half in a round, since σ goes with their inverse square.
-USEFUL_RATE = 50
 # The gain may exceed its limit by this share, which spares the last rounds for it.
 LIMIT_TOL = 0.03
 # Multipliers for a given model converge in this many rounds.
@@ -138,7 +135,8 @@ class Lagrangian:
             return None
         active = [(c, c.multipliers.sizes > 0) for c in (self.passivity, *self.limits)]
         omega = np.concatenate([c.samples.omega[chosen] for c, chosen in active])
-        return ActiveSet(omega, np.concatenate([c.multipliers.Y[chosen] for c, chosen in active]))
+        Y = np.concatenate([c.multipliers.Y[chosen] for c, chosen in active])
+        return ActiveSet(omega, self.problem.tighten.factor * Y)  # for G itself, and not the tightened G
 
     def recover(self, change: Array) -> float:
         """Find the multipliers at the frequencies where a good passive model touches; return their bound."""
@@ -256,8 +254,6 @@ class Lagrangian:
         passivity = self.passivity
         if not length:
             return
-        useful = USEFUL_RATE * self.problem.kind.scale(largest(sweep.response)) / length
-        passivity.highest_rate = max(useful, largest(passivity.rates) / 2)
         # Method (16): a clearance c adds 2 Σ c ‖Y‖ to ‖θ‖², or half that for G + G*.
         allowed = self.problem.allowed_excess(change)
         price = (1 if self.problem.kind is IMMITTANCE else 2) * passivity.multipliers.sizes @ passivity.rates

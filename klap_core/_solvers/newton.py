@@ -39,7 +39,7 @@ class KypMatrix:
         self.A, B, R = input_normal(system.dynamics)
         n, m = B.shape
         self.n = n
-        self.peak = kind.scale(largest(system.at(1j * problem.grid.omega)))
+        self.peak = problem.peak
         values, ports = np.linalg.eigh(kind.popov(system.D))
         values = values[::-1]
         ports = ports[:, ::-1]

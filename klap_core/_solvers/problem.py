@@ -133,6 +133,19 @@ class Problem:
         return not self.K[:, len(self.dynamics.A) :].any()
 
     @cached_property
+    def fixed_at_infinity(self) -> Array:
+        """The projector on the inputs for which no θ moves that value."""
+        changes = self.metric.changes
+        if self.fixes_D:
+            return np.eye(len(self.system.D))
+        return np.zeros_like(changes.kept.fixed) if changes.basis.dt else changes.kept.fixed
+
+    @cached_property
+    def peak(self) -> float:
+        """The gain at θ = 0, to which a slack is relative."""
+        return self.kind.scale(max(largest(self.system.at(1j * self.grid.omega)), largest(self.system.D)))
+
+    @cached_property
     def fixed_slack(self) -> float:
         """The rounding-level violation, if any, at the frequencies that θ cannot move."""
         fixed = []
@@ -180,7 +193,7 @@ def interior_point(problem: Problem) -> Array | None:
     omega = problem.grid.omega
     m = len(system.D)
     dynamics = problem.dynamics
-    peak = kind.scale(max(largest(problem.system.at(1j * omega)), largest(problem.system.D)))
+    peak = problem.peak
     point = 0.0 if problem.fixes_dc else None  # the s at which the value is kept
     if changes.kept.fixed.any():
         if problem.fixes_dc:
