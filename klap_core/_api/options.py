@@ -256,7 +256,7 @@ class Options(TypedDict, total=False):
             None,
             "float, optional",
             "Be strictly passive, by this share of the peak gain. That is ``‖G‖ ≤ 1 - margin``, or "
-            "``G + G* ≥ margin`` times the peak gain. Where a fixed D is too small for that, D = 0 above all, "
+            "``G + G* ≥ margin`` times the peak gain. Where a fixed D is too small for that, such as 0, "
             "the margin falls off as 1/ω² past the poles. By default the model is only as far inside as "
             "`tol` pays for, which covers rounding.",
             _share,

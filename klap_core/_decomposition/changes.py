@@ -162,7 +162,7 @@ class Changes:
 
     @cached_property
     def fixed_inputs(self) -> tuple[Array, Array]:
-        """Orthonormal columns that span the inputs of φ for which D is fixed, and those for which it is free."""
+        """Orthonormal bases of the inputs of φ for which D is fixed, and of those for which it is free."""
         inputs = self.basis.own.B.shape[1]
         values, vectors = np.linalg.eigh(self.kept.fixed[:inputs, :inputs])
         return vectors[:, values > 0.5], vectors[:, values < 0.5]

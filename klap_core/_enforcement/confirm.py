@@ -106,14 +106,14 @@ def _checked(received: Model, kind: Kind) -> Verified:
     check = check_of(parts, kind)
     if parts.unstable or not check.minima.passive or faults(parts, kind, RADIANS):
         raise PassivationError(
-            "The passive model does not stay passive when rounded to the form that you get, such as polynomial "
-            "coefficients. Pass a margin, or work in state-space form from the start."
+            "The passive model does not stay passive when rounded to the form that you get, such as "
+            "polynomial coefficients. Pass a margin, or work in state-space form from the start."
         )
     return Verified(parts, check, check.minima)
 
 
 def _confirm_origin(solution: Solution, points: Array, G: Array, rounding: Array, is_exact: bool) -> None:
-    """The response G at these points must be the given model's, plus the listed repairs and the search's change.
+    """The response G at these points must be the given model's, plus the repairs and the search's change.
 
     That ties the model to the one that was verified, with its poles and its margin.
     """
@@ -140,7 +140,7 @@ def _confirm_origin(solution: Solution, points: Array, G: Array, rounding: Array
 
 
 def _confirm_kept(parts: Decomposition, kept: Kept, allowed: float, G: Array) -> None:
-    """G is the response at some points. A reciprocal fit may lose what was skew in the values that it keeps."""
+    """G is the response at some points. A reciprocal fit may lose the skew part of a value that it keeps."""
     values = [("D", parts.feedthrough(), kept.D, kept.fixed)]
     if kept.dc is not None:
         values.append(("DC value", parts.dc(), kept.dc, np.eye(len(kept.dc))))

@@ -134,13 +134,14 @@ def _scope(solution: Solution, method: Method) -> list[str]:
             f"whose gain is at most {problem.gain_limit:.3g} and " if np.isfinite(problem.gain_limit) else ""
         )
         scope.append(
-            "The weight hardly sees some changes that are large in the H2 norm, and was regularised (floored): "
-            f"the bound holds for models {gain}whose terms do not cancel far more than this one's."
+            "The weight hardly sees some changes that are large in the H2 norm, and was regularised "
+            f"(floored): the bound holds for models {gain}whose terms do not cancel far more than this one's."
         )
     elif solution.is_regularised:
         scope.append(
-            "The Gramian is all but singular and was regularised (floored) with a small multiple of its diagonal: "
-            "the bound holds for models whose change is no larger than this one's in the norm of that diagonal."
+            "The Gramian is all but singular and was regularised (floored) with a small multiple of its "
+            "diagonal: the bound holds for models whose change is no larger than this one's in the norm of "
+            "that diagonal."
         )
     if task.changes.kept.reciprocal:
         scope.append("The fit is reciprocal, and the bound is for models that are so too.")
@@ -152,7 +153,8 @@ def _scope(solution: Solution, method: Method) -> list[str]:
     if method.is_paper and weight and not task.requirements.keeps_D:
         scope.append("The paper's method holds D, and the bound is for models with this D.")
     elif isinstance(weight, Filter) and task.norm.entries is not None:
-        if 0 < np.linalg.matrix_rank(weight.D) < task.norm.outline.fixed.trace() and weight.D.size > 1:
+        is_widened = 0 < np.linalg.matrix_rank(weight.D) < task.norm.outline.fixed.trace()
+        if is_widened and weight.D.size > 1:
             scope.append("With entry weights, each column of D that the filter's D touches is kept as it is.")
     return scope
 
@@ -164,7 +166,7 @@ def entry_errors(comparison: Comparison) -> Array:
 
 
 def hidden_port(comparison: Comparison) -> list[str]:
-    """A warning if the total hides what happened to a port. Data that were missed by as much before excuse it."""
+    """A warning if the total error hides a large change of one port, unless that was as far off before."""
     responses = comparison.target, comparison.change, comparison.misfit, comparison.own - comparison.target
     own, change, after, before = map(comparison.quadrature.of_entries, responses)
     is_new = (own > 0) & (after > 2 * before)
@@ -181,7 +183,7 @@ def hidden_port(comparison: Comparison) -> list[str]:
 def advice(
     fit: PoleResidue, measure: Norm, requirements: Requirements, error: float, has_fixed_poles: bool
 ) -> list[str]:
-    """Warnings about why a passive fit is this far from its data. The error is 0 for one that is unchanged."""
+    """Warnings about why a passive fit is this far from its data. An unchanged fit has the error 0."""
     quadrature = measure.outline
     if (data := quadrature.values) is None:
         return []
@@ -199,8 +201,8 @@ def advice(
     ):
         what = "the largest singular value exceeds 1" if kind.constant else "G + G* has an eigenvalue below 0"
         found.append(
-            f"The data themselves are not passive at {is_active.sum()} of {len(depths)} samples: {what} by up to "
-            f"{depths.max():.3g}, {requirements.unit.at(quadrature.omega[depths.argmax()])}. "
+            f"The data themselves are not passive at {is_active.sum()} of {len(depths)} samples: {what} "
+            f"by up to {depths.max():.3g}, {requirements.unit.at(quadrature.omega[depths.argmax()])}. "
             "No passive model can match them there."
         )
     if has_fixed_poles and error > max(COSTLY * own, HALF_DIGITS * norm(quadrature.weighted(data))):

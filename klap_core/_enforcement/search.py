@@ -74,7 +74,7 @@ class Verified:
 
 @dataclass(frozen=True)
 class Solution:
-    """The outcome of a task. `problem` is the last that was searched, and None if the model needed no change."""
+    """The outcome of a task. `problem` is the last that was searched, or None if nothing was."""
 
     task: Task
     verified: Verified
@@ -150,7 +150,7 @@ class _Search:
         return Solution(self.task, self.verified, self.problem, *figures, history, interrupted, self.active)
 
     def _problems(self) -> Iterator[Problem]:
-        """One problem; or under a rank-deficient weight a series, each sized by the error of the one before."""
+        """One problem; or for a rank-deficient weight a series, each sized by the error of the last."""
         objective, changes = self.objective, self.task.changes
         if self.task.norm.weight is None and not self.task.has_other_poles:
             yield self._problem(against_rounding(objective, changes))
@@ -205,7 +205,7 @@ class _Search:
         if check.kind is not IMMITTANCE:
             return 1.0
         peak = max(check.gain, 0.0 if data is None else largest(data))
-        # The peaks are those of one entry, and with many ports the whole matrix may be larger than that allows.
+        # The peak is that of one entry. With many ports the whole matrix may be larger than that allows.
         return max(RUNAWAY * peak, 2 * check.peak_norm)
 
     def _follow(self, problem: Problem) -> None:
@@ -253,7 +253,7 @@ class _Search:
             self.best = X
 
     def _measure(self, X: Array) -> tuple[float, float, float]:
-        """The error of X, the lower bound that holds beside it, and the gap. Rounding has neither of those."""
+        """The error of X, the lower bound and the gap. An error that is only rounding has no bound."""
         error = self.objective(X)
         if error <= self.rounding:
             return error, 0.0, 0.0
@@ -290,7 +290,7 @@ class _Search:
         return is_heavy and self._is_near_optimum(self.best)
 
     def _verify(self, X: Array) -> Violations | None:
-        """Check the model that X gives, with its margin. It is the answer if it passes; else tell where not."""
+        """Check the model that X gives, with its margin. Keep it if it passes, or return its violations."""
         self.monitor.show("verifying")
         parts = self.task.changes.applied(X)
         check = check_of(parts, self.problem.kind, omega=self.problem.grid.omega)
@@ -333,7 +333,7 @@ class _Search:
         raise PassivationError(f"No model was found that could be verified passive. {cause}")
 
     def _pulled_inside(self, X: Array, violations: Violations, overshoot: float = 1.0) -> Array | None:
-        """The point on the way from X to the interior at which these violations end; None without an interior."""
+        """The point between X and the interior at which these violations end, if there is an interior."""
         if (inside := self.problem.interior) is None:
             return None
         share = 1.0 if np.isinf(overshoot) else overshoot * share_needed(self.problem, inside, violations)
@@ -341,6 +341,6 @@ class _Search:
 
     def _infeasible(self) -> ModelError:
         return ModelError(
-            f"No passive model with these poles meets {self.task.requirements.in_words()}, short of an absurd "
-            "change. Leave that out, or use more states."
+            f"No passive model with these poles meets {self.task.requirements.in_words()}, short of an "
+            "absurd change. Leave that out, or use more states."
         )

@@ -71,7 +71,7 @@ class Reference:
 
 @dataclass(frozen=True)
 class Task:
-    """Find the X among `changes` that is passive with its margin, and nearest to the reference in the norm."""
+    """Find the X among `changes` that is passive with its margin, and nearest to the reference."""
 
     requirements: Requirements
     norm: Norm

@@ -36,7 +36,7 @@ class PoleFreedom:
 
 
 def with_free_poles(freedom: PoleFreedom, plain: Solution, method: Method, monitor: Monitor) -> Solution:
-    """The better of `plain`, the solution for the fit's own poles, and that for the best poles that are found."""
+    """Search for better poles. `plain` is the solution for the fit's own, and stays if none is better."""
     search = PoleSearch(freedom.fit, plain, method, monitor)
     plain_error = search.error_of(plain)
     if plain_error and not monitor.interrupted:

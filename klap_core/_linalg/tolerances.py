@@ -10,8 +10,8 @@ SAFE_CONDITION = 1e4
 # The square of that loss, and the root of the unit roundoff. Data from elsewhere, such as a fit, a Gramian
 # or a diagonal form, are trusted to this share. A first-order correction this small leaves only rounding.
 HALF_DIGITS = SAFE_CONDITION**-2
-# The unit roundoff times the safe condition, to the nearest decade. A dip of this depth touches the boundary,
-# and a pole with this damping lies on it.
+# The unit roundoff times the safe condition, to the nearest decade. A minimum this deep touches the
+# boundary, and a pole with this damping lies on it.
 DEFAULT_TOL = 1e-12
 # Below this a value has no reliable sign. Optimisers aim at it, and leave the rest for the way back.
 SIGN_TOL = DEFAULT_TOL / 10

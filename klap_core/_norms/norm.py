@@ -156,7 +156,7 @@ class Norm:
 
     @cached_property
     def outline(self) -> Quadrature:
-        """The quadrature for no model in particular. It has the data, the entries' weights and what is fixed."""
+        """The quadrature for no model in particular, for its data, entry weights and fixed inputs."""
         return self.quadrature(points=1)
 
     @property
@@ -169,7 +169,7 @@ class Norm:
         return isinstance(self.weight, Gramian) or not self.outline.is_scalar
 
     def fixed(self, order: int) -> Array:
-        """The projector on the inputs for which a change of D has no finite norm, in a model of this order."""
+        """The projector on the inputs for which a change of D has no finite norm, at this order."""
         if not isinstance(self.weight, StateWeight):
             return self.outline.fixed
         measures_D = self.weight._measures_D(order, self.dt)
@@ -197,7 +197,7 @@ class Norm:
             )
 
     def with_entries(self, given: Any, model: Model) -> "Norm":
-        """With the option `entry_weights`: a matrix, or the name of a rule that follows this model's sizes."""
+        """With the option `entry_weights`: a matrix, or the name of weights that follow the model."""
         m = self.ports
         if isinstance(self.weight, Gramian):
             raise ModelError(

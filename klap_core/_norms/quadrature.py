@@ -65,7 +65,7 @@ class Quadrature:
 
     @property
     def density(self) -> float:
-        """For samples, the factor by which they would exceed the squared H2 norm if they were evenly spread."""
+        """The factor by which evenly spread samples would exceed the squared H2 norm."""
         return np.pi * norm(self.sizes) ** 2 / self.width if self.width else np.inf
 
     def filtered(self, M: Array, part: slice = slice(None)) -> Array:

@@ -35,7 +35,7 @@ class FrequencyWeight(ABC):
         """The nodes and factors of the squared norm, for responses with the poles of `resolution`."""
 
     def _is_finite_at(self, frequency: float, dt: float) -> bool:
-        """Whether a lossless term with its pole at this frequency, which may be infinite, has a finite norm."""
+        """Whether a lossless term has a finite norm if its pole is at this frequency, or at infinity."""
         return False
 
 

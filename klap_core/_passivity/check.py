@@ -4,7 +4,6 @@ A sweep finds the local minima of the slack, and the zeros of the Popov function
 Direct solves on the model's own matrices must then bear out a verdict of passive.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -35,9 +34,6 @@ MOST_DIRECT_SOLVES = 24
 BEYOND_POLES = 10
 
 
-Recompute = Callable[[Array], tuple[Array, Array]]
-
-
 @dataclass(frozen=True)
 class Minima:
     """The local minima of the slack, and which of them are violations."""
@@ -60,10 +56,9 @@ def local_gain(system: System, kind: Kind, omega: Array, peak: float) -> Array:
 class Check:
     """The check of passivity for one stable model. Each step is done when first needed, and only once.
 
-    `recompute` gives the response and its rounding error from the matrices that the model came from, and
-    `inaccuracy` is the share of the gain by which the two may differ. `least_gain` is the size of any parts
-    that were split off the model. `exact_D` says that D is the caller's own, with no rounding of ours in it.
-    Only the frequencies of `band` are judged.
+    If the system is the stable part of a model, `parts` is that model's decomposition, and close calls are
+    settled on its own matrices. `least_gain` is the size of any terms that were split off. `omega` is a
+    grid that resolves the poles. Only the frequencies of `band` are judged.
     """
 
     def __init__(
@@ -71,18 +66,15 @@ class Check:
         system: System,
         kind: Kind,
         tol: float = DEFAULT_TOL,
-        recompute: Recompute | None = None,
+        parts: Decomposition | None = None,
         least_gain: float = 0.0,
         omega: Array | None = None,
-        inaccuracy: float = 0.0,
-        exact_D: bool = False,
         band: tuple[float, float] = EVERYWHERE,
     ) -> None:
         self.band = band
-        self.exact_D = exact_D
         self.system = system
         self.kind = kind
-        self.recompute = recompute
+        self.parts = parts
         self.omega = grid(system.dynamics.poles) if omega is None else omega
         response = system.at(1j * self.omega)
         self.values = kind.slack(response)
@@ -92,7 +84,7 @@ class Check:
         self.gain = kind.scale(nonzero(max(self.peak, least_gain)))
         self.tol = tol
         self.least_gain = least_gain
-        self.near_zero = max(ROUNDING_LIMIT, inaccuracy) * self.gain
+        self.near_zero = max(ROUNDING_LIMIT, parts.inaccuracy if parts else 0.0) * self.gain
         if band != EVERYWHERE:
             last = band[1] if np.isfinite(band[1]) else FAR * band[0]
             self.omega = np.unique(np.clip(np.r_[self.omega, last], *band))
@@ -101,7 +93,8 @@ class Check:
     def allowed(self, omega: Array) -> Array:
         """How deep a minimum at each of these frequencies may be."""
         gain = local_gain(self.system, self.kind, omega, self.peak)
-        if self.exact_D and self.tol <= DEFAULT_TOL and not self.kind.constant:
+        is_callers_D = self.parts is not None and not self.parts.model.discrete
+        if is_callers_D and self.tol <= DEFAULT_TOL and not self.kind.constant:
             # A pole next to the origin has a peak of any height, and must not excuse a negative resistance.
             gain = np.where(np.isinf(omega), np.minimum(gain, LOCAL_RANGE * largest(self.system.D)), gain)
         return self.tol * np.maximum(gain, self.least_gain)
@@ -200,9 +193,15 @@ class Check:
         )
         allowed = self.allowed(np.r_[omega, np.inf])
         unsure = np.flatnonzero(np.abs(slack) < near_zero)
-        if self.recompute and len(unsure):
-            response, rounding = self.recompute(omega[unsure])
+        if self.parts and len(unsure):
+            response, rounding = self.parts.recompute(omega[unsure])
             slack[unsure] = self.kind.slack(response)
+            # The stable part alone can be more sensitive than the model, and only the model's is an excuse.
+            excused = np.flatnonzero((-slack[unsure] > allowed[unsure]) & (-slack[unsure] <= rounding))
+            excused = excused[np.argsort(slack[unsure][excused])[:MOST_DIRECT_SOLVES]]
+            warped = omega[unsure][excused]
+            own = self.parts.model.respond(self.parts.model.time.unwarped(1j * warped))[1]
+            rounding[excused] = np.fmin(rounding[excused], _excuse(self.parts, warped, own))
             allowed[unsure] = np.maximum(allowed[unsure], np.minimum(rounding, ROUNDING_LIMIT * self.gain))
         # The slack is even in ω, so a minimum this close to zero is the one at zero.
         omega[omega < span(self.system.dynamics.poles)[0] / FADED] = self.band[0]
@@ -244,16 +243,20 @@ def require_confirmed(parts: Decomposition, check: Check, minima: Minima) -> Non
 
 def violation(parts: Decomposition, check: Check, warped: Array, G: Array, rounding: Array) -> float:
     """The deepest violation in G, a direct solve at these frequencies, that rounding cannot explain; or 0."""
-    points = parts.model.time.unwarped(1j * warped)
-    with np.errstate(all="ignore"):  # a point may fall on a lossless pole
-        excused = rounding + 2 * parts.neglected(points)
+    excused = _excuse(parts, warped, rounding)
     usable = np.isfinite(G).all(axis=(1, 2)) & np.isfinite(excused)
     G = G[usable]
     excused = excused[usable]
     gain = np.maximum(check.gain, np.abs(G).max(axis=(1, 2), initial=0.0))
-    allowed = 2 * check.allowed(warped[usable]) + np.minimum(2 * excused, ROUNDING_LIMIT * gain)
+    allowed = 2 * check.allowed(warped[usable]) + np.minimum(excused, ROUNDING_LIMIT * gain)
     slack = check.kind.slack(G)
     return largest(slack[slack < -allowed])
+
+
+def _excuse(parts: Decomposition, warped: Array, rounding: Array) -> Array:
+    """How much slack the rounding of a direct solve, and that of the lossless terms, can account for."""
+    with np.errstate(all="ignore"):  # a point may fall on a lossless pole
+        return 2 * rounding + 4 * parts.neglected(parts.model.time.unwarped(1j * warped))
 
 
 def check_of(
@@ -264,7 +267,4 @@ def check_of(
     band: tuple[float, float] = EVERYWHERE,
 ) -> Check:
     """The check of a model's stable part, with close calls settled on the caller's own matrices."""
-    exact_D = not parts.model.discrete
-    return Check(
-        parts.system, kind, tol, parts.recompute, parts.split_gain, omega, parts.inaccuracy, exact_D, band
-    )
+    return Check(parts.system, kind, tol, parts, parts.split_gain, omega, band)

@@ -1,4 +1,4 @@
-"""What `passivate` and `reduce_passive` return: only arrays, numbers and text, so it can be pickled and kept."""
+"""What `passivate` and `reduce_passive` return: only arrays, numbers and text, so that it pickles."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -125,7 +125,7 @@ class PassivationResult:
 
         if not isinstance(self.A, np.ndarray):
             raise ModelError("The model is passive by its structure and unchanged, but too large to draw.")
-        # With added poles the result has more states than the given fit. Any for a term in s come last in both.
+        # Added poles give the result more states than the fit. Those of a term in s come last in both.
         n = len(self._given[0])
         before = validated(*self._given, None if self.E is None else self.E[-n:, -n:], self.dt, n)
         after = validated(self.A, self.B, self.C, self.D, self.E, self.dt, len(self.A))

@@ -27,8 +27,8 @@ NEWTON_STEPS = 80
 LAST_ROUNDS = 70
 # Up to this many unknowns Newton is cheap enough to take over after half as many rounds.
 MEDIUM = 1000
-# Under a rank-deficient weight the multipliers outside its range are far larger than ‖θ‖ suggests, and Newton must
-# start beyond them: by this factor.
+# Under a rank-deficient weight the multipliers outside its range are far larger than ‖θ‖ suggests.
+# Newton must start beyond them, by this factor.
 DEFICIENT_START = 100
 # A model that only has to be passive may be this share further away than the nearest.
 LOOSE_TOL = 0.25

@@ -131,7 +131,7 @@ class Metric:
         return 0.0 if self.regularisation is None else self.regularisation.allowance
 
     def lower_bound(self, X: Array, shortest: float) -> float:
-        """Method (27): if no passive θ is shorter, no passive change with about X's penalty has a lower error."""
+        """Method (27): the least error of a change with about X's penalty, if no passive θ is shorter."""
         # A penalty that dwarfs the error must not let the last digits of "about" decide.
         allowed = (1 + HALF_DIGITS) * self.penalty(X) + self.allowance
         return float(np.sqrt(max(self.least + shortest**2 - allowed, 0.0)))

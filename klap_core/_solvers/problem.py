@@ -1,7 +1,7 @@
 """The problem that every optimiser sees: the shortest θ for which  G₀ + θ κ  is passive: method (6).
 
-An optimiser is a generator of `Step`s. Its iterates may arrive from outside, so this module also has a way in:
-the slack is concave on the line to a strictly passive model, and tells in closed form how far to go.
+An optimiser is a generator of `Step`s. Its iterates may arrive from outside, so this module also has a way
+in. The slack is concave on the line to a strictly passive model, and tells in closed form how far to go.
 """
 
 import time
@@ -17,7 +17,7 @@ from .._passivity.kinds import IMMITTANCE, Kind
 from .._passivity.margin import Tightening, reference, reference_without_dc
 from .metric import Metric
 
-# A problem whose regularisation is too heavy for tol is only a stage, and is solved to this share of its cost.
+# A problem whose regularisation is too heavy for tol is only a stage. It is solved to this share of its cost.
 ROUGH_TOL = 0.05
 # The step is this factor longer than the known violations ask, for the worse ones next to them.
 OVERSHOOT = 1.1
@@ -110,7 +110,7 @@ class Problem:
         return X
 
     def allowed_excess(self, X: Array) -> float:
-        """By how much ‖θ‖² may exceed its optimum: what tol allows, or more under too heavy a regularisation."""
+        """By how much ‖θ‖² may exceed its optimum: what tol allows, or more in a rough stage."""
         metric = self.metric
         loose = min(metric.allowance, ROUGH_TOL * metric.cost(X)) if metric.allowance else 0.0
         return max(tolerated_excess(metric.objective(X), self.tol), loose)

@@ -32,20 +32,21 @@ def rms(fit, omega, data, weights=1):
     return np.sqrt(np.mean(weights**2 * np.sum(np.abs(fit.at(omega) - data) ** 2, axis=(1, 2))))
 
 
-@pytest.mark.parametrize("kind", ["scattering", "immittance"])
+@pytest.mark.parametrize(("kind", "margin"), [("scattering", 0), ("scattering", 0.3), ("immittance", 0)])
 @pytest.mark.parametrize("dc", [False, True])
-def test_the_gradient_from_the_multipliers_matches_finite_differences(kind, dc, monkeypatch):
+def test_the_gradient_from_the_multipliers_matches_finite_differences(kind, margin, dc, monkeypatch):
     monkeypatch.setattr("klap_core._fitting.search.ROUGH_TOL", 1e-7)
     fit, omega, data = random_fit(1, 2, 2, kind)
     weight = Samples(omega, data)
-    plain = fit.updated(passivate(fit, kind=kind, weight=weight, margin=0.01))
+    plain = fit.updated(passivate(fit, kind=kind, weight=weight, margin=margin + 0.01))
     method = Method(1e-7)
-    task = task_of(plain.model(99), Requirements(KINDS[kind], keeps_dc=dc), Norm(weight, 2, 0), method)
+    requirements = Requirements(KINDS[kind], margin, keeps_dc=dc)
+    task = task_of(plain.model(99), requirements, Norm(weight, 2, 0), method)
     search = PoleSearch(plain, solve(task, method, Monitor()), method, Monitor())
     gradient = search.optimum(fit.poles).derivatives()[0]
-    step = 1e-2 * gradient / np.linalg.norm(gradient)
+    step = 2e-3 * gradient / np.linalg.norm(gradient)
     up, down = (search.optimum(with_parameters(fit.poles, parameters(fit.poles) + k * step)) for k in (1, -1))
-    assert gradient @ step == pytest.approx(np.log(up.error / down.error) / 2, rel=0.03)
+    assert gradient @ step == pytest.approx(np.log(up.error / down.error) / 2, rel=0.01)
 
 
 @pytest.mark.parametrize("kind", ["scattering", "immittance"])
