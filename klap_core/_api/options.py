@@ -195,8 +195,8 @@ class CheckOptions(TypedDict, total=False):
         Option(
             None,
             "float, optional",
-            "A dip of at most this share of the gain near it, by default 1e-12, counts as touching the "
-            "boundary. That is passive, and so is a dip that rounding the matrices' entries can cause, up to "
+            "A violation of at most this share of the gain near it, by default 1e-12, counts as touching the "
+            "boundary. That is passive, and so is one that rounding the matrices' entries can cause, up to "
             "1e-7. For scattering the share is of 1.",
             _share,
             float,
@@ -234,7 +234,7 @@ class Options(TypedDict, total=False):
             'array_like, "ports" or "relative", optional',
             "Weigh each entry of G: by its two ports' own sizes, or by its own. With an m × m array w, the "
             'squared norm is the sum of ``w_ij² ‖ΔG_ij‖²``. ``"ports"`` is ``1/sqrt(‖G_ii‖ ‖G_jj‖)``, so '
-            'that units do not matter, and ``"relative"`` is ``1/‖G_ij‖``, with a floor.',
+            'that units do not matter, and ``"relative"`` is ``1/‖G_ij‖``, capped at 80 dB.',
             _entry_weights,
             str,
         ),

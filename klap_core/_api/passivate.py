@@ -189,7 +189,7 @@ def _pole_freedom(
             "To free the poles of a state-space model, use reduce_passive."
         )
     if method.uses_factor:
-        raise ModelError('The paper\'s algorithm holds the poles. Leave out method="paper" and L0.')
+        raise ModelError('The paper\'s algorithm keeps the poles. Leave out method="paper" and L0.')
     check_order(fit.order + options["add_poles"] * norm.ports, options["max_order"])
     norm.require_frequencies()
     return PoleFreedom(fit, bool(options["move_poles"]), options["add_poles"])

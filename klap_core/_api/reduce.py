@@ -117,7 +117,7 @@ def reduce_as(
     first = None if start is None else _given_start(start, measure, options["max_order"])
     order = _order(order, first, given.order, measure.ports)
     if requirements.keeps_D and measure.dt:
-        raise ModelError("A reduction in discrete time cannot hold D. Leave out preserve_feedthrough.")
+        raise ModelError("A reduction in discrete time cannot keep D. Leave out preserve_feedthrough.")
 
     with one_thread(), monitor.progress_bar(options["progress"]):
         full = FullModel(given, measure, options["max_order"], monitor)

@@ -249,7 +249,7 @@ def _factors(weights: ArrayLike | None, count: int, data: Array | None) -> Array
 class TimeWindow(StateWeight):
     """Time-limited H2 norm: the energy of the change in the impulse response from `start` to `stop`.
 
-    In continuous time D is held. In discrete time the window has the samples with ``start ≤ k·dt ≤ stop``,
+    In continuous time D is fixed. In discrete time the window has the samples with ``start ≤ k·dt ≤ stop``,
     and D is optimised if sample 0 is among them.
     """
 
@@ -284,7 +284,7 @@ class TimeWindow(StateWeight):
 class Gramian(StateWeight):
     """The norm ``sqrt(tr(ΔC P ΔCᵀ))`` for any positive semidefinite P, in the model's own coordinates.
 
-    An n × n matrix holds D. An (n + m) × (n + m) one weighs ``[ΔC ΔD]``, and D is optimised too.
+    An n × n matrix leaves D fixed. An (n + m) × (n + m) one weighs ``[ΔC ΔD]``, and D is optimised too.
     """
 
     __module__ = "klap_core"

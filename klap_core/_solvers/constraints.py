@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._decomposition.changes import FreeTerms
-from .._linalg.arrays import EPS, Array, largest, nonzero, norm, times
+from .._linalg.arrays import EPS, Array, nonzero, norm, times
 from .._linalg.direct import ROUNDING_FACTOR
 from .._linalg.dynamics import apply, apply_adjoint, fold, gradients
 from .._linalg.tolerances import SIGN_TOL, SOLVED_TOL
