@@ -1,0 +1,114 @@
+"""Pairs of options that meet in one description of the changes, each judged by direct evaluation."""
+
+import numpy as np
+import pytest
+import scipy.linalg as la
+from numpy.testing import assert_allclose
+from scipy.integrate import quad
+from support.fits import random_fit
+from support.reference import matrices, response, slack
+
+from klap_core import Band, Filter, Gramian, PoleResidue, Samples, check_passivity, passivate
+from klap_core._decomposition.parts import Decomposition
+
+
+def integral(function, low=0.0, high=np.inf):
+    """The root of ∫ ‖function(ω)‖² dω/π."""
+    return np.sqrt(quad(lambda w: np.linalg.norm(function(w)) ** 2 / np.pi, low, high, limit=500)[0])
+
+
+def matrix_filter(D):
+    return Filter(-np.diag([0.5, 3.0]), np.eye(2), [[1, 2], [-0.5, 0.3]], D)
+
+
+def filtered_change(old, new, weight, entries=1.0):
+    W = weight.A, weight.B, weight.C, weight.D
+    return integral(lambda w: entries * (new.at(w) - old.at(w)) @ response(W, [1j * w]))
+
+
+def test_a_reciprocal_fit_under_a_matrix_filter():
+    fit, weight = random_fit(0, ports=2)[0], matrix_filter(None)
+    result = passivate(fit, kind="scattering", weight=weight)
+    new = fit.updated(result)
+    assert result.converged and np.array_equal(new.residues, new.residues.swapaxes(1, 2))
+    assert result.error == pytest.approx(filtered_change(fit, new, weight), rel=1e-5)
+
+
+def test_a_reciprocal_fit_under_a_gramian():
+    fit = random_fit(0, ports=2, kind="immittance")[0]
+    F = np.random.default_rng(0).normal(size=(fit.order + 2,) * 2)
+    result = passivate(fit, weight=Gramian(F @ F.T))
+    new = fit.updated(result)
+    change = np.hstack(new.realisation()[2:]) - np.hstack(fit.realisation()[2:])
+    assert result.converged and new.reciprocal
+    assert result.error == pytest.approx(np.linalg.norm(change @ F), rel=1e-8)
+
+
+def discrete_with_integrator(residue):
+    return np.diag([0.5, 1.0]), np.ones((2, 1)), np.array([[-0.9, residue]]), np.array([[0.8]])
+
+
+def test_a_kept_feedthrough_beside_a_free_term_in_discrete_time():
+    weight = Samples(np.linspace(0.3, 3, 20))
+    result = passivate(*discrete_with_integrator(0.7), dt=1, weight=weight, preserve_feedthrough=True)
+    assert result.converged and result.error > 0
+    assert result.D[0, 0] == pytest.approx(0.8, abs=1e-12)
+
+
+def test_a_negative_residue_counts_in_the_error_in_discrete_time():
+    model, omega = discrete_with_integrator(-0.3), np.linspace(0.3, 3, 20)
+    result = passivate(*model, dt=1, weight=Samples(omega))
+    change = response(matrices(result), np.exp(1j * omega)) - response(model, np.exp(1j * omega))
+    assert result.converged
+    assert result.error == pytest.approx(np.sqrt(np.mean(np.abs(change) ** 2)), rel=1e-8)
+
+
+@pytest.mark.parametrize("rule", ["matrix", "ports"])
+def test_entry_weights_under_a_filter_with_a_singular_feedthrough(rule):
+    """No entry's norm may diverge: neither that of the change, nor that which sets the weights."""
+    fit = PoleResidue([-1 + 2j], [[[1 - 2j, 0.5], [-0.3j, -1]]], [[0.4, 0.1], [0, 0.2]])
+    weight = matrix_filter([[1, 0], [2, 0]])
+    entries = np.array([[1, 5], [0.2, 2]])
+    result = passivate(fit, weight=weight, entry_weights=entries if rule == "matrix" else rule)
+    if rule == "ports":
+        W = weight.A, weight.B, weight.C, weight.D
+        sizes = [
+            integral(lambda w, i=i: (fit.at(w) - fit.constant)[0, i, i] * response(W, [1j * w])[0, i])
+            for i in range(2)
+        ]
+        entries = 1 / np.sqrt(np.outer(sizes, sizes))
+    assert result.converged and np.array_equal(result.D, fit.constant)
+    assert result.error == pytest.approx(filtered_change(fit, fit.updated(result), weight, entries), rel=1e-5)
+
+
+def test_the_nearest_dc_value_does_not_depend_on_entry_weights():
+    dc = np.array([[1.0, 2.0], [1.0, 0.5]])
+    model = -np.eye(2), np.eye(2), dc - np.eye(2), np.eye(2)
+    result = passivate(*model, preserve_dc="nearest", entry_weights=[[100, 1], [1, 0.01]])
+    values, vectors = la.eigh((dc + dc.T) / 2)
+    assert_allclose(result.C + result.D, dc - values[0] * np.outer(vectors[:, 0], vectors[:, 0]), atol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_sharp_resonances_outside_the_band_with_no_feedthrough(seed):
+    """The slack moves eight decades faster with the change at the resonances than in the band."""
+    rng = np.random.default_rng(seed)
+    poles = np.array([-3e-4 + 3.3j, -0.4, -1e-4 + 0.33j, -1e-3 + 1.2j])
+    residues = rng.normal(size=(4, 2, 2)) + 1j * rng.normal(size=(4, 2, 2)) * (poles.imag > 0)[:, None, None]
+    fit = PoleResidue(poles, -poles.real[:, None, None] * (residues + np.eye(2)))
+    result = passivate(fit, weight=Band(5, 20), preserve_feedthrough=True, margin=0.02)
+    new = fit.updated(result)
+    assert result.converged and slack(new.at(np.geomspace(0.01, 1e3, 2000))).min() > 0
+    assert result.error == pytest.approx(integral(lambda w: new.at(w) - fit.at(w), 5, 20), rel=1e-4)
+
+
+def test_only_the_whole_models_rounding_excuses_a_violation(monkeypatch):
+    """In a stiff circuit the stable part alone can be far more sensitive than the model."""
+
+    def sensitive(parts, omega, honest=Decomposition.recompute):
+        return honest(parts, omega)[0], np.full(len(omega), 1e-8)
+
+    monkeypatch.setattr(Decomposition, "recompute", sensitive)
+    model = -1, 1, -1 - 1e-9, 1
+    assert not check_passivity(*model)
+    assert passivate(*model).error > 0
