@@ -8,7 +8,7 @@ from ._api.options import CheckOptions, IndexOptions, Options, ReduceOptions, ch
 from ._api.passivate import passivate_as
 from ._api.reduce import reduce_as
 from ._errors import warn
-from ._linalg.arrays import largest
+from ._linalg.arrays import largest, largest_each
 from ._linalg.memory import require, require_memory
 from ._linalg.tolerances import TRANSFORMED_TOL
 from ._models.large import LargeModel
@@ -96,4 +96,4 @@ def same_transfer_function(
     # Off both axes, where poles are rare, and over six decades below the fastest pole.
     points = (0.3 + 1.1j) * (rate or 1) * np.array([1e-6, 1e-4, 1e-2, 1])
     (G, rounding), (H, more) = (model.respond(points) for model in (one, other))
-    return bool((np.abs(G - H).max(axis=(1, 2)) <= TRANSFORMED_TOL * largest(G) + rounding + more).all())
+    return bool((largest_each(G - H) <= TRANSFORMED_TOL * largest(G) + rounding + more).all())

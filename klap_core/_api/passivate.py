@@ -133,7 +133,7 @@ def passivate_as(
                 return built, result
 
         dense, norm = _weighted(
-            given.dense(options["max_order"]), norm, options["entry_weights"], requirements
+            symmetrised(given.dense(options["max_order"])), norm, options["entry_weights"], requirements
         )
         solution = solve(task_of(dense, requirements, norm, method), method, monitor)
         if freedom:
@@ -153,7 +153,7 @@ def passivate_as(
 
 
 def _method(options: Options, model: Model, requirements: Requirements, norm: Norm) -> Method:
-    """The paper's algorithm is refused where it does not apply."""
+    """Build the `Method`. The paper's algorithm is refused where it does not apply."""
     is_paper = options["method"] == "paper"
     if not is_paper and options["L0"] is None:
         return Method(options["tol"])
@@ -196,12 +196,11 @@ def _pole_freedom(
 
 
 def _weighted(model: Model, norm: Norm, entry_weights: Any, requirements: Requirements) -> tuple[Model, Norm]:
-    """The norm with its entry weights; and both with the ports of an immittance rescaled to weigh alike.
+    """Add the entry weights to the norm, and rescale the ports of an immittance so that they weigh alike.
 
     That changes neither passivity nor the storage function, and keeps the problem well conditioned. A margin
     is relative to the caller's units, so with one they stay.
     """
-    model = symmetrised(model)
     if entry_weights is not None:
         norm = norm.with_entries(entry_weights, model)
     if requirements.kind is not IMMITTANCE or requirements.margin or (ports := norm.even_ports()) is None:

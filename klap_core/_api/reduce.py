@@ -17,7 +17,7 @@ from .._enforcement.confirm import Claim, confirm
 from .._enforcement.task import Requirements, feedthrough_repair
 from .._errors import ModelError, warn_all
 from .._linalg import bilinear
-from .._linalg.arrays import Array, norm
+from .._linalg.arrays import Array, frobenius
 from .._linalg.frequencies import GAUSS_POINTS, span
 from .._linalg.memory import require
 from .._linalg.threads import one_thread
@@ -112,20 +112,22 @@ def reduce_as(
         reflects=True,
         unit=UNITS[options["unit"]],
     )
-    measure = Norm.of(options["weight"], len(np.atleast_2d(given.D)), sample_time(dt))
-    measure.require_frequencies()
-    first = None if start is None else _given_start(start, measure, options["max_order"])
-    order = _order(order, first, given.order, measure.ports)
-    if requirements.keeps_D and measure.dt:
+    norm = Norm.of(options["weight"], len(np.atleast_2d(given.D)), sample_time(dt))
+    norm.require_frequencies()
+    first = None if start is None else _given_start(start, norm, options["max_order"])
+    order = _order(order, first, given.order, norm.ports)
+    if requirements.keeps_D and norm.dt:
         raise ModelError("A reduction in discrete time cannot keep D. Leave out preserve_feedthrough.")
 
     with one_thread(), monitor.progress_bar(options["progress"]):
-        full = FullModel(given, measure, options["max_order"], monitor)
+        full = FullModel(given, norm, options["max_order"], monitor)
         target = full.target(order)
         D = target.system.D
-        keeps_D = requirements.keeps_D or bool(measure.outline.fixed.any())
+        keeps_D = requirements.keeps_D or bool(norm.outline.fixed.any())
         fixed = np.eye(len(D)) if keeps_D else np.zeros_like(D)
-        repair = feedthrough_repair(D, fixed, requirements, DEFAULT_TOL * requirements.kind.scale(norm(D)))
+        repair = feedthrough_repair(
+            D, fixed, requirements, DEFAULT_TOL * requirements.kind.scale(frobenius(D))
+        )
         kept = Kept(fixed, D + repair)
 
         monitor.show("finding starts")
@@ -135,9 +137,9 @@ def reduce_as(
             search.retarget(sharper)
 
         monitor.show("verifying")
-        result, warnings = _result(search, full, kept, order, norm(repair), dt)
+        result, warnings = _result(search, full, kept, order, frobenius(repair), dt)
         built = build(result)
-        claim = Claim(requirements.kind, kept, measure, Response(search.target.system), result.error)
+        claim = Claim(requirements.kind, kept, norm, Response(search.target.system), result.error)
         confirm(model_of(read(built), dt, sys.maxsize), claim)
     warn_all(warnings)
     return built, result
@@ -151,7 +153,7 @@ def _full_model(model: tuple[Any, ...], dt: float, max_order: int) -> Model | La
     return model[0]
 
 
-def _given_start(start: Any, measure: Norm, max_order: int) -> Reduced:
+def _given_start(start: Any, norm: Norm, max_order: int) -> Reduced:
     """The continuous-time image of the caller's start, with any unstable poles mirrored."""
     matrices: Sequence[Any]
     if isinstance(start, Form):
@@ -163,11 +165,11 @@ def _given_start(start: Any, measure: Norm, max_order: int) -> Reduced:
     else:
         raise TypeError(f"start must be a result or a tuple (A, B, C[, D[, E]]), not {type(start).__name__}.")
     try:
-        model = model_of(matrices, measure.dt, max_order).dense(max_order)
+        model = model_of(matrices, norm.dt, max_order).dense(max_order)
     except ModelError as error:
         raise ModelError(f"The start cannot be used. {error}") from None
-    if len(model.D) != measure.ports:
-        raise ModelError(f"The start has {len(model.D)} ports, but the model has {measure.ports}.")
+    if len(model.D) != norm.ports:
+        raise ModelError(f"The start has {len(model.D)} ports, but the model has {norm.ports}.")
     with one_thread():
         parts = split(model)
         system = (mirrored(parts)[0] if parts.unstable else parts).system

@@ -14,7 +14,7 @@ import scipy.linalg as la
 import scipy.sparse
 
 from .._errors import TRULY_COMPLEX, ModelError
-from .._linalg.arrays import EPS, Array, nonzero, norm
+from .._linalg.arrays import EPS, Array, frobenius, nonzero
 from .._linalg.dynamics import Dynamics
 from .._linalg.scaling import balancing
 from .._linalg.schur import Subspace, clusters, is_modal, pole_radii, schur_poles
@@ -36,11 +36,11 @@ def real_coordinates(A: Array, B: Array, C: Array) -> Subspace:
     radius = np.maximum(
         pole_radii(balanced, EPS * np.abs(balanced), poles, W, V), HALF_DIGITS * np.abs(poles)
     )
-    rounding = ERROR_BOUND * norm(balanced)
+    rounding = ERROR_BOUND * frobenius(balanced)
     spaces = [space.inside(np.diag(scale), np.diag(1 / scale)) for space in clusters(balanced, poles, radius)]
     centres = np.array([np.diag(space.block).mean() for space in spaces])
     partners = np.abs(centres[:, None] - centres.conj()).argmin(axis=1)
-    B, C = B / nonzero(norm(B)), C / nonzero(norm(C))
+    B, C = B / nonzero(frobenius(B)), C / nonzero(frobenius(C))
 
     pieces = []
     for k, partner in enumerate(partners):
@@ -49,14 +49,14 @@ def real_coordinates(A: Array, B: Array, C: Array) -> Subspace:
             raise unpaired
         if k <= partner:
             piece = _real_piece(spaces[k], spaces[partner], B, C, rounding)
-            if norm(piece.block.imag) > HALF_DIGITS * norm(piece.block) + rounding:
+            if frobenius(piece.block.imag) > HALF_DIGITS * frobenius(piece.block) + rounding:
                 raise unpaired
             pieces.append(piece)
     sides = [(piece.left @ B, C @ piece.right) for piece in pieces]
-    strongest = max(norm(b) * norm(c) for b, c in sides)
+    strongest = max(frobenius(b) * frobenius(c) for b, c in sides)
     for piece, (b, c) in zip(pieces, sides, strict=True):
-        imaginary = norm(b.imag) * norm(c) + norm(b) * norm(c.imag)
-        if not imaginary <= HALF_DIGITS * max(norm(b) * norm(c), np.sqrt(HALF_DIGITS) * strongest):
+        imaginary = frobenius(b.imag) * frobenius(c) + frobenius(b) * frobenius(c.imag)
+        if not imaginary <= HALF_DIGITS * max(frobenius(b) * frobenius(c), np.sqrt(HALF_DIGITS) * strongest):
             pole = np.linalg.eigvals(piece.block.real)[0]
             raise ModelError(
                 TRULY_COMPLEX.format(f"its residues at {pole:.6g} and its mirror are not conjugate")
@@ -92,10 +92,10 @@ def _conjugation(space: Subspace, partner: Subspace, B: Array, C: Array, roundin
     """J with J A₂ = conj(A₁) J, J B₂ = conj(B₁) and conj(C₁) J = C₂, in the least-squares sense."""
     I = np.eye(len(space.block))
     shifted = np.kron(I, partner.block.T) - np.kron(space.block.conj(), I)
-    shifted[np.abs(shifted) <= HALF_DIGITS * norm(space.block) + rounding] = 0
+    shifted[np.abs(shifted) <= HALF_DIGITS * frobenius(space.block) + rounding] = 0
     equations = np.vstack(
         [
-            shifted / nonzero(norm(space.block)),
+            shifted / nonzero(frobenius(space.block)),
             np.kron(I, (partner.left @ B).T),
             np.kron((C @ space.right).conj(), I),
         ]

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._linalg.arrays import EPS, Array, adjoint, hermitian, nearest_semidefinite, norm
+from .._linalg.arrays import EPS, Array, adjoint, frobenius, hermitian, nearest_semidefinite
 from .._linalg.schur import Subspace
 from .._linalg.tolerances import ERROR_BOUND, HALF_DIGITS, ROUNDING_UNITS, TRANSFORMED_TOL
 from .._models.model import Model
@@ -239,14 +239,14 @@ class Mode(Term):
 
     def _is_simple(self) -> bool:
         """Whether the pole is at most simple in G, whatever Jordan blocks are hidden from the ports."""
-        size = norm(self._N)
+        size = frobenius(self._N)
         spread = 0.0 if self.at_infinity else 2 * TRANSFORMED_TOL * abs(self.pole) * len(self.B)
         if size <= spread:
             return True
         first = 1 + self.at_infinity
         reached = np.linalg.matrix_power(self._N, first - 1) @ self.B
         for power in range(first, self.index or min(len(self.B), LONGEST_CHAIN)):
-            allowed = self._moment_error(power) + spread * norm(self.C) * norm(reached)
+            allowed = self._moment_error(power) + spread * frobenius(self.C) * frobenius(reached)
             reached = self._N @ reached
             if (np.abs(self.C @ reached) > allowed).any():
                 return False
@@ -293,7 +293,7 @@ class Mode(Term):
         reached = (
             -self._N @ self.B if self.at_infinity else self.B / (self.pole if self.model.discrete else 1)
         )
-        has_chain = self.index > 2 if self.at_infinity else norm(self._N) > 2 * len(self.B) * self.radius
+        has_chain = self.index > 2 if self.at_infinity else frobenius(self._N) > 2 * len(self.B) * self.radius
         rows = self.C if has_chain else np.eye(len(self.B))
         return rows, rows @ reached
 
@@ -323,15 +323,15 @@ class Mode(Term):
 
     def repaired(self, model: Model) -> Model:
         """Through C, and through B only if C cannot do it."""
-        zero = TRANSFORMED_TOL * norm(self.K) + norm(self.K_error)
+        zero = TRANSFORMED_TOL * frobenius(self.K) + frobenius(self.K_error)
         target = self.nearest_passive()
-        if norm(target) <= zero:
+        if frobenius(target) <= zero:
             target = np.zeros_like(target)
         # Combining the rows of C is exact for a residue that vanishes, so it goes first.
         left = target @ _pseudo_inverse(self.K, zero)
         right = I = np.eye(len(target))
         rest = np.zeros_like(self.C)
-        if norm(missing := target - left @ self.K) > zero:
+        if frobenius(missing := target - left @ self.K) > zero:
             if len(self.reach) == len(target):
                 rest = self._output_change(missing)
             else:

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.linalg as la
 
 from .._errors import ModelError
-from .._linalg.arrays import EPS, Array, compact, largest, norm
+from .._linalg.arrays import EPS, Array, compact, frobenius, largest
 from .._linalg.scaling import equilibrate
 from .._linalg.schur import Subspace, amplified, groups, rotation, schur_poles, touching, triangles
 from .._linalg.tolerances import (
@@ -238,8 +238,8 @@ def as_computed(pencil: Pencil, B: Array, C: Array, units: float) -> Pencil | No
         if len(states) > 1 and _looks_computed(A, E, np.hstack([B[states], C.T[states]])):
             scale = np.outer(*equilibrate(A, E))
             for M, error, most in ((A, A_error, MOST_NOISE_IN_A), (E, E_error, MOST_NOISE_IN_E)):
-                equilibrated = norm(scale * M) / scale
-                error[here] = EPS * np.clip(units * norm(M), equilibrated, most * equilibrated)
+                equilibrated = frobenius(scale * M) / scale
+                error[here] = EPS * np.clip(units * frobenius(M), equilibrated, most * equilibrated)
             found = True
     return replace(pencil, A_error=A_error, E_error=E_error) if found else None
 

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg as la
 
 from .._linalg import accurate
-from .._linalg.arrays import EPS, Array, largest, norm
+from .._linalg.arrays import EPS, Array, frobenius, largest
 from .._linalg.schur import Subspace, decompose, groups, is_modal, joined, rotation, schur_poles, triangles
 from .._linalg.tolerances import ERROR_BOUND, HALF_DIGITS, SAFE_CONDITION
 from .pencil import Pencil, Weierstrass, solve
@@ -93,7 +93,7 @@ def _untangled(block: Array, before: Array, discrete: bool) -> Subspace | None:
     not.
     """
     old = schur_poles(before)
-    if norm(block) < SAFE_CONDITION * largest(old):
+    if frobenius(block) < SAFE_CONDITION * largest(old):
         return None
     space = decompose(block, discrete=discrete)
     moves = np.abs(schur_poles(space.block)[:, None] - old).min(axis=0)
@@ -184,11 +184,11 @@ class _Coupling:
             if not unresolved and (diagonal := _untangled(block, part.block, discrete)):
                 part = diagonal.inside(part.right, left)
                 redone = True
-            elif unresolved or norm(block - part.block) > ERROR_BOUND * norm(block):
+            elif unresolved or frobenius(block - part.block) > ERROR_BOUND * frobenius(block):
                 part = decompose(block, rounding[here], discrete).inside(part.right, left)
                 redone = redone or unresolved or len(groups(part.block != 0)) > 1
             spaces.append(part)
-            errors.append(np.full(len(states), error[states].max() + EPS * norm(block)))
+            errors.append(np.full(len(states), error[states].max() + EPS * frobenius(block)))
 
         A, E = (np.where(single, each, 1) for each in self.diagonals)
         S = (self.U @ np.diag(A / E) @ self.U.conj().T).real

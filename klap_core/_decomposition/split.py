@@ -12,7 +12,7 @@ from itertools import pairwise
 import numpy as np
 
 from .._errors import TRULY_COMPLEX, ModelError
-from .._linalg.arrays import EPS, Array, largest, norm
+from .._linalg.arrays import EPS, Array, frobenius, largest, largest_each
 from .._linalg.frequencies import span
 from .._linalg.schur import Subspace, clusters, decompose, joined, separate
 from .._linalg.tolerances import DEFAULT_TOL, HALF_DIGITS, ROUNDING_LIMIT, SAFE_CONDITION
@@ -181,7 +181,7 @@ def _ripples(parts: Decomposition, poles: Array, placement: Placement) -> Array:
     modes = [mode for mode in parts.lossless if mode.oscillates and mode.present and mode.simple]
     if not modes:
         return found
-    gains = np.abs(parts.stable_response(np.array([mode.frequency for mode in modes]))).max(axis=(1, 2))
+    gains = largest_each(parts.stable_response(np.array([mode.frequency for mode in modes])))
     for mode, gain in zip(modes, gains, strict=True):
         members = np.abs(poles - mode.pole) <= 2 * mode.radius
         if largest(mode.K) <= RIPPLE * gain * placement.error_bound[members].max(initial=0.0):
@@ -198,7 +198,7 @@ def _visibility(model: Model, poles: Array, placement: Placement) -> Visibility:
     sets_scale = placement.stable | (from_ends > placement.radius)
     points = probes(model, np.r_[model.time.warped(poles[sets_scale]), model.rates])
     G, rounding = model.respond(points)
-    return Visibility(points, np.nan_to_num(ROUNDING_LIMIT * np.abs(G).max(axis=(1, 2)) + rounding))
+    return Visibility(points, np.nan_to_num(ROUNDING_LIMIT * largest_each(G) + rounding))
 
 
 def _require_real_polynomial(parts: Decomposition) -> None:
@@ -206,7 +206,9 @@ def _require_real_polynomial(parts: Decomposition) -> None:
     ends = [mode for mode in parts.lossless if mode.at_infinity]
     D = parts.model.D + sum(mode.constant for mode in ends)
     gain = max(largest(parts.system.at(np.array(span(parts.dynamics.poles)))), parts.split_gain)
-    complex_term = any(norm(mode.K.imag) > HALF_DIGITS * norm(mode.K) + norm(mode.K_error) for mode in ends)
+    complex_term = any(
+        frobenius(mode.K.imag) > HALF_DIGITS * frobenius(mode.K) + frobenius(mode.K_error) for mode in ends
+    )
     if largest(D.imag) > HALF_DIGITS * gain or complex_term:
         raise ModelError(TRULY_COMPLEX.format("its value at infinite frequency is not real"))
 
@@ -229,12 +231,12 @@ def mismatch(parts: Decomposition) -> float:
     if largest(direct) <= largest(rounding) / np.sqrt(EPS) and largest(summed) <= largest(rounding):
         return 0.0  # the response cancels to nothing, so there is nothing to compare
     # A lossless term is large at one end of the range, which must not excuse an error at the other.
-    size = np.abs(direct).max(axis=(1, 2)) + min(largest(parts.at(points, stable_only=True)), largest(direct))
+    size = largest_each(direct) + min(largest(parts.at(points, stable_only=True)), largest(direct))
     # What the lossless terms put down to rounding must be no more than that.
     neglected = parts.neglected(points)
     # So must what is left where a constant that was split off cancels with D.
     forgiven = np.minimum(neglected + DEFAULT_TOL * parts.split_gain, rounding)
-    excess = np.maximum(np.abs(direct - summed).max(axis=(1, 2)), neglected) - forgiven
+    excess = np.maximum(largest_each(direct - summed), neglected) - forgiven
     return float(np.max(np.maximum(excess, 0) / size)) if size.all() else np.inf
 
 

@@ -12,14 +12,13 @@ from .._decomposition.changes import Kept
 from .._decomposition.parts import Decomposition
 from .._decomposition.split import WORST_MISMATCH, probes, require_accurate, split
 from .._errors import ModelError, PassivationError
-from .._linalg.arrays import Array, largest
+from .._linalg.arrays import Array, largest, largest_each
 from .._linalg.dynamics import fold
-from .._linalg.frequencies import GAUSS_POINTS
 from .._linalg.tolerances import ROUNDING_LIMIT, TRANSFORMED_TOL
 from .._models.model import Model
 from .._models.polynomial import expanded
 from .._norms.norm import Comparison, Norm, Response
-from .._norms.quadrature import ROUGH_POINTS
+from .._norms.quadrature import FINE_POINTS, ROUGH_POINTS
 from .._norms.weights import StateWeight
 from .._passivity.check import check_of, critical_points, violation
 from .._passivity.kinds import Kind
@@ -34,7 +33,7 @@ GRAMIAN_MISMATCH = 1e-2
 
 @dataclass(frozen=True)
 class Claim:
-    """What is said of a result. `solution` is the search that found it, if the poles were given to that."""
+    """What is said of a result. `solution` is that of its task, and None for a reduced model."""
 
     kind: Kind
     kept: Kept
@@ -55,7 +54,9 @@ class Claim:
 def confirm(received: Model, claim: Claim) -> Comparison | None:
     """Raise unless the claim holds. Return the comparison with the reference, if the model was changed.
 
-    The search's decomposition and check are used again only for the very same matrices.
+    The search's decomposition and check are used again only for the very same matrices. A model that came
+    back as it was given only has to be passive, and a repaired one must show its repairs. One that a search
+    has changed, or a reduced one, must also have what was kept and its error.
     """
     solution = claim.solution
     if solution is not None and is_same(received, solution.verified.parts.model):
@@ -125,9 +126,9 @@ def _confirm_origin(solution: Solution, points: Array, G: Array, rounding: Array
         new, old = (task.norm.response(parts) for parts in (solution.verified.parts, reference.parts))
         change = new.minus(old, time.warped(points), time)
         repairs = np.zeros_like(G) + sum(repair.effect(points) for repair in reference.repairs)
-        excess = _sizes(G - before - change - repairs)
-    gain = np.fmax(check.gain, np.fmax(_sizes(G), _sizes(before)))
-    allowed = WORST_MISMATCH * (np.nanmax(_sizes(change)) + _sizes(repairs)) + check.tol * gain
+        excess = largest_each(G - before - change - repairs)
+    gain = np.fmax(check.gain, np.fmax(largest_each(G), largest_each(before)))
+    allowed = WORST_MISMATCH * (np.nanmax(largest_each(change)) + largest_each(repairs)) + check.tol * gain
     if is_exact and not task.has_other_poles:
         allowed += np.minimum(rounding + rounding_before, ROUNDING_LIMIT * gain)
     else:
@@ -148,7 +149,10 @@ def _confirm_kept(parts: Decomposition, kept: Kept, allowed: float, G: Array) ->
         skew = largest(wanted - wanted.T) if kept.reciprocal else 0.0
         if not (miss := largest((found - wanted) @ inputs)) <= allowed + skew:
             raise _failure(f"its {name} was to be kept, and has moved by {miss:.1e}")
-    if kept.reciprocal and (_sizes(G - G.swapaxes(1, 2)) > allowed + ROUNDING_LIMIT * _sizes(G)).any():
+    if (
+        kept.reciprocal
+        and (largest_each(G - G.swapaxes(1, 2)) > allowed + ROUNDING_LIMIT * largest_each(G)).any()
+    ):
         raise _failure("it is not reciprocal")
 
 
@@ -156,7 +160,7 @@ def _confirm_error(parts: Decomposition, claim: Claim) -> Comparison:
     """By a quadrature that the search did not use: a rough one, and a fine one if that does not agree."""
     problem = claim.solution and claim.solution.problem
     mismatch = GRAMIAN_MISMATCH if problem and problem.metric.objective.from_gramian else ERROR_MISMATCH
-    for points in (ROUGH_POINTS, 2 * GAUSS_POINTS):
+    for points in (ROUGH_POINTS, FINE_POINTS):
         comparison = claim.norm.compare(claim.norm.response(parts), claim.reference, points)
         if isinstance(claim.norm.weight, StateWeight) and claim.solution and problem:
             # Such a weight knows only the given states, in which `_confirm_origin` has found this model.
@@ -168,10 +172,6 @@ def _confirm_error(parts: Decomposition, claim: Claim) -> Comparison:
         if abs(error - claim.error) <= mismatch * error + TRANSFORMED_TOL * size:
             return comparison
     raise _failure(f"its error is {error:.4g} by quadrature, and was reported as {claim.error:.4g}")
-
-
-def _sizes(G: Array) -> Array:
-    return np.abs(G).max(axis=(1, 2))
 
 
 def _failure(symptom: str) -> PassivationError:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._linalg.arrays import Array, as_dense, hermitian, norm
+from .._linalg.arrays import Array, as_dense, frobenius, hermitian
 from .._linalg.tolerances import HALF_DIGITS, ROUNDING_LIMIT
 from .._models.model import Model
 from .._models.pole_residue import PoleResidue
@@ -172,32 +172,34 @@ def hidden_port(comparison: Comparison) -> list[str]:
     is_new = (own > 0) & (after > 2 * before)
     shares = np.diag(np.divide(change, own, out=np.zeros_like(own), where=is_new))
     port = int(shares.argmax())
-    if shares[port] * norm(own) <= max(NOTABLE_CHANGE * norm(own), DISPROPORTION * norm(change)):
+    if shares[port] * frobenius(own) <= max(
+        NOTABLE_CHANGE * frobenius(own), DISPROPORTION * frobenius(change)
+    ):
         return []
     return [
         f"The entry [{port}, {port}] changed by {shares[port]:.2g} of its own norm, but the whole "
-        f'by only {norm(change) / norm(own):.2g}. If that port matters, pass entry_weights="ports".'
+        f'by only {frobenius(change) / frobenius(own):.2g}. If that port matters, pass entry_weights="ports".'
     ]
 
 
 def advice(
-    fit: PoleResidue, measure: Norm, requirements: Requirements, error: float, has_fixed_poles: bool
+    fit: PoleResidue, norm: Norm, requirements: Requirements, error: float, has_fixed_poles: bool
 ) -> list[str]:
     """Warnings about why a passive fit is this far from its data. An unchanged fit has the error 0."""
-    quadrature = measure.outline
+    quadrature = norm.outline
     if (data := quadrature.values) is None:
         return []
     kind = requirements.kind
     with np.errstate(all="ignore"):  # a passive fit may have a sample on a pole
-        own = norm(quadrature.weighted(measure.units * fit.at(quadrature.omega) - data))
+        own = frobenius(quadrature.weighted(norm.units * fit.at(quadrature.omega) - data))
     error = error or own
     found = []
-    values = data / measure.units
+    values = data / norm.units
     depths = -kind.slack(values)
     is_active = active_samples(values, -depths, kind)
     if (
         is_active.any()
-        and norm(quadrature.weighted(measure.units * least_misfit(values, kind))) > LIMITING * error
+        and frobenius(quadrature.weighted(norm.units * least_misfit(values, kind))) > LIMITING * error
     ):
         what = "the largest singular value exceeds 1" if kind.constant else "G + G* has an eigenvalue below 0"
         found.append(
@@ -205,7 +207,7 @@ def advice(
             f"by up to {depths.max():.3g}, {requirements.unit.at(quadrature.omega[depths.argmax()])}. "
             "No passive model can match them there."
         )
-    if has_fixed_poles and error > max(COSTLY * own, HALF_DIGITS * norm(quadrature.weighted(data))):
+    if has_fixed_poles and error > max(COSTLY * own, HALF_DIGITS * frobenius(quadrature.weighted(data))):
         found.append(
             f"With these poles, passivity raises the fit's error from {own:.3g} to {error:.3g}. "
             "Try move_poles=True, or add_poles=1."

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._decomposition.parts import Decomposition
 from .._errors import ModelError, PassivationError
-from .._linalg.arrays import EPS, Array, largest, norm
+from .._linalg.arrays import EPS, Array, frobenius, largest
 from .._linalg.direct import ROUNDING_FACTOR
 from .._linalg.tolerances import SIGN_TOL, TRANSFORMED_TOL
 from .._norms.objective import objective_of
@@ -67,9 +67,9 @@ class Verified:
     minima: Minima
 
     def storage(self) -> tuple[Array, float]:
-        """X in the caller's coordinates, and by what share of its terms the KYP inequality is missed."""
-        X, defect = storage(self.check)
-        return self.parts.storage(X), defect
+        """The storage function in the caller's coordinates, and the share by which it is inaccurate."""
+        of_stable_part, defect = storage(self.check)
+        return self.parts.storage(of_stable_part), defect
 
 
 @dataclass(frozen=True)
@@ -122,7 +122,7 @@ class _Search:
             raise ModelError("The weight is zero on this model's response, so it cannot measure a change.")
         # The error that rounding the model's own coefficients makes.
         terms = task.changes.own * np.linalg.norm(self.objective.exact.F, axis=-1)
-        self.rounding = ROUNDING_FACTOR * EPS * norm(terms)
+        self.rounding = ROUNDING_FACTOR * EPS * frobenius(terms)
         self.symmetric = task.changes.kept.reciprocal or self._has_reciprocal_optimum()
         # The cheapest change that is thought to be passive.
         self.best: Array | None = np.zeros_like(task.changes.own) if is_met else None
@@ -136,7 +136,7 @@ class _Search:
             return False
         own = changes.own @ shared.F
         return self.task.check.reciprocal and all(
-            norm(M - changes.transposed(M)) <= SIGN_TOL * norm(own) for M in (own, shared.target)
+            frobenius(M - changes.transposed(M)) <= SIGN_TOL * frobenius(own) for M in (own, shared.target)
         )
 
     def run(self) -> Solution:
@@ -160,7 +160,7 @@ class _Search:
             return
         limit = self._gain_limit()
         omega = changes.parts.model.time.frequency(self.task.check.omega)
-        size = np.hypot(objective.length(changes.own[:, changes.stable]), norm(objective.exact.target))
+        size = np.hypot(objective.length(changes.own[:, changes.stable]), frobenius(objective.exact.target))
         error = max(objective.constant, FIRST_ERROR * size)
         tol = max(self.method.tol, FIRST_TOL)
         for _ in range(MOST_PROBLEMS):
@@ -183,7 +183,7 @@ class _Search:
         metric = metric_of(task.changes, self.objective, regularisation, self.symmetric)
         particular = metric.solutions.particular
         if any(
-            norm(particular @ each.x - each.y) > TRANSFORMED_TOL * task.check.gain
+            frobenius(particular @ each.x - each.y) > TRANSFORMED_TOL * task.check.gain
             for each in task.changes.equalities
         ):
             raise ModelError(

@@ -15,7 +15,7 @@ from .._decomposition.lossless import Proportional, Term
 from .._decomposition.parts import Decomposition
 from .._decomposition.split import require_accurate, split
 from .._errors import ModelError
-from .._linalg.arrays import Array, largest, norm
+from .._linalg.arrays import Array, frobenius, largest
 from .._linalg.tolerances import ERROR_BOUND, ROUNDING_LIMIT
 from .._models.model import Model
 from .._norms.norm import Norm
@@ -113,15 +113,13 @@ class Task:
         )
 
 
-def task_of(model: Model, requirements: Requirements, measure: Norm, method: Method) -> Task:
+def task_of(model: Model, requirements: Requirements, norm: Norm, method: Method) -> Task:
     """Decompose and repair the dense model. What cannot be repaired or kept is refused."""
     kind = requirements.kind
 
     def free_terms(parts: Decomposition) -> list[Term]:
         stated = [term for term in parts.lossless if term.present or isinstance(term, Proportional)]
-        return [
-            term for term in stated if not method.uses_factor and _may_be_free(term, requirements, measure)
-        ]
+        return [term for term in stated if not method.uses_factor and _may_be_free(term, requirements, norm)]
 
     given = parts = split(model)
     repairs = []
@@ -133,13 +131,13 @@ def task_of(model: Model, requirements: Requirements, measure: Norm, method: Met
     repairs += of_residues
 
     check = check_of(parts, kind)
-    fixed = np.eye(measure.ports) if requirements.keeps_D or method.is_paper else measure.fixed(model.order)
+    fixed = np.eye(norm.ports) if requirements.keeps_D or method.is_paper else norm.fixed(model.order)
     # In discrete time a free residue adds to D, and could give all of that to the stable part.
     D = parts.output[:, len(parts.stable) :] - sum(
         term.constant.real for term in free_terms(parts) if not term.at_infinity
     )
     repair = feedthrough_repair(D, fixed, requirements, check.allowed(np.array([np.inf]))[0], model.units)
-    feedthrough_change = norm(repair / model.units)
+    feedthrough_change = frobenius(repair / model.units)
     if repair.any():
         parts = _with_feedthrough(parts, repair, kind)
         check = check_of(parts, kind, omega=check.omega)
@@ -150,23 +148,23 @@ def task_of(model: Model, requirements: Requirements, measure: Norm, method: Met
     dc, dc_change = None, 0.0
     if requirements.keeps_dc:
         dc = _dc_to_keep(given.dc(), parts, check, tighten, requirements.keeps_dc == "nearest")
-        dc_change = norm((dc - given.dc()) / model.units)
+        dc_change = frobenius((dc - given.dc()) / model.units)
     kept = Kept(fixed, parts.feedthrough(), dc, model.reciprocal)
-    changes = Changes.of(parts, free_terms(parts), kept, not (method.uses_factor or measure.mixes_inputs))
+    changes = Changes.of(parts, free_terms(parts), kept, not (method.uses_factor or norm.mixes_inputs))
     reference = Reference(model, parts, tuple(repairs), feedthrough_change, dc_change, check.peak)
-    return Task(requirements, measure, reference, changes, check, tighten)
+    return Task(requirements, norm, reference, changes, check, tighten)
 
 
-def _may_be_free(term: Term, requirements: Requirements, measure: Norm) -> bool:
+def _may_be_free(term: Term, requirements: Requirements, norm: Norm) -> bool:
     """Whether the residue of this lossless term can be optimised with the stable part."""
     model = term.model
     if requirements.kind is not IMMITTANCE or model.is_complex or not term.simple:
         return False
     if term.at_infinity and model.discrete:
         return False
-    if term.oscillates and requirements.keeps_dc and not (model.reciprocal or measure.ports == 1):
+    if term.oscillates and requirements.keeps_dc and not (model.reciprocal or norm.ports == 1):
         return False  # the skew part of its residue shows at DC, where the stable part has to stay as it is
-    return measure.measures(term) and len(term.reach) > 0
+    return norm.measures(term) and len(term.reach) > 0
 
 
 def _tightening(
@@ -204,7 +202,7 @@ def _with_feedthrough(parts: Decomposition, repair: Array, kind: Kind) -> Decomp
     slack = float(kind.slack(parts.system.D))
     if (
         kind is IMMITTANCE
-        and -ERROR_BOUND * largest(np.asarray(parts.model.units)) * norm(repair) < slack < 0
+        and -ERROR_BOUND * largest(np.asarray(parts.model.units)) * frobenius(repair) < slack < 0
     ):
         return parts.changed(np.hstack([no_C, -slack * np.eye(len(repair))]))
     return parts

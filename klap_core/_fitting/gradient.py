@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .._decomposition.changes import Kept
-from .._linalg.arrays import EPS, Array, largest, least_squares, nonzero, norm
+from .._linalg.arrays import EPS, Array, frobenius, largest, least_squares, nonzero
 from .._linalg.frequencies import grid, span
 from .._linalg.tolerances import DEFAULT_TOL, SAFE_CONDITION
 from .._models.pole_residue import PoleResidue
@@ -92,7 +92,9 @@ class Optimum:
         if not self.kept.fixed.any():
             basis = np.hstack([basis, np.ones((len(omega), 1))])
         # The last node is DC, where a kept value outweighs all else.
-        weights = np.r_[weights, 0.0 if self.kept.dc is None else norm(weights) * SAFE_CONDITION][:, None]
+        weights = np.r_[weights, 0.0 if self.kept.dc is None else frobenius(weights) * SAFE_CONDITION][
+            :, None
+        ]
         rest = functions - basis @ least_squares(weights * basis, weights * functions)
         weighted = weights * rest
         return (rest[: len(in_G)].conj().T @ in_G).real, (weighted.conj().T @ weighted).real

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._linalg.arrays import EPS, Array, largest, norm
+from .._linalg.arrays import EPS, Array, frobenius, largest
 
 # The parameters are logarithms. A step starts at the first length, and never exceeds the second.
 FIRST_RADIUS = 0.5
@@ -33,7 +33,9 @@ class TrustRegion:
         is_free = np.where(g > 0, self.x > self.low, self.x < self.high)
         values, vectors = np.linalg.eigh(self.hessian[np.ix_(is_free, is_free)])
         slope = vectors.T @ g[is_free]
-        shifts = np.geomspace(EPS, 1, 200)[:, None] * (norm(g) / self.radius + EPS * largest(values) + EPS**8)
+        shifts = np.geomspace(EPS, 1, 200)[:, None] * (
+            frobenius(g) / self.radius + EPS * largest(values) + EPS**8
+        )
         steps = -slope / (np.maximum(values, 0) + shifts)
         step = np.zeros_like(g)
         step[is_free] = vectors @ steps[np.argmax(np.linalg.norm(steps, axis=1) <= self.radius)]
@@ -48,9 +50,9 @@ class TrustRegion:
         step = x - self.x
         gained = self.value - value
         if gained < 0:
-            self.radius = norm(step) / 3
+            self.radius = frobenius(step) / 3
         elif gained > self._promised(step) / 2:
-            self.radius = min(max(self.radius, 2 * norm(step)), LARGEST_RADIUS)
+            self.radius = min(max(self.radius, 2 * frobenius(step)), LARGEST_RADIUS)
         if derivatives is None:
             return
         gradient, gauss_newton = derivatives

@@ -33,7 +33,12 @@ def largest(M: Array) -> float:
     return float(np.abs(M).max(initial=0.0))
 
 
-def norm(M: Array) -> float:
+def largest_each(stack: Array) -> Array:
+    """The largest magnitude of an entry in each matrix of a stack."""
+    return np.abs(stack).max(axis=(1, 2), initial=0.0)
+
+
+def frobenius(M: Array) -> float:
     """The Frobenius norm."""
     return float(np.linalg.norm(M))
 

@@ -63,7 +63,7 @@ def quadrature(
 ) -> tuple[Array, Array]:
     """Nodes and weights that integrate the squared response from low to high, which may be infinite.
 
-    `chained` says that the poles may be factors of a product, which turns faster than any term of a sum.
+    `chained` says that the poles may multiply. The phase then changes faster, so more panels are used.
     """
     beyond = 4 * max(span(poles)[1] * (len(poles) if chained else 1), low)
     edges = panels(poles, low, high if np.isfinite(high) else beyond, width=1.0)

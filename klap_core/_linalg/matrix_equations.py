@@ -14,7 +14,7 @@ import numpy as np
 import scipy.linalg as la
 import slycot
 
-from .arrays import EPS, Array, adjoint, batches, hermitian, largest, norm, times
+from .arrays import EPS, Array, adjoint, batches, frobenius, hermitian, largest, times
 from .bilinear import to_discrete
 from .dynamics import Dynamics
 from .tolerances import ERROR_BOUND
@@ -130,7 +130,11 @@ def riccati_by_schur(A: Array, B: Array, C: Array, D: Array) -> Array | None:
     linear = A.T @ X + X @ A
     remainder = C - B.T @ X
     quadratic = remainder.T @ np.linalg.solve(D + D.T, remainder)
-    return X if norm(linear + quadratic) <= RESIDUAL_TOL * (norm(A.T @ X) + norm(C.T @ gain)) else None
+    return (
+        X
+        if frobenius(linear + quadratic) <= RESIDUAL_TOL * (frobenius(A.T @ X) + frobenius(C.T @ gain))
+        else None
+    )
 
 
 def riccati_from_zeros(

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from .arrays import Array, norm
+from .arrays import Array, frobenius
 
 # Balancing a nearly triangular matrix blows its rounding noise up, and gains nothing. So a scaling wider
 # than the first factor must shrink the norm by the second.
@@ -20,7 +20,9 @@ WEIGHING_SWEEPS = 4
 def balancing(magnitudes: Array) -> Array:
     """The vector d that evens out the rows and columns of diag(d)⁻¹ · magnitudes · diag(d)."""
     balanced, _, _, scale, _ = la.lapack.dgebal(magnitudes, scale=1)
-    harmful = scale.max() > WIDE_SCALING * scale.min() and norm(magnitudes) < USEFUL_GAIN * norm(balanced)
+    harmful = scale.max() > WIDE_SCALING * scale.min() and frobenius(magnitudes) < USEFUL_GAIN * frobenius(
+        balanced
+    )
     return np.ones(len(scale)) if harmful else scale
 
 

@@ -13,7 +13,7 @@ import scipy.linalg as la
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from .arrays import EPS, Array, largest, nonzero, norm
+from .arrays import EPS, Array, frobenius, largest, nonzero
 from .scaling import balancing
 from .tolerances import ROUNDING_UNITS, SAFE_CONDITION
 
@@ -288,7 +288,7 @@ def _by_time_scale(space: Subspace, radii: Array) -> Subspace:
         return space
     is_slow = size <= size[order[gaps.argmax()]]
     halves = separate(space, is_slow)
-    if gaps.max() < WIDE_GAP and norm(halves[0].left) > SAFE_CONDITION:
+    if gaps.max() < WIDE_GAP and frobenius(halves[0].left) > SAFE_CONDITION:
         return space
     return _each_decomposed(halves, discrete=False)
 

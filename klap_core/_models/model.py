@@ -183,7 +183,7 @@ def validated(A: Any, B: Any, C: Any, D: Any, E: Any, dt: Any, max_order: int) -
 
 
 def model_of(arguments: Sequence[Any], dt: Any, max_order: int) -> Model:
-    """The same for (A, B, C, D, E) or fewer, as one tuple."""
+    """Validate a tuple (A, B, C, D, E), or a shorter one, into a `Model`."""
     A, B, C, D, E = (*arguments, None, None, None, None)[:5]
     return validated(A, B, C, D, E, dt, max_order)
 

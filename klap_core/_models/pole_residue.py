@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import TRULY_COMPLEX, ModelError
-from .._linalg.arrays import Array, batches, largest, nonzero, norm
+from .._linalg.arrays import Array, batches, frobenius, largest, nonzero
 from .._linalg.memory import require_memory
 from .._linalg.tolerances import ERROR_BOUND, HALF_DIGITS
 from .model import Form, Model, Passivated, as_array, check_order
@@ -90,9 +90,9 @@ class PoleResidue(Form):
                 j for j in free if abs(poles[j].conjugate() - poles[k]) <= HALF_DIGITS * abs(poles[k].imag)
             ]
             if near:
-                partners[k] = j = min(near, key=lambda j: norm(residues[j].conj() - residues[k]))
+                partners[k] = j = min(near, key=lambda j: frobenius(residues[j].conj() - residues[k]))
                 free.remove(j)
-                if norm(residues[j].conj() - residues[k]) > HALF_DIGITS * norm(residues[k]):
+                if frobenius(residues[j].conj() - residues[k]) > HALF_DIGITS * frobenius(residues[k]):
                     raise ModelError(
                         TRULY_COMPLEX.format(
                             f"its residues at {poles[j]:.6g} and its mirror are not conjugate"
@@ -124,8 +124,8 @@ class PoleResidue(Form):
         """Whether G = Gᵀ, to 1e-8 term by term, so that a large term hides nothing in the others."""
         sizes = np.linalg.norm(self.residues, axis=(1, 2))
         # A small term need only be symmetric beside the gain that is left past the fastest pole.
-        gain = norm(self.constant) + sizes.sum() / nonzero(largest(self.poles))
-        scales = np.r_[np.maximum(sizes, gain * np.abs(self.poles.real)), gain, norm(self.proportional)]
+        gain = frobenius(self.constant) + sizes.sum() / nonzero(largest(self.poles))
+        scales = np.r_[np.maximum(sizes, gain * np.abs(self.poles.real)), gain, frobenius(self.proportional)]
         terms = np.r_[self.residues, [self.constant, self.proportional]]
         asymmetry = np.linalg.norm(terms - terms.swapaxes(1, 2), axis=(1, 2))
         return len(self.constant) > 1 and bool((asymmetry <= HALF_DIGITS * scales).all())

@@ -14,7 +14,7 @@ from .._decomposition.lossless import Term
 from .._decomposition.parts import Decomposition
 from .._decomposition.split import split
 from .._errors import ModelError
-from .._linalg.arrays import Array, largest, nonzero, norm
+from .._linalg.arrays import Array, frobenius, largest, nonzero
 from .._linalg.bilinear import TimeBase
 from .._linalg.dynamics import System
 from .._linalg.frequencies import GAUSS_POINTS
@@ -98,12 +98,12 @@ class Comparison:
 
     @cached_property
     def error(self) -> float:
-        return norm(self.residual)
+        return frobenius(self.residual)
 
     @property
     def size(self) -> float:
         """The norm of the reference."""
-        return norm(self.quadrature.weighted(self.own))
+        return frobenius(self.quadrature.weighted(self.own))
 
     @cached_property
     def by_entry(self) -> "Comparison":
@@ -126,11 +126,11 @@ class Norm:
 
     @staticmethod
     def of(weight: Weight | None, ports: int, dt: float) -> "Norm":
-        """A weight that does not fit such models is refused."""
-        measure = Norm(weight, ports, dt)
+        """Build the norm, and refuse a weight that does not fit such models."""
+        norm = Norm(weight, ports, dt)
         if weight is not None:
-            _ = measure.outline
-        return measure
+            _ = norm.outline  # building it validates the weight
+        return norm
 
     def quadrature(self, *responses: Response, points: int = GAUSS_POINTS) -> Quadrature:
         """Nodes that resolve these responses. For a weight on the states, those of plain H2 stand in."""
@@ -156,7 +156,7 @@ class Norm:
 
     @cached_property
     def outline(self) -> Quadrature:
-        """The quadrature for no model in particular, for its data, entry weights and fixed inputs."""
+        """A quadrature that resolves no poles. It serves for its `values`, `entries` and `fixed`."""
         return self.quadrature(points=1)
 
     @property
@@ -178,7 +178,7 @@ class Norm:
     def measures(self, term: Term) -> bool:
         """Whether this lossless term has a finite norm."""
         frequency = term.frequency if term.at_infinity or term.frequency > term.radius else 0.0
-        return isinstance(self.weight, FrequencyWeight) and self.weight._is_finite_at(frequency, self.dt)
+        return isinstance(self.weight, FrequencyWeight) and self.weight._admits_pole_at(frequency, self.dt)
 
     def response(self, parts: Decomposition) -> Response:
         """The stable part, with the terms that have a finite norm; with data, the whole model."""

@@ -17,7 +17,7 @@ from .._linalg.arrays import (
     Array,
     batches,
     by_rows,
-    norm,
+    frobenius,
     semidefinite_factor,
     triangular_factor,
 )
@@ -32,8 +32,8 @@ from .weights import FrequencyWeight, StateWeight
 class Squares:
     """‖X F - target‖². F is one matrix for all rows of X, or a stack with one for each."""
 
-    F: Array
-    target: Array
+    F: Array  # [column of X, equation], or [row of X, column of X, equation]
+    target: Array  # [row of X, equation]
 
     def residual(self, X: Array) -> Array:
         return by_rows(X, self.F) - self.target
@@ -58,11 +58,11 @@ class Objective:
         return self.rows or self.shared
 
     def __call__(self, X: Array) -> float:
-        return float(np.hypot(norm(self.exact.residual(X)), self.constant))
+        return float(np.hypot(frobenius(self.exact.residual(X)), self.constant))
 
     def length(self, X: Array) -> float:
         """The norm of X φ itself. X may lack the last columns."""
-        return norm(by_rows(X, self.exact.F[..., : X.shape[1], :]))
+        return frobenius(by_rows(X, self.exact.F[..., : X.shape[1], :]))
 
     @cached_property
     def row_scales(self) -> Array:
@@ -75,28 +75,27 @@ class Objective:
         return np.clip(shares.max(axis=1, keepdims=True), HALF_DIGITS, 1)
 
 
-def objective_of(measure: Norm, changes: Changes, reference: Decomposition) -> Objective:
+def objective_of(norm: Norm, changes: Changes, reference: Decomposition) -> Objective:
     """The distance from the changed model to the reference, or to the norm's data."""
     parts = changes.parts
-    if not isinstance(measure.weight, FrequencyWeight) and reference is parts:
-        return _from_gramian(measure, changes)
-    model = measure.response(parts)
+    if not isinstance(norm.weight, FrequencyWeight) and reference is parts:
+        return _from_gramian(norm, changes)
+    model = norm.response(parts)
+    given = norm.response(reference)
     free = Response(parts.system, () if changes.terms is None else changes.terms.terms)
-    comparison = Comparison(
-        measure.quadrature(measure.response(reference), free), model, measure.response(reference)
-    )
-    is_own = reference is parts and measure.data is None
+    comparison = Comparison(norm.quadrature(given, free), model, given)
+    is_own = reference is parts and norm.data is None
     return at_nodes(changes, comparison.quadrature, None if is_own else -comparison.misfit)
 
 
-def _from_gramian(measure: Norm, changes: Changes) -> Objective:
+def _from_gramian(norm: Norm, changes: Changes) -> Objective:
     basis = changes.basis
     n, inputs = basis.own.B.shape
-    measures_D = not measure.fixed(changes.parts.model.order).any()
+    measures_D = not norm.fixed(changes.parts.model.order).any()
 
     def factor(basis: Basis) -> Array:
-        if isinstance(measure.weight, StateWeight):
-            P = measure.weight._gramian(changes.parts, basis)
+        if isinstance(norm.weight, StateWeight):
+            P = norm.weight._gramian(changes.parts, basis)
         else:
             P = la.block_diag(basis.gramian, np.eye(inputs))
         return (
@@ -107,9 +106,9 @@ def _from_gramian(measure: Norm, changes: Changes) -> Objective:
 
     F = factor(basis)
     target = np.zeros((len(changes.own), F.shape[1]))
-    if measure.outline.entries is None:
+    if norm.outline.entries is None:
         return Objective(Squares(F, target), from_gramian=True)
-    entries = measure.outline.entries[0]
+    entries = norm.outline.entries[0]
     if basis.copies > 1:
         rows = entries.reshape(-1, 1, 1) * F
     else:
@@ -135,7 +134,7 @@ def at_nodes(changes: Changes, quadrature: Quadrature, missing: Array | None = N
         unreached = shares[:, 0] * unreached
     elif entries is not None:
         rows, unreached = equations.by_row(entries)
-    return Objective(shared, rows, norm(unreached), quadrature.density)
+    return Objective(shared, rows, frobenius(unreached), quadrature.density)
 
 
 class _Equations:

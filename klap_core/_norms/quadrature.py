@@ -5,13 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from .._linalg.arrays import Array, adjoint, norm
+from .._linalg.arrays import Array, adjoint, frobenius, largest_each
 from .._linalg.bilinear import TimeBase
 from .._linalg.frequencies import GAUSS_POINTS, quadrature
 from .._linalg.tolerances import HALF_DIGITS
 
 # Three Gauss points on each panel give about four digits, which is enough for a Hessian or a check.
 ROUGH_POINTS = 3
+# A check that this leaves in doubt has so many, which is unlike any number that a reported error comes from.
+FINE_POINTS = 2 * GAUSS_POINTS + 3
 # A change that is small in a band can grow steeply past its end, and turns quickly just before. So the panels
 # shrink towards the end, to this share of their width.
 END_PANEL = 1 / 16
@@ -22,7 +24,7 @@ class Resolution:
     """What a quadrature must resolve: the responses of models with this time base and these poles."""
 
     poles: Array  # of the images in continuous time
-    chained: bool  # whether they may be factors of a product, which turns faster than the terms of a sum
+    chained: bool  # whether they multiply, as a filter's do: the phase then changes faster than in a sum
     dt: float
     ports: int
     points: int = GAUSS_POINTS  # on each panel
@@ -36,8 +38,10 @@ class Resolution:
 class Quadrature:
     """The squared norm Σ ‖(entries ∘ G(ω)) W‖², summed over the nodes ω."""
 
-    omega: Array
-    W: Array  # [node, 1, 1], or [node, m, any] for a filter that tells the inputs apart
+    omega: Array  # in rad/s, and not warped
+    # The weight's amplitude times the root of the node's share of the integral. It is [node, 1, 1], or
+    # [node, m, any] for a filter that tells the inputs apart.
+    W: Array
     dt: float
     fixed: Array  # the m × m projector P for which the norm of a change is finite only if ΔD P = 0
     values: Array | None = None  # [node, m, m]: data, if the error is the distance to them
@@ -61,12 +65,12 @@ class Quadrature:
     @cached_property
     def sizes(self) -> Array:
         """The weight of each node as one number."""
-        return self.heaviest * np.abs(self.W).max(axis=(1, 2))
+        return self.heaviest * largest_each(self.W)
 
     @property
     def density(self) -> float:
         """The factor by which evenly spread samples would exceed the squared H2 norm."""
-        return np.pi * norm(self.sizes) ** 2 / self.width if self.width else np.inf
+        return np.pi * frobenius(self.sizes) ** 2 / self.width if self.width else np.inf
 
     def filtered(self, M: Array, part: slice = slice(None)) -> Array:
         """M W, for a stack M with one matrix for each node, or for each of a part of them."""
@@ -104,7 +108,10 @@ class Quadrature:
 
 
 def over_band(resolution: Resolution, low: float = 0.0, high: float = np.inf) -> Quadrature:
-    """The integral from low to high over dω/π, or in discrete time over dθ/π with θ = ω·dt."""
+    """The integral from low to high over dω/π, or in discrete time over dθ/π with θ = ω·dt.
+
+    An integral to infinity fixes all of D. A weight that falls to zero there must set `fixed` anew.
+    """
     dt = resolution.dt
     time = TimeBase(dt)
     low, high = time.warped_band((low, high))

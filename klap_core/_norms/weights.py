@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from .._decomposition.parts import Basis, Decomposition
 from .._errors import ModelError
-from .._linalg.arrays import Array, batches, hermitian, largest, nonzero, norm
+from .._linalg.arrays import Array, batches, frobenius, hermitian, largest, nonzero
 from .._linalg.bilinear import TimeBase
 from .._linalg.direct import respond
 from .._linalg.memory import require_memory
@@ -32,9 +32,13 @@ class FrequencyWeight(ABC):
 
     @abstractmethod
     def _quadrature(self, resolution: Resolution) -> Quadrature:
-        """The nodes and factors of the squared norm, for responses with the poles of `resolution`."""
+        """The nodes and factors of the squared norm, for responses with the poles of `resolution`.
 
-    def _is_finite_at(self, frequency: float, dt: float) -> bool:
+        A weight adds its own poles to those, and `resolution.undamped` if it admits any. The first call has
+        no poles, and only validates the weight. So `fixed`, `values` and `entries` must not depend on them.
+        """
+
+    def _admits_pole_at(self, frequency: float, dt: float) -> bool:
         """Whether a lossless term has a finite norm if its pole is at this frequency, or at infinity."""
         return False
 
@@ -97,7 +101,7 @@ class Band(FrequencyWeight):
         undamped = 1j * TimeBase(resolution.dt).warped_frequency(np.array(resolution.undamped))
         return over_band(resolution.with_poles(undamped, False), self.low, self.high)
 
-    def _is_finite_at(self, frequency: float, dt: float) -> bool:
+    def _admits_pole_at(self, frequency: float, dt: float) -> bool:
         return not self.low <= frequency * (1 + HALF_DIGITS) <= self.high * (1 + 2 * HALF_DIGITS)
 
 
@@ -134,10 +138,12 @@ class Filter(FrequencyWeight):
             raise ModelError(f"The shapes of the filter's A, B, C, D do not fit together: {shapes}.")
         freeze(self, A=a, B=b, C=c, D=d)
 
-    def _is_finite_at(self, frequency: float, dt: float) -> bool:
+    def _admits_pole_at(self, frequency: float, dt: float) -> bool:
         """Whether W vanishes there; at infinity, to second order."""
         if np.isinf(frequency):
-            return not self.D.any() and largest(self.C @ self.B) <= ERROR_BOUND * norm(self.C) * norm(self.B)
+            return not self.D.any() and largest(self.C @ self.B) <= ERROR_BOUND * frobenius(
+                self.C
+            ) * frobenius(self.B)
         W, rounding = respond(self.A, None, self.B, self.C, TimeBase(dt).point(np.array([frequency])))
         return largest(W + self.D) <= rounding[0] + ERROR_BOUND * largest(self.D)
 
@@ -204,7 +210,7 @@ class Samples(FrequencyWeight):
                 )
         freeze(self, omega=w, values=data, weights=_factors(weights, len(w), data))
 
-    def _is_finite_at(self, frequency: float, dt: float) -> bool:
+    def _admits_pole_at(self, frequency: float, dt: float) -> bool:
         if np.isinf(frequency):
             return bool(self.omega.any())
         return bool((np.abs(self.omega - frequency) > HALF_DIGITS * frequency).all())
@@ -297,9 +303,9 @@ class Gramian(StateWeight):
             raise ModelError(
                 f"The Gramian must be a square matrix that is not zero, but has shape {M.shape}."
             )
-        if norm(M - hermitian(M)) > HALF_DIGITS * norm(M):
+        if frobenius(M - hermitian(M)) > HALF_DIGITS * frobenius(M):
             raise ModelError("The Gramian must be symmetric.")
-        if (least := np.linalg.eigvalsh(hermitian(M))[0]) < -HALF_DIGITS * norm(M):
+        if (least := np.linalg.eigvalsh(hermitian(M))[0]) < -HALF_DIGITS * frobenius(M):
             raise ModelError(
                 f"The Gramian must be positive semidefinite, but has the eigenvalue {least:.3g}."
             )

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._decomposition.parts import Decomposition
 from .._decomposition.split import PROBE_DAMPING, ill_conditioned, probes
-from .._linalg.arrays import Array, largest, nonzero
+from .._linalg.arrays import Array, largest, largest_each, nonzero
 from .._linalg.dynamics import System
 from .._linalg.frequencies import FAR, SETTLED, grid, local_minima, sign_changes, span
 from .._linalg.tolerances import DEFAULT_TOL, ROUNDING_LIMIT, SAFE_CONDITION, SIGN_TOL
@@ -49,7 +49,7 @@ class Minima:
 
 def local_gain(system: System, kind: Kind, omega: Array, peak: float) -> Array:
     """What a violation at each of these frequencies is relative to."""
-    nearby = np.abs(system.at(np.clip(omega, *span(system.dynamics.poles)))).max(axis=(1, 2))
+    nearby = largest_each(system.at(np.clip(omega, *span(system.dynamics.poles))))
     return np.full(len(omega), kind.constant) if kind.constant else np.minimum(peak, LOCAL_RANGE * nearby)
 
 
@@ -152,7 +152,7 @@ class Check:
 
         def signed(omega: Array) -> Array:
             G = self.system.at(1j * omega)
-            return self.kind.slack(G) + SIGN_TOL * np.abs(G).max(axis=(1, 2))
+            return self.kind.slack(G) + SIGN_TOL * largest_each(G)
 
         seeds = np.minimum(minima.omega[minima.violating], self.omega[-1])
         omega = np.union1d(self.omega, seeds)
@@ -247,7 +247,7 @@ def violation(parts: Decomposition, check: Check, warped: Array, G: Array, round
     usable = np.isfinite(G).all(axis=(1, 2)) & np.isfinite(excused)
     G = G[usable]
     excused = excused[usable]
-    gain = np.maximum(check.gain, np.abs(G).max(axis=(1, 2), initial=0.0))
+    gain = np.maximum(check.gain, largest_each(G))
     allowed = 2 * check.allowed(warped[usable]) + np.minimum(excused, ROUNDING_LIMIT * gain)
     slack = check.kind.slack(G)
     return largest(slack[slack < -allowed])

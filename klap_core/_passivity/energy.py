@@ -26,6 +26,7 @@ from .._linalg.arrays import (
     hermitian,
     is_definite,
     largest,
+    largest_each,
     least_squares,
     nearest_semidefinite,
     nonzero,
@@ -161,7 +162,7 @@ def _stable_part(parts: Decomposition, points: Array) -> Check:
     if not parts.lossless or not len(parts.dynamics.A):
         return check
     G, rounding = parts.model.respond(points)
-    allowed = RESPONSE_TOL * np.abs(G).max(axis=(1, 2)) + rounding
+    allowed = RESPONSE_TOL * largest_each(G) + rounding
     if not (allowed.all() and (parts.neglected(points) > allowed).any()):
         return check
     speeds = np.abs(parts.dynamics.poles)
@@ -263,13 +264,13 @@ def response_mismatch(
     """
     expected, rounding = model.respond(points)
     found = form.model(len(form.G)).respond(points)[0]
-    size = np.abs(expected).max(axis=(1, 2))
+    size = largest_each(expected)
     allowed = RESPONSE_TOL * size + rounding
-    difference = np.abs(found - expected).max(axis=(1, 2))
+    difference = largest_each(found - expected)
     peak = size.max()
     if parts is not None:
         # The peak that counts is the stable part's, and not that of a pole far below the others.
-        stable = np.abs(parts.at(points, stable_only=True)).max(axis=(1, 2))
+        stable = largest_each(parts.at(points, stable_only=True))
         at_fastest = np.abs(np.abs(points) - span(parts.poles)[1]).argmin()
         D = parts.system.D
         peak = np.minimum(

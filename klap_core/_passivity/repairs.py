@@ -13,7 +13,7 @@ from .._decomposition.lossless import Mode, Term
 from .._decomposition.parts import Decomposition
 from .._decomposition.split import require_accurate, split
 from .._errors import ModelError
-from .._linalg.arrays import EPS, Array, norm
+from .._linalg.arrays import EPS, Array, frobenius
 from .._linalg.schur import is_modal
 from .._linalg.tolerances import ERROR_BOUND, ROUNDING_UNITS, TRANSFORMED_TOL
 from .._units import Unit
@@ -155,7 +155,7 @@ def repaired(
 
 def _repair_of(fault: Fault) -> Repair:
     changes = [(term, term.nearest_passive() - term.K) for term in fault.terms]
-    sizes = [norm(change / term.model.units) for term, change in changes]
+    sizes = [frobenius(change / term.model.units) for term, change in changes]
     size = f"{'up to ' if len(sizes) > 2 else ''}{max(sizes):.3g}"
     return Repair(
         f"{fault.reason}; it was replaced by the nearest that is, a change of {size} "
@@ -173,7 +173,11 @@ def feedthrough_note(fault: str, size: float) -> str:
 
 def _cleaned(new: Array, moved: Array) -> Array:
     """Exactly zero where the change took all of an entry: left-over rounding would count as a residue."""
-    return new * (np.abs(new) > ERROR_BOUND * moved) * (norm(new) > ROUNDING_UNITS**2 * EPS * norm(moved))
+    return (
+        new
+        * (np.abs(new) > ERROR_BOUND * moved)
+        * (frobenius(new) > ROUNDING_UNITS**2 * EPS * frobenius(moved))
+    )
 
 
 def listed_poles(parts: Decomposition) -> str:

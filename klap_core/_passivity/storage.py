@@ -13,7 +13,7 @@ from typing import TypeGuard
 import numpy as np
 import scipy.linalg as la
 
-from .._linalg.arrays import EPS, Array, hermitian, is_definite, largest, norm, square_root
+from .._linalg.arrays import EPS, Array, frobenius, hermitian, is_definite, largest, square_root
 from .._linalg.dynamics import Dynamics
 from .._linalg.matrix_equations import Lyapunov, input_normal, riccati_by_doubling, riccati_from_zeros
 from .._linalg.schur import schur_poles
@@ -100,7 +100,7 @@ def positive_definite(X: Array) -> Array:
 def _defect(model: Balanced, X: Array) -> float:
     """The most negative eigenvalue of W(X) as a share of its terms, or 0 if that is within the tolerance."""
     W = kyp_matrix(model.A, model.B, model.C, model.D, X)
-    size = max(norm(X @ model.A) / np.sqrt(len(X)), largest(model.C), largest(model.D), EPS)
+    size = max(frobenius(X @ model.A) / np.sqrt(len(X)), largest(model.C), largest(model.D), EPS)
     if is_definite(W + GOOD_DEFECT * max(len(X) / 100, 1) * size * np.eye(len(W))):
         return 0.0
     return float(-np.linalg.eigvalsh(W)[0] / size) if np.isfinite(W).all() else np.inf
@@ -193,9 +193,9 @@ def _polished(model: Balanced, X: Array) -> tuple[Array, Array]:
         gradient = sigma * (U.T @ residual(L))
         steps = [Vt.T @ (gradient / (sigma**2 + (damping * sigma[0]) ** 2)) for damping in DAMPINGS]
         better = min(
-            (L - step.reshape(n, m) * scale for step in steps), key=lambda trial: norm(residual(trial))
+            (L - step.reshape(n, m) * scale for step in steps), key=lambda trial: frobenius(residual(trial))
         )
-        if not norm(residual(better)) < 0.9 * norm(residual(L)):
+        if not frobenius(residual(better)) < 0.9 * frobenius(residual(L)):
             break
         L = better
     return lyapunov.solve(L, L, transposed=True), np.vstack([L, M])

@@ -15,10 +15,10 @@ from .._linalg.arrays import (
     EPS,
     Array,
     batches,
+    frobenius,
     hermitian,
     largest,
     nonzero,
-    norm,
     semidefinite_factor,
     square_root,
     svd,
@@ -263,7 +263,7 @@ class _Linearised:
     def step(self, damping: float) -> tuple[Array, float]:
         """The step, and by how much it promises to lower the squared error."""
         scaled = -self.gradient / (self.sigma**2 + damping)
-        promised = -2 * self.gradient @ scaled - norm(self.sigma * scaled) ** 2
+        promised = -2 * self.gradient @ scaled - frobenius(self.sigma * scaled) ** 2
         return self.Vt.T @ scaled / self.scale, float(promised)
 
     def corrected(self, step: Array, damping: float) -> Factor | None:
@@ -279,10 +279,10 @@ class _Linearised:
             excess = (
                 self.quadrature.weighted(moved.model.system.at(self.quadrature.s) - self.response) - predicted
             )
-            if norm(excess) >= least:
+            if frobenius(excess) >= least:
                 break
             best = moved
-            least = norm(excess)
+            least = frobenius(excess)
             if left:
                 of_excess = self.Vt @ (
                     factor.gradient(self._pulled_back(self.y, self.x, self.quadrature.entrywise(excess)))

@@ -31,7 +31,7 @@ class FullModel:
         self.surrogate: Surrogate | None = None
 
     def target(self, order: int) -> Target:
-        """It is accurate enough to measure the error of balanced truncation to this order."""
+        """A `Target` that is accurate enough to measure the error of balanced truncation to this order."""
         model = self.given
         if isinstance(model, Model):
             if not sp.issparse(model.A) or model.order <= min(DENSE_ORDER, self.max_order):

@@ -59,7 +59,7 @@ class ReductionSearch:
         """The caller's start is always explored, and of the others the best few."""
         if given is not None:
             self._start_from(given)
-        own = len(self.candidates)
+        given_count = len(self.candidates)
         tried: list[float] = []
         while not self.monitor.interrupted and (start := next(starts, None)) is not None:
             # On the axis an unstable start has a finite error too, which tells it from the others.
@@ -70,8 +70,8 @@ class ReductionSearch:
                     self._start_from(start)
         if not self.candidates:
             raise PassivationError("No start could be made passive. Pass one as start, or try another order.")
-        ranked = sorted(self.candidates[own:], key=lambda candidate: candidate.error)
-        for candidate in self.candidates[:own] + ranked[:EXPLORED_STARTS]:
+        ranked = sorted(self.candidates[given_count:], key=lambda candidate: candidate.error)
+        for candidate in self.candidates[:given_count] + ranked[:EXPLORED_STARTS]:
             self._advance(candidate, EXPLORING_STEPS)
         self._advance(self.best, MOST_STEPS)
 

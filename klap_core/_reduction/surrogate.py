@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._errors import TRULY_COMPLEX, ModelError
-from .._linalg.arrays import Array, largest, least_squares, norm, svd
+from .._linalg.arrays import Array, frobenius, largest, least_squares, svd
 from .._linalg.bilinear import TimeBase
 from .._linalg.dynamics import Dynamics, System
 from .._linalg.schur import Subspace, decompose, schur_poles, separate
@@ -50,10 +50,10 @@ class _Fit:
 class Surrogate:
     """`uncertainty` estimates its distance to the large model, in the weight's norm."""
 
-    def __init__(self, model: LargeModel, measure: Norm) -> None:
+    def __init__(self, model: LargeModel, norm: Norm) -> None:
         self.model = model
-        self.norm = measure
-        self.dt = dt = measure.dt
+        self.norm = norm
+        self.dt = dt = norm.dt
         m = len(D := feedthrough(model))
         self.omega = np.zeros(0)  # of the image in continuous time
         self.values = np.zeros((0, m, m), complex)
@@ -62,7 +62,7 @@ class Surrogate:
         self._require_real(D)
         self._reach_out()
         static = System(Dynamics(np.zeros((0, 0)), np.zeros((0, m))), self.D)
-        self._before = _Fit(Target(static, measure), np.inf, np.zeros(0))
+        self._before = _Fit(Target(static, norm), np.inf, np.zeros(0))
         self._fit = self._fitted(0.0)
         self.uncertainty = np.inf
         self._least = np.inf
@@ -89,7 +89,7 @@ class Surrogate:
         self._before = self._fit
         self._fit = self._fitted(wanted)
         self._require_stable()
-        self.uncertainty = float(np.hypot(norm(self._disagreement()[1]), self._fit.misfit))
+        self.uncertainty = float(np.hypot(frobenius(self._disagreement()[1]), self._fit.misfit))
         self._idle = 0 if self.uncertainty < self._least / 2 else self._idle + 1
         self._least = min(self._least, self.uncertainty)
         return True
@@ -98,7 +98,9 @@ class Surrogate:
         """Whether the errors of the solves explain the uncertainty, where it is largest."""
         omega, sizes = self._disagreement()
         G = self._at(omega[sizes.argmax()] * (1 + NOISE_STEP * np.array([-1, 0, 1])))
-        return NOISE_GAIN * norm(G[0] - 2 * G[1] + G[2]) * self.target.size > self.uncertainty * norm(G[1])
+        return NOISE_GAIN * frobenius(
+            G[0] - 2 * G[1] + G[2]
+        ) * self.target.size > self.uncertainty * frobenius(G[1])
 
     def _respond(self, points: Array) -> Array:
         with callers_threads(self.model.order):
@@ -202,7 +204,7 @@ class Surrogate:
             change = least_squares(states, misses, HALF_DIGITS)
             misses -= states @ change
             target = replace(target, system=System(system.dynamics, np.hstack([system.C + change.T, self.D])))
-        return _Fit(target, norm(misses), poles[~is_stable])
+        return _Fit(target, frobenius(misses), poles[~is_stable])
 
     def _lasting(self, radius: Array) -> Array:
         """Too few samples give unstable poles too, but those do not stay in place when more are added."""

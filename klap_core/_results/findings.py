@@ -7,7 +7,7 @@ import numpy as np
 from .._decomposition.parts import Decomposition
 from .._decomposition.split import require_accurate, split
 from .._errors import ModelError
-from .._linalg.arrays import Array, adjoint, hermitian
+from .._linalg.arrays import Array, adjoint, hermitian, largest_each
 from .._linalg.frequencies import panels, span
 from .._linalg.tolerances import SAFE_CONDITION, TRANSFORMED_TOL
 from .._models.model import Model
@@ -158,7 +158,7 @@ def findings_in_data(
 
 def active_samples(values: Array, slack: Array, kind: Kind, tol: float = DATA_TOL) -> Array:
     """Each on its own scale, so that a peak hides nothing; near a zero, on that of the usual rounding."""
-    sizes = np.abs(values).max(axis=(1, 2))
+    sizes = largest_each(values)
     scales = kind.constant or np.maximum(sizes, np.median(sizes) / SAFE_CONDITION)
     return slack < -tol * scales
 

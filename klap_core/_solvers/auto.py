@@ -6,7 +6,7 @@ from itertools import islice
 
 import numpy as np
 
-from .._linalg.arrays import Array, largest, norm, triangular_factor
+from .._linalg.arrays import Array, frobenius, largest, triangular_factor
 from .._linalg.tolerances import DEFAULT_TOL
 from .lagrangian import LIMIT_TOL, Lagrangian
 from .newton import newton, newton_unknowns
@@ -49,7 +49,7 @@ def auto(problem: Problem, L0: Array | None) -> Iterator[Step]:
     if not is_small or distance < NEAR * problem.size:
         yield from islice(rounds, FIRST_ROUNDS if unknowns > MEDIUM else FIRST_ROUNDS // 2)
     if unknowns <= LARGEST and distance and not lagrangian.is_limited:
-        yield from _newton(problem, max(distance, norm(lagrangian.theta)))
+        yield from _newton(problem, max(distance, frobenius(lagrangian.theta)))
     yield from islice(rounds, LAST_ROUNDS)
 
 
@@ -75,7 +75,9 @@ def _descend_from(problem: Problem, L0: Array) -> Iterator[Step]:
     klap = unmoved(problem)
     n = len(L0)
     R = triangular_factor(problem.metric.factor[:n].T).T
-    if n and problem.kind.slack(klap.system.D) >= -DEFAULT_TOL * norm(klap.system.D):  # else there is no M
+    if n and problem.kind.slack(klap.system.D) >= -DEFAULT_TOL * frobenius(
+        klap.system.D
+    ):  # else there is no M
         yield from descend(problem, klap, L0, "start", Coordinates(np.linalg.inv(R.T), R.T))
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._decomposition.changes import FreeTerms
-from .._linalg.arrays import EPS, Array, nonzero, norm, times
+from .._linalg.arrays import EPS, Array, frobenius, nonzero, times
 from .._linalg.direct import ROUNDING_FACTOR
 from .._linalg.dynamics import apply, apply_adjoint, fold, gradients
 from .._linalg.tolerances import SIGN_TOL, SOLVED_TOL
@@ -102,7 +102,7 @@ class Face:
         kappa = (problem.K[:, :n] @ x).T
         moment = apply(x.T[None], fold(problem.system.output, problem.copies)[:, :n])[0]
         if kind is IMMITTANCE and V.shape[1] == m:
-            self.unseen.append((moment / nonzero(norm(kappa)), kappa / nonzero(norm(kappa))))
+            self.unseen.append((moment / nonzero(frobenius(kappa)), kappa / nonzero(frobenius(kappa))))
         first, second = np.triu_indices(V.shape[1], 1)
         u, v = (S @ V).T, (T @ V).T
         Y = u[first, :, None] * v[second, None] - u[second, :, None] * v[first, None]
@@ -110,7 +110,7 @@ class Face:
 
     def _rows(self, kappa: Array, Y: Array, values: Array) -> tuple[Array, Array]:
         """The equations <Y, θ κ> = values, scaled to rows of norm about 1."""
-        size = nonzero(norm(kappa)) * np.sqrt(self.scaling.mean_square)
+        size = nonzero(frobenius(kappa)) * np.sqrt(self.scaling.mean_square)
         return self.scaling.back(gradients(kappa[None] / size, Y)), values / size
 
     def project(self, theta: Array) -> Array:

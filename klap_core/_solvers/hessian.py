@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg as la
 
-from .._linalg.arrays import EPS, Array, by_rows, norm
+from .._linalg.arrays import EPS, Array, by_rows, frobenius
 from .._linalg.dynamics import apply, apply_adjoint, gradients
 from .constraints import Face, Penalty
 
@@ -41,7 +41,7 @@ class Hessian:
     def step(self, gradient: Array, penalties: list[Penalty], sigma: float, enough: float) -> Array:
         """-H⁻¹ · gradient, to a residual of `enough` or of a share of the gradient."""
         face = self.face
-        size = norm(gradient)
+        size = frobenius(gradient)
         penalties = [penalty for penalty in penalties if len(penalty.sigma)]
         single = gradient.size > SINGLE_UNKNOWNS and sigma < SINGLE_SIGMA
         products = [_product(penalty, np.float32 if single else np.float64) for penalty in penalties]
@@ -61,7 +61,7 @@ class Hessian:
                 break  # rounding has taken over
             step = step + energy / curvature * direction
             residual = residual - energy / curvature * image
-            if norm(residual) < max(RESIDUAL_SHARE, enough / size) or face.problem.overdue:
+            if frobenius(residual) < max(RESIDUAL_SHARE, enough / size) or face.problem.overdue:
                 return size * face.project(step)
             preconditioned = precondition(residual)
             previous = energy

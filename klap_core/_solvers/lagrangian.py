@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._linalg.arrays import EPS, Array, largest, norm
+from .._linalg.arrays import EPS, Array, frobenius, largest
 from .._linalg.dynamics import System
 from .._linalg.frequencies import Curve, local_minima
 from .._linalg.tolerances import ERROR_BOUND, SIGN_TOL
@@ -109,7 +109,7 @@ class Lagrangian:
         """A rough guess at the optimal ‖θ‖: twice the way that the worst frequency alone asks for."""
         passivity = self.passivity
         slack = passivity.cone.slack(passivity.response(self.theta))
-        return 2 * float(np.hypot(norm(self.theta), largest(slack / passivity.rates)))
+        return 2 * float(np.hypot(frobenius(self.theta), largest(slack / passivity.rates)))
 
     @property
     def is_limited(self) -> bool:
@@ -165,9 +165,9 @@ class Lagrangian:
         point = self._evaluate(self.theta)
         last_step = None
         count = 0
-        while norm(point.gradient) > ERROR_BOUND * norm(point.theta) and not self.problem.overdue:
-            enough = self.accuracy * norm(point.theta)
-            if count and norm(point.gradient) <= enough:
+        while frobenius(point.gradient) > ERROR_BOUND * frobenius(point.theta) and not self.problem.overdue:
+            enough = self.accuracy * frobenius(point.theta)
+            if count and frobenius(point.gradient) <= enough:
                 break
             count += 1
             if count > self.most_steps:
@@ -186,7 +186,7 @@ class Lagrangian:
         candidates = [
             [c.updated(penalty) for c, penalty in zip(self.constraints, point.penalties, strict=True)]
         ]
-        is_rough = norm(point.gradient) > np.sqrt(self.problem.tol) / 4 * norm(point.theta)
+        is_rough = frobenius(point.gradient) > np.sqrt(self.problem.tol) / 4 * frobenius(point.theta)
         if last_step is not None and is_rough:
             candidates.append(self._linearised_multipliers(*last_step))
         bounds = [self._bound(multipliers) for multipliers in candidates]
@@ -199,7 +199,7 @@ class Lagrangian:
         penalties = [
             c.penalty(theta, c.multipliers.Y, self.sigma, self.clearance_radius) for c in self.constraints
         ]
-        value = norm(theta) ** 2 / 2 + sum(penalty.value for penalty in penalties)
+        value = frobenius(theta) ** 2 / 2 + sum(penalty.value for penalty in penalties)
         gradient = self.face.project(theta + sum(penalty.gradient() for penalty in penalties))
         return Point(theta, value, gradient, penalties)
 
@@ -211,7 +211,9 @@ class Lagrangian:
             trial = self._evaluate(point.theta + length * step)
             if trial.value <= point.value * (1 + 8 * EPS) + SUFFICIENT_DECREASE * length * slope:
                 return trial
-            curvature = norm(step) ** 2 + sum(np.vdot(*p.response_to(step)).real for p in trial.penalties)
+            curvature = frobenius(step) ** 2 + sum(
+                np.vdot(*p.response_to(step)).real for p in trial.penalties
+            )
             length = np.clip(length - np.vdot(trial.gradient, step) / curvature, length / 100, 0.9 * length)
         return None
 
@@ -234,8 +236,8 @@ class Lagrangian:
         halves = [c.half_space(each) for c, each in zip(self.constraints, multipliers, strict=True)]
         normal = np.sum([normal for normal, _ in halves], axis=0)
         offset = sum(offset for _, offset in halves) + np.vdot(normal, self.face.origin)
-        size = norm(self.face.project(normal)) + EPS * norm(normal)
-        return float(np.hypot(norm(self.face.origin), max(offset, 0.0) / size if size else 0.0))
+        size = frobenius(self.face.project(normal)) + EPS * frobenius(normal)
+        return float(np.hypot(frobenius(self.face.origin), max(offset, 0.0) / size if size else 0.0))
 
     def _adapt(self, change: Array, bound: float, count: int, sweep: Sweep) -> None:
         """Set σ, the clearance and the accuracy for the next round."""
@@ -250,7 +252,7 @@ class Lagrangian:
             self.sigma = max(self.sigma / SHRINKING, FIRST_SIGMA)
         else:
             self.sigma *= QUICK_GROWTH if count <= QUICK_STEPS else SLOW_GROWTH
-        length = norm(self.theta)
+        length = frobenius(self.theta)
         passivity = self.passivity
         if not length:
             return

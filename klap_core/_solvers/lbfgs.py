@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 import scipy.optimize
 
-from .._linalg.arrays import Array, norm
+from .._linalg.arrays import Array, frobenius
 
 # The number of steps whose curvature is remembered, as in SciPy's and Optim.jl's defaults.
 MEMORY = 10
@@ -32,7 +32,9 @@ def lbfgs(
     pairs: deque[tuple[Array, Array]] = deque(maxlen=MEMORY)
     value, gradient = objective(x)
     while gradient.any():
-        direction = -_inverse_hessian(pairs, gradient) if pairs else -first_step / norm(gradient) * gradient
+        direction = (
+            -_inverse_hessian(pairs, gradient) if pairs else -first_step / frobenius(gradient) * gradient
+        )
         for _ in range(SEARCHES):
             if (length := search(x, direction, gradient, value)) is not None:
                 break

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg as la
 
 from .._decomposition.changes import Changes
-from .._linalg.arrays import Array, by_rows, compact, nonzero, norm, svd, triangular_factor
+from .._linalg.arrays import Array, by_rows, compact, frobenius, nonzero, svd, triangular_factor
 from .._linalg.dynamics import transposed
 from .._linalg.memory import require
 from .._linalg.tolerances import ERROR_BOUND, HALF_DIGITS, SOLVED_TOL
@@ -33,7 +33,7 @@ class RowScaling:
 
     @cached_property
     def mean_square(self) -> float:
-        return 1.0 if self.T is None else norm(self.T) ** 2 / self.T[:, 0].size
+        return 1.0 if self.T is None else frobenius(self.T) ** 2 / self.T[:, 0].size
 
 
 @dataclass(frozen=True)
@@ -117,7 +117,7 @@ class Metric:
     def penalty(self, X: Array) -> float:
         if self.regularisation is None:
             return 0.0
-        return norm(self.objective.row_scales * self.regularisation.residual(X)) ** 2
+        return frobenius(self.objective.row_scales * self.regularisation.residual(X)) ** 2
 
     def cost(self, X: Array) -> float:
         return self.objective(X) ** 2 + self.penalty(X)

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
-from .._linalg.arrays import EPS, Array, hermitian, is_definite, largest, nonzero, norm, times
+from .._linalg.arrays import EPS, Array, frobenius, hermitian, is_definite, largest, nonzero, times
 from .._linalg.dynamics import replicated
 from .._linalg.matrix_equations import input_normal
 from .._linalg.tolerances import ERROR_BOUND, SAFE_CONDITION, SIGN_TOL, SOLVED_TOL
@@ -54,7 +54,7 @@ class KypMatrix:
         self.scaling = problem.metric.scaling
         self.directions = problem.metric.directions
         self.shape = problem.origin.shape
-        self.typical_K = norm(system.C @ R) / nonzero(problem.size)
+        self.typical_K = frobenius(system.C @ R) / nonzero(problem.size)
         self.W0 = self.change(system.output @ signals)
         self.W0[n:, n:] += kind.constant * np.eye(len(ports))
         # Where Φ is singular and θ cannot move it, W has a null vector. W lives on the face without them.
@@ -103,9 +103,9 @@ class KypMatrix:
         if n:  # but Z keeps the rounding errors of its largest value
             distance *= min(np.sqrt(damping.max() / damping.min()), SAFE_CONDITION)
         # K is large where a weight makes changes cheap, but the optimal Z lies where they count.
-        rate = norm(self.K @ Z[:, n:]) * np.sqrt(self.scaling.mean_square)
+        rate = frobenius(self.K @ Z[:, n:]) * np.sqrt(self.scaling.mean_square)
         if self.typical_K:
-            rate = min(rate, self.typical_K * norm(Z[:, n:]))
+            rate = min(rate, self.typical_K * frobenius(Z[:, n:]))
         scale = distance / nonzero(2 * rate)
         return scale * Z, scale * weight
 
@@ -250,7 +250,7 @@ class _CentralPath:
 
     def lower_bound(self, rounding: float) -> float:
         """Method (20)."""
-        return max(-float(np.vdot(self.kyp.W0, self.Z)) - 2 * rounding, 0.0) / nonzero(norm(self.theta))
+        return max(-float(np.vdot(self.kyp.W0, self.Z)) - 2 * rounding, 0.0) / nonzero(frobenius(self.theta))
 
     def direction(self, system: _NewtonSystem, aim: Array, share: float) -> _Direction:
         """Solve method (22) for the aim R. The length is this share of the way to the boundary, or 1."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._decomposition.parts import Decomposition
 from .._errors import PassivationError
-from .._linalg.arrays import Array, nonzero, norm, square_root
+from .._linalg.arrays import Array, frobenius, nonzero, square_root
 from .._linalg.dynamics import System
 from .._linalg.matrix_equations import Lyapunov, riccati_by_schur
 from .._norms.objective import Objective
@@ -36,16 +36,16 @@ MOST_RESTARTS = 10
 class Klap:
     """Equation names follow Nicodemus, Voigt, Gugercin and Unger, arXiv:2501.05178."""
 
-    def __init__(self, system: System, measure: Objective) -> None:
+    def __init__(self, system: System, objective: Objective) -> None:
         self.system = system
         self.B, self.M = system.dynamics.B, square_root(system.D + system.D.T)
         self.lyapunov = Lyapunov(system.dynamics)
         n = len(self.B)
         # The norm is tr(ΔC 𝒫 ΔCᵀ), less a linear term where it is a distance to data.
-        F = measure.shared.F[:n]
+        F = objective.shared.F[:n]
         self.P = F @ F.T
-        self.linear = measure.shared.target @ F.T
-        self.constant = measure(0 * system.output) ** 2
+        self.linear = objective.shared.target @ F.T
+        self.constant = objective(0 * system.output) ** 2
 
     def C_hat(self, L: Array) -> Array:
         """Ĉ(L) = Bᵀ 𝓛⁻¹(-L Lᵀ) + M Lᵀ, which is passive for every L: method (3)."""
@@ -79,7 +79,7 @@ class Klap:
             value, gradient, change = self.objective(to_working @ x.reshape(L.shape))
             return value, (to_working.T @ gradient).ravel()
 
-        for x, value in islice(lbfgs(flat, L.ravel(), nonzero(FIRST_STEP * norm(L))), MOST_ITERATIONS):
+        for x, value in islice(lbfgs(flat, L.ravel(), nonzero(FIRST_STEP * frobenius(L))), MOST_ITERATIONS):
             yield x.reshape(L.shape), change
             if last - value <= f_tol * value:
                 return
@@ -132,7 +132,7 @@ def restart(klap: Klap, L: Array) -> Array | None:
     C_hat = klap.C_hat(L)
     system = klap.system
     in_C = klap.gradient_in_C(C_hat - system.C)
-    alpha = RESTART_STEP * norm(C_hat - system.C) / nonzero(norm(in_C))
+    alpha = RESTART_STEP * frobenius(C_hat - system.C) / nonzero(frobenius(in_C))
     stepped = System(system.dynamics, np.hstack([C_hat - alpha * in_C, system.D]))
     return factor(stepped) if Check(stepped, IMMITTANCE).minima.passive else None
 

@@ -42,8 +42,9 @@ class Grid:
 
 @dataclass(frozen=True)
 class Problem:
-    """Its systems are continuous-time images of the stable part, tightened by the margin.
+    """Find the shortest passive θ.
 
+    The systems are continuous-time images of the stable part, tightened by the margin.
     θ is laid out as the change X is: with common poles it has a row for each entry of G.
     """
 

@@ -91,15 +91,15 @@ def test_the_nearest_dc_value_does_not_depend_on_entry_weights():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_sharp_resonances_outside_the_band_with_no_feedthrough(seed):
-    """The slack moves eight decades faster with the change at the resonances than in the band."""
+    """A change of a given norm moves the slack far more at the resonances than in the band."""
     rng = np.random.default_rng(seed)
     poles = np.array([-3e-4 + 3.3j, -0.4, -1e-4 + 0.33j, -1e-3 + 1.2j])
     residues = rng.normal(size=(4, 2, 2)) + 1j * rng.normal(size=(4, 2, 2)) * (poles.imag > 0)[:, None, None]
-    fit = PoleResidue(poles, -poles.real[:, None, None] * (residues + np.eye(2)))
-    result = passivate(fit, weight=Band(5, 20), preserve_feedthrough=True, margin=0.02)
+    fit = PoleResidue(poles, -poles.real[:, None, None] * (0.3 * residues + np.eye(2)))
+    result = passivate(fit, weight=Band(0, 0.2), preserve_feedthrough=True, margin=0.02)
     new = fit.updated(result)
     assert result.converged and slack(new.at(np.geomspace(0.01, 1e3, 2000))).min() > 0
-    assert result.error == pytest.approx(integral(lambda w: new.at(w) - fit.at(w), 5, 20), rel=1e-4)
+    assert result.error == pytest.approx(integral(lambda w: new.at(w) - fit.at(w), 0, 0.2), rel=1e-4)
 
 
 def test_only_the_whole_models_rounding_excuses_a_violation(monkeypatch):
