@@ -117,8 +117,8 @@ def passivate_as(
         options["unstable"] == "reflect",
         UNITS[options["unit"]],
     )
-    norm = Norm.of(options["weight"], len(given.D), given.dt)
-    method = _method(options, given, requirements, norm)
+    norm = Norm(options["weight"], len(given.D), given.dt)
+    method = _method(options, given, requirements)
     freedom = _pole_freedom(options, fit, method, norm)
 
     def deliver(result: PassivationResult) -> tuple[T, Model]:
@@ -152,7 +152,7 @@ def passivate_as(
     return built, result
 
 
-def _method(options: Options, model: Model, requirements: Requirements, norm: Norm) -> Method:
+def _method(options: Options, model: Model, requirements: Requirements) -> Method:
     """Build the `Method`. The paper's algorithm is refused where it does not apply."""
     is_paper = options["method"] == "paper"
     if not is_paper and options["L0"] is None:
@@ -166,10 +166,6 @@ def _method(options: Options, model: Model, requirements: Requirements, norm: No
         if is_asked:
             what = 'method="paper"' if is_paper else "L0"
             raise ModelError(f"The paper's algorithm does not cover {name}. Leave out {what}.")
-    if options["entry_weights"] is not None or norm.outline.entries is not None:
-        raise ModelError(
-            'The paper\'s algorithm has no weights for entries. Leave out method="paper" and L0.'
-        )
     if options["L0"] is None:
         return Method(options["tol"], is_paper)
     L0 = as_array("L0", options["L0"])

@@ -112,7 +112,7 @@ def reduce_as(
         reflects=True,
         unit=UNITS[options["unit"]],
     )
-    norm = Norm.of(options["weight"], len(np.atleast_2d(given.D)), sample_time(dt))
+    norm = Norm(options["weight"], len(np.atleast_2d(given.D)), sample_time(dt))
     norm.require_frequencies()
     first = None if start is None else _given_start(start, norm, options["max_order"])
     order = _order(order, first, given.order, norm.ports)

@@ -80,7 +80,8 @@ def confirm(received: Model, claim: Claim) -> Comparison | None:
         _confirm_origin(solution, points, G, rounding, is_exact=verified is solution.verified)
     if not is_changed:
         return None
-    _confirm_kept(parts, claim.kept, ROUNDING_LIMIT * check.gain, G)
+    gain = check.gain if solution is None else max(check.gain, solution.task.check.gain)
+    _confirm_kept(parts, claim.kept, ROUNDING_LIMIT * gain, G)
     return _confirm_error(parts, claim)
 
 

@@ -110,7 +110,7 @@ def _account(solution: Solution, method: Method, defect: float) -> Account:
         )
     account.sentences += _scope(solution, method)
     if solution.remark:
-        account.say(solution.remark, warns=task.has_other_poles and bool(solution.interrupted))
+        account.say(solution.remark, warns=bool(solution.interrupted) and not account.warnings)
     for repair in reference.repairs:
         account.say(repair.note, repair.warns)
     if reference.dc_change:

@@ -40,6 +40,8 @@ from .task import Method, Task
 OVERSHOOTS = (1, 2, 64, np.inf)
 # A lower bound of this many times the model's own norm means that the constraints contradict each other.
 INFEASIBLE = 1e5
+# A bound that exceeds a passive model's error by this share is wrong, and is discarded.
+CONTRADICTION = 1e-3
 # Under a rank-deficient weight an immittance may have this many times the peak of the model and the data. The
 # optimiser overshoots a limit by a few per cent, so the result stays below ten times.
 RUNAWAY = 9
@@ -145,9 +147,19 @@ class _Search:
         if self.verified is None:
             self._settle()
         assert self.best is not None and self.verified is not None
+        if self._refutes_bound(self.best, self.verified):
+            self.bound = 0.0
         history, interrupted = tuple(self.monitor.history), self.monitor.interrupted
         figures = self._measure(self.best)
         return Solution(self.task, self.verified, self.problem, *figures, history, interrupted, self.active)
+
+    def _refutes_bound(self, X: Array, verified: Verified) -> bool:
+        """Whether this passive change is nearer than the bound allows, beyond any tolerance."""
+        problem = self.problem
+        if verified.check.peak_norm > problem.gain_limit:
+            return False  # it may be outside the set for which the bound holds
+        allowed = (1 + CONTRADICTION) * self.objective(X) + TRANSFORMED_TOL * problem.size + self.rounding
+        return problem.metric.lower_bound(X, self.bound) > allowed
 
     def _problems(self) -> Iterator[Problem]:
         """One problem; or for a rank-deficient weight a series, each sized by the error of the last."""

@@ -103,7 +103,7 @@ class Task:
         """The same task for a fit with other stable poles, and the same D and undamped poles."""
         parts = require_accurate(split(model))
         kept = self.changes.kept
-        free = [term for term in parts.lossless if _may_be_free(term, self.requirements, self.norm)]
+        free = _free_terms(parts, self.requirements, self.norm)
         check = check_of(parts, self.requirements.kind)
         return replace(
             self,
@@ -116,10 +116,13 @@ class Task:
 def task_of(model: Model, requirements: Requirements, norm: Norm, method: Method) -> Task:
     """Decompose and repair the dense model. What cannot be repaired or kept is refused."""
     kind = requirements.kind
+    if method.uses_factor and norm.outline.entries is not None:
+        raise ModelError(
+            'The paper\'s algorithm has no weights for entries. Leave out method="paper" and L0.'
+        )
 
     def free_terms(parts: Decomposition) -> list[Term]:
-        stated = [term for term in parts.lossless if term.present or isinstance(term, Proportional)]
-        return [term for term in stated if not method.uses_factor and _may_be_free(term, requirements, norm)]
+        return [] if method.uses_factor else _free_terms(parts, requirements, norm)
 
     given = parts = split(model)
     repairs = []
@@ -136,7 +139,8 @@ def task_of(model: Model, requirements: Requirements, norm: Norm, method: Method
     D = parts.output[:, len(parts.stable) :] - sum(
         term.constant.real for term in free_terms(parts) if not term.at_infinity
     )
-    repair = feedthrough_repair(D, fixed, requirements, check.allowed(np.array([np.inf]))[0], model.units)
+    allowed = check.allowed(np.array([np.inf]))[0]
+    repair = feedthrough_repair(D, fixed, requirements, allowed, model.units, model.reciprocal)
     feedthrough_change = frobenius(repair / model.units)
     if repair.any():
         parts = _with_feedthrough(parts, repair, kind)
@@ -155,6 +159,12 @@ def task_of(model: Model, requirements: Requirements, norm: Norm, method: Method
     return Task(requirements, norm, reference, changes, check, tighten)
 
 
+def _free_terms(parts: Decomposition, requirements: Requirements, norm: Norm) -> list[Term]:
+    """The lossless terms whose residues are optimised. A pole that the ports do not see stays hidden."""
+    stated = [term for term in parts.lossless if term.present or isinstance(term, Proportional)]
+    return [term for term in stated if _may_be_free(term, requirements, norm)]
+
+
 def _may_be_free(term: Term, requirements: Requirements, norm: Norm) -> bool:
     """Whether the residue of this lossless term can be optimised with the stable part."""
     model = term.model
@@ -170,11 +180,16 @@ def _may_be_free(term: Term, requirements: Requirements, norm: Norm) -> bool:
 def _tightening(
     check: Check, requirements: Requirements, peak: float, fixed: Array, model: Model
 ) -> Tightening:
-    return tightening(check, requirements.margin, peak, fixes_D=bool(fixed.any()) and not model.discrete)
+    return tightening(check, requirements.margin, peak, np.zeros_like(fixed) if model.discrete else fixed)
 
 
 def feedthrough_repair(
-    D: Array, fixed: Array, requirements: Requirements, allowed: float, units: Array | float = 1.0
+    D: Array,
+    fixed: Array,
+    requirements: Requirements,
+    allowed: float,
+    units: Array | float = 1.0,
+    is_reciprocal: bool = False,
 ) -> Array:
     """The least change, in the caller's units, that makes the fixed part of D passive.
 
@@ -182,7 +197,13 @@ def feedthrough_repair(
     """
     kind = requirements.kind
     limit = 1.0 if kind is IMMITTANCE else 1 - requirements.margin
-    if 2 * np.linalg.norm(limit * kind.nearest(D / limit, fixed) - D, 2) <= allowed:
+    free = np.eye(len(D)) - fixed
+    shortfall = float(np.linalg.norm(limit * kind.nearest(D / limit, fixed) - D, 2))
+    if is_reciprocal and kind is IMMITTANCE:
+        # Symmetry fixes the rows too, so they must vanish where the fixed block does.
+        values, vectors = np.linalg.eigh(fixed @ D @ fixed)
+        shortfall = max(shortfall, frobenius(free @ D @ fixed @ vectors[:, values <= allowed]))
+    if 2 * shortfall <= allowed:
         return np.zeros_like(D)
     if requirements.keeps_D:
         fault = (
@@ -192,7 +213,10 @@ def feedthrough_repair(
             f"The feedthrough D is not passive ({fault}), so no model that keeps it is. "
             "Leave out preserve_feedthrough to have D repaired."
         )
-    return units * limit * kind.nearest(D / limit / units, fixed) - D
+    if not is_reciprocal:
+        return units * limit * kind.nearest(D / limit / units, fixed) - D
+    whole = units * limit * kind.nearest(D / limit / units, np.eye(len(D))) - D
+    return whole - free @ whole @ free
 
 
 def _with_feedthrough(parts: Decomposition, repair: Array, kind: Kind) -> Decomposition:

@@ -1,5 +1,6 @@
 """The search for a fit's poles: a descent in which each step is one convex problem, solved roughly."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -41,14 +42,15 @@ def with_free_poles(freedom: PoleFreedom, plain: Solution, method: Method, monit
     plain_error = search.error_of(plain)
     if plain_error and not monitor.interrupted:
         search.run(freedom.moves, freedom.count)
-    found = search.best and solve(plain.task.with_poles_of(search.best_model), method, monitor.inner())
+    found = None
+    if search.best:
+        with suppress(ModelError, PassivationError):
+            found = solve(plain.task.with_poles_of(search.best_model), method, monitor.inner())
+    cut = f" The search for poles was cut short: {monitor.interrupted}." if monitor.interrupted else ""
     if not found or found.error >= plain_error:
-        return replace(
-            plain, remark="No pole was moved or added, since none was found that lowers the error."
-        )
-    remark = "The poles were changed. The bound is for these poles; better ones may exist."
-    if monitor.interrupted:
-        remark += f" Their search was cut short: {monitor.interrupted}."
+        remark = "No pole was moved or added, since none was found that lowers the error." + cut
+        return replace(plain, interrupted=monitor.interrupted, remark=remark)
+    remark = "The poles were changed. The bound is for these poles; better ones may exist." + cut
     # What is a bound for the given poles is none for others.
     history = [replace(record, lower_bound=0.0) for record in monitor.history]
     history.append(HistoryRecord(len(history) + 1, "descent", found.error, found.lower_bound, True))

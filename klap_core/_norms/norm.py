@@ -124,14 +124,6 @@ class Norm:
     entries: Array | None = None  # m × m weights of the entries, in the caller's units
     units: Any = 1.0  # as in `Model`: the entries of G over the caller's
 
-    @staticmethod
-    def of(weight: Weight | None, ports: int, dt: float) -> "Norm":
-        """Build the norm, and refuse a weight that does not fit such models."""
-        norm = Norm(weight, ports, dt)
-        if weight is not None:
-            _ = norm.outline  # building it validates the weight
-        return norm
-
     def quadrature(self, *responses: Response, points: int = GAUSS_POINTS) -> Quadrature:
         """Nodes that resolve these responses. For a weight on the states, those of plain H2 stand in."""
         dynamics = {id(each.system.dynamics): each.system.dynamics for each in responses}.values()

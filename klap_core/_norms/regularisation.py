@@ -13,8 +13,7 @@ from scipy.sparse.csgraph import dijkstra
 
 from .._decomposition.changes import Changes
 from .._decomposition.parts import Basis, Decomposition
-from .._linalg.arrays import Array, as_dense, compact, is_definite, nonzero, semidefinite_factor
-from .._linalg.schur import groups
+from .._linalg.arrays import Array, as_dense, compact, is_definite, largest, nonzero, semidefinite_factor
 from .._linalg.tolerances import DEFAULT_TOL, HALF_DIGITS
 from .objective import Objective, Squares, at_nodes
 from .quadrature import Quadrature
@@ -71,18 +70,22 @@ def against_gain(
     energy = np.sum(gain**2, axis=1)
     reached = energy > 0
     share = allowance / (ports * limit**2)
-    least = LEAST_SHARE * np.max(_squared_norms(objective, changes)[reached] / energy[reached])
+    strength = nonzero(np.max(_squared_norms(objective, changes)[reached] / energy[reached]))
+    of_term = np.sqrt(max(CANCELLING_TERMS * share, LEAST_SHARE * strength))
     terms = la.block_diag(_terms(changes.parts, basis, energy[:n]), np.eye(inputs))
-    terms = np.sqrt(max(CANCELLING_TERMS * share, least)) * semidefinite_factor(terms)
+    terms = of_term * semidefinite_factor(terms)
     # Terms that cancel in a model of moderate gain are needed, and may stay. Those of a wild model need not.
     is_wild = np.linalg.norm(own @ gain) > limit * np.sqrt(ports)
     of_result = [np.sqrt(share) * gain, terms] if is_wild else [np.sqrt(share) * gain]
     of_change = [] if is_wild else [terms]
     if objective.from_gramian:
         of_change.append(semidefinite_factor(_rounding(objective, changes)))
-    F = np.hstack(of_result + of_change)
-    target = -own @ np.hstack(of_result + [np.zeros_like(M) for M in of_change])
-    return Regularisation(np.pad(F, ((0, changes.own.shape[1] - len(F)), (0, 0))), target, allowance)
+    # A lossless term has no finite mean square, so that over the weight's own frequencies stands in.
+    of_residues = np.linalg.norm(objective.shared.F[changes.lossless], axis=1) / np.sqrt(strength)
+    of_residues[of_residues == 0] = limit / nonzero(largest(changes.own[:, changes.lossless]))
+    F = la.block_diag(np.hstack(of_result + of_change), np.diag(of_term * of_residues))
+    target = -own @ np.hstack(of_result)
+    return Regularisation(F, np.pad(target, ((0, 0), (0, F.shape[1] - target.shape[1]))), allowance)
 
 
 def _exceeds(objective: Objective, changes: Changes, P: Array) -> bool:
@@ -90,7 +93,7 @@ def _exceeds(objective: Objective, changes: Changes, P: Array) -> bool:
     F = objective.exact.F
     extra = F.shape[-2] - len(P)
     free = la.block_diag(np.eye(len(changes.basis.own.A)), changes.fixed_inputs[1].T, np.eye(extra))
-    P = np.pad(P, (0, extra))
+    P = la.block_diag(P, DEFICIENT_SHARE * np.diag(np.sum(objective.shared.F[changes.lossless] ** 2, axis=1)))
     if F.ndim == 3:
         return is_definite(free @ (F @ F.swapaxes(1, 2) - objective.row_scales[:, :, None] ** 2 * P) @ free.T)
     free = compact(free)
@@ -134,23 +137,7 @@ def _terms(parts: Decomposition, basis: Basis, energy: Array) -> Array:
     # No change to an unreached state has any effect, so any positive cost will do; this one is of like size.
     own = np.where(own > 0, own, squares.sum(axis=1) * nonzero(energy.max(initial=0.0)))
     reader = compact(parts.reader * np.sqrt(own))
-    return as_dense((reader @ reader.conj().T).real) + np.diag(_noise(parts, energy))
-
-
-def _noise(parts: Decomposition, energy: Array) -> Array:
-    """A prohibitive energy for each state that the input reaches only through the errors of removing E."""
-    dynamics = parts.dynamics
-    if parts.model.E is None or not len(dynamics.A):
-        return np.zeros(len(dynamics.A))
-    inputs = np.linalg.norm(parts.basis.own.B, axis=1)
-    noise = np.zeros(len(dynamics.A))
-    for states in groups(dynamics.A != 0):
-        error = parts.input_error[states]
-        if inputs[states].any() and (inputs[states] <= error).all():
-            noise[states] = (
-                energy[states].max() * (error.max() / inputs[states].max() / TRUSTED_CANCELLATION) ** 2
-            )
-    return noise
+    return as_dense((reader @ reader.conj().T).real)
 
 
 def _reached(A: Array, B: Array) -> Array:

@@ -31,19 +31,21 @@ class Tightening:
         return Check(self(check.system), check.kind, least_gain=-check.level / check.tol).minima
 
 
-def tightening(check: Check, margin: float, peak: float, fixes_D: bool) -> Tightening:
+def tightening(check: Check, margin: float, peak: float, fixed: Array) -> Tightening:
     """Scattering: ‖G‖ ≤ 1 - margin. Immittance: G + G* ⪰ margin · peak · I, as far as D allows.
 
-    A fixed D + Dᵀ that is smaller caps G + G* at high frequency. The shortfall is then asked for in the
-    shape of a strictly passive reference model, whose G + G* peaks at 1 and falls off as 1/ω².
+    D is fixed on the range of the projector `fixed`. If D + Dᵀ is smaller there, it caps G + G* at high
+    frequency. The shortfall is then asked for in the shape of a strictly passive reference model, whose
+    G + G* peaks at 1 and falls off as 1/ω².
     """
     system = check.system
     kind = check.kind
     if kind is not IMMITTANCE or not margin:
         return Tightening(1 / (1 - margin))
     wanted = margin * peak
-    values, vectors = np.linalg.eigh(system.D + system.D.T)
-    values = np.clip(values, 0, wanted) if fixes_D else np.full(len(values), wanted)
+    free = np.eye(len(fixed)) - fixed
+    values, vectors = np.linalg.eigh(fixed @ (system.D + system.D.T) @ fixed + 2 * wanted * free)
+    values = np.clip(values, 0, wanted)
     reserve = np.hstack([np.zeros_like(system.C), hermitian((vectors * values) @ vectors.T) / 2])
     if values.min() < wanted and system.C.size:
         shape = reference(system.dynamics.unit, check.omega)

@@ -32,12 +32,13 @@ class Sampled:
     omega: Array
     G0: Array
     kappa: Array
+    rounding: Array  # [frequency, 2]: the errors of G0 and of κ, which may be sums of terms that cancel
 
     def __len__(self) -> int:
         return len(self.omega)
 
     def __getitem__(self, chosen: Array) -> "Sampled":
-        return Sampled(self.omega[chosen], self.G0[chosen], self.kappa[chosen])
+        return Sampled(self.omega[chosen], self.G0[chosen], self.kappa[chosen], self.rounding[chosen])
 
     def __add__(self, other: "Sampled") -> "Sampled":
         return Sampled(
@@ -120,17 +121,17 @@ class Face:
     def samples(self, omega: Array, hermitian_part: bool) -> Sampled:
         """With `hermitian_part`, what G + G* cannot see on the face is left out, which evens out κ."""
         problem = self.problem
-        kappa = np.ascontiguousarray(
-            times(problem.K, problem.dynamics.signals(1j * omega)).transpose(1, 2, 0)
-        )
+        signals = problem.dynamics.signals(1j * omega)
+        kappa = np.ascontiguousarray(times(problem.K, signals).transpose(1, 2, 0))
+        rounding = EPS * np.linalg.norm(signals, axis=2).T @ problem.column_sizes
         G0 = problem.system.at(1j * omega)
         if hermitian_part and self.is_real:
-            return Sampled(omega, G0.real.copy(), kappa.real.copy())
+            return Sampled(omega, G0.real.copy(), kappa.real.copy(), rounding)
         for moment, direction in self.unseen if hermitian_part else ():
             share = 1j * np.sum(kappa.imag * direction, axis=(1, 2), keepdims=True)
             G0 -= share * moment
             kappa -= share * direction
-        return Sampled(omega, G0, kappa)
+        return Sampled(omega, G0, kappa, rounding)
 
 
 @dataclass(frozen=True)
@@ -185,6 +186,8 @@ class Constraint:
     def add(self, omega: Array, theta: Array) -> None:
         """Take up these frequencies, with their rates at θ, unless θ cannot move the slack there."""
         face = self.face
+        if face.problem.fixes_dc:
+            omega = omega[omega > 0]
         new = face.samples(np.setdiff1d(omega, self.samples.omega), self.cone.kind is IMMITTANCE)
         if not len(new):
             return
@@ -230,13 +233,19 @@ class Constraint:
         sizes[penalty.excess.active] = penalty.sigma * penalty.excess.amounts.sum(axis=1)
         return Multipliers(Y, sizes)
 
-    def half_space(self, multipliers: Multipliers) -> tuple[Array, float]:
-        """(a, b) of method (15): <a, θ> + b ≤ 0 for every θ that meets the constraint, even with rounding."""
+    def half_space(self, multipliers: Multipliers) -> tuple[Array, float, float]:
+        """a and b of method (15), for which <a, θ> + b ≤ 0 if θ meets the constraint; and the error of a.
+
+        b is lowered by its own rounding error.
+        """
         G0 = self.samples.G0
         radius = self.cone.radius
         rounding = 2 * ROUNDING_FACTOR * EPS * (radius + np.linalg.norm(G0, axis=(1, 2)))
-        offset = np.vdot(multipliers.Y, G0).real - multipliers.sizes @ (radius + rounding)
-        return self.face.scaling.back(apply_adjoint(self.samples.kappa, multipliers.Y)), float(offset)
+        of_G0, of_kappa = multipliers.sizes @ self.samples.rounding
+        offset = np.vdot(multipliers.Y, G0).real - multipliers.sizes @ (radius + rounding) - of_G0
+        scaling = self.face.scaling
+        normal = scaling.back(apply_adjoint(self.samples.kappa, multipliers.Y))
+        return normal, float(offset), float(of_kappa * np.sqrt(scaling.mean_square))
 
 
 class ResidueConstraint(Constraint):
@@ -250,7 +259,7 @@ class ResidueConstraint(Constraint):
         turns = (1,) if terms.is_real else (1, 1j, -1j)
         G0, kappa = (np.concatenate([turn * M for turn in turns]) for M in (K, kappa))
         rates = np.linalg.norm(kappa, axis=(1, 2)) * np.sqrt(face.scaling.mean_square)
-        self._add(Sampled(np.full(len(G0), np.nan), G0, kappa), rates)
+        self._add(Sampled(np.full(len(G0), np.nan), G0, kappa, np.zeros((len(G0), 2))), rates)
 
     def prune(self) -> None:
         """No sweep would bring one back."""

@@ -234,9 +234,9 @@ class Lagrangian:
     def _bound(self, multipliers: list[Multipliers]) -> float:
         """The distance to the half-space of these multipliers, within the face: method (7), (15) and (17)."""
         halves = [c.half_space(each) for c, each in zip(self.constraints, multipliers, strict=True)]
-        normal = np.sum([normal for normal, _ in halves], axis=0)
-        offset = sum(offset for _, offset in halves) + np.vdot(normal, self.face.origin)
-        size = frobenius(self.face.project(normal)) + EPS * frobenius(normal)
+        normal, offset, error = (np.sum(each, axis=0) for each in zip(*halves, strict=True))
+        offset += np.vdot(normal, self.face.origin)
+        size = frobenius(self.face.project(normal)) + EPS * frobenius(normal) + error
         return float(np.hypot(frobenius(self.face.origin), max(offset, 0.0) / size if size else 0.0))
 
     def _adapt(self, change: Array, bound: float, count: int, sweep: Sweep) -> None:

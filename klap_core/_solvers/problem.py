@@ -75,6 +75,13 @@ class Problem:
         return self.tighten.factor * changes.basis.continuous(self.metric.K[:, changes.stable])
 
     @cached_property
+    def column_sizes(self) -> Array:
+        """[column of a folded [C D], 2]: how large the terms are that add up to G₀, and to κ."""
+        outputs = self.system.output, self.metric.changes.parts.system.output
+        of_system = sum(np.abs(fold(output, self.copies)).max(axis=0) for output in outputs)
+        return np.column_stack([of_system, np.linalg.norm(self.K, axis=0)])
+
+    @cached_property
     def size(self) -> float:
         """The norm of the stable part, in the units of θ."""
         return self.metric.objective.length(self.metric.changes.own[:, self.metric.changes.stable])

@@ -1,15 +1,28 @@
 """Pairs of options that meet in one description of the changes, each judged by direct evaluation."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.linalg as la
 from numpy.testing import assert_allclose
 from scipy.integrate import quad
 from support.fits import random_fit
+from support.models import toy
 from support.reference import matrices, response, slack
 
-from klap_core import Band, Filter, Gramian, PoleResidue, Samples, check_passivity, passivate
+from klap_core import (
+    Band,
+    Filter,
+    Gramian,
+    PassivationWarning,
+    PoleResidue,
+    Samples,
+    check_passivity,
+    passivate,
+)
 from klap_core._decomposition.parts import Decomposition
+from klap_core._solvers.auto import auto
 
 
 def integral(function, low=0.0, high=np.inf):
@@ -112,3 +125,66 @@ def test_only_the_whole_models_rounding_excuses_a_violation(monkeypatch):
     model = -1, 1, -1 - 1e-9, 1
     assert not check_passivity(*model)
     assert passivate(*model).error > 0
+
+
+def test_a_kept_dc_value_on_the_boundary_proves_no_false_bound():
+    """At DC nothing can move, and what is left of the response there is rounding."""
+    omega = np.linspace(0.1, 2.9, 9)
+    model = [[-3, -2, 0], [1, 0, 0], [0, 1, 0]], [1, 0, 0], [1, -1, 1]
+    result = passivate(*model, weight=Samples(omega, -omega), preserve_dc="nearest")
+    # The zero model is passive and has that DC value.
+    assert result.converged and result.error <= 1.001 * np.sqrt(np.mean(omega**2))
+
+
+def test_a_bound_that_a_passive_model_refutes_is_discarded(monkeypatch):
+    def inflated(problem, L0):
+        return (replace(step, bound=3 * step.bound) for step in auto(problem, L0))
+
+    monkeypatch.setattr("klap_core._enforcement.search.auto", inflated)
+    with pytest.warns(PassivationWarning, match="not proven"):
+        assert passivate(*toy()).lower_bound == 0
+
+
+PARTLY = Filter(-np.eye(2), np.eye(2), np.eye(2), np.diag([1.0, 0]))
+
+
+@pytest.mark.parametrize(("kind", "corner"), [("immittance", 0), ("immittance", -0.1), ("scattering", 1.1)])
+def test_a_reciprocal_fit_whose_partly_fixed_feedthrough_has_no_passive_completion(kind, corner):
+    fit = PoleResidue([-1], [[[0.1, 0.2], [0.2, -0.3]]], [[corner, 0.5], [0.5, 0.2]])
+    with pytest.warns(PassivationWarning, match="D is not passive"):
+        result = passivate(fit, kind=kind, weight=PARTLY)
+    assert result.converged and result.error < 1 and slack(result.D[None], kind)[0] > -1e-12
+
+
+def test_a_margin_does_not_depend_on_the_free_columns_of_the_feedthrough():
+    result = passivate(
+        -np.eye(2), np.eye(2), [[1, 2], [-1, 0.5]], [[0, 1], [0, 0]], weight=PARTLY, margin=0.01
+    )
+    assert result.converged and slack(response(matrices(result), 1j * np.linspace(0, 50, 200))).min() > 0
+
+
+@pytest.mark.parametrize("omega", [[1.0], [0.0], [1, 1.5], [0.5, 1, 1.5]], ids=str)
+@pytest.mark.parametrize("poles", [[-1, 2j], [-1, 2j, 3j, 4j]], ids=str)
+def test_free_terms_that_the_samples_cannot_tell_apart(poles, omega):
+    fit = PoleResidue(poles, [-1, 0.3, 0.1, 0.1][: len(poles)], 0.1, 0.1)
+    result = passivate(fit, weight=Samples(omega))
+    new = fit.updated(result)
+    assert result.converged and np.abs(new.residues).max() < 1e5
+    assert result.error == pytest.approx(np.sqrt(np.mean(np.abs(new.at(omega) - fit.at(omega)) ** 2)))
+
+
+def test_a_pole_without_a_residue_gets_none_when_the_poles_are_free():
+    fit = PoleResidue([-1, 2j], [-1, 0], 0.1)
+    new = fit.updated(passivate(fit, weight=Band(0, 1), add_poles=1))
+    assert len(new.poles) == 3 and not new.residues[new.poles.real == 0].any()
+
+
+def test_a_kept_dc_value_beside_nothing_but_a_lossless_term():
+    result = passivate([[0, 2], [-2, 0]], [1, 0], [-1, 0], weight=Band(0.2, 1), preserve_dc=True)
+    assert result.error == pytest.approx(integral(lambda w: w / (4 - w**2), 0.2, 1), rel=1e-3)
+
+
+def test_a_search_for_poles_that_is_cut_short_before_it_gains_says_so():
+    fit = PoleResidue([-1 + 3j, -2], [0.5 - 1.4j, -0.3], 0.125)
+    with pytest.warns(PassivationWarning, match="No pole was moved.*cut short"):
+        passivate(fit, add_poles=3, maxiter=passivate(fit).iterations + 1)
