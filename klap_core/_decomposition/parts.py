@@ -14,10 +14,16 @@ from .._linalg.arrays import EPS, Array, adjoint, batches, compact, hermitian, l
 from .._linalg.dynamics import Dynamics, System
 from .._linalg.frequencies import FAR, span
 from .._linalg.matrix_equations import gramian
-from .._linalg.schur import Subspace
+from .._linalg.scaling import equilibrate
+from .._linalg.schur import Subspace, rotation, schur_poles
+from .._linalg.tolerances import ERROR_BOUND
 from .._models.model import Model
 from .lossless import Mode, Term
 from .pencil import Pencil, Weierstrass
+from .poles import basis_errors
+
+# Poles within this share of each other count as a cluster.
+NEAR = 1e-2
 
 
 @dataclass(frozen=True)
@@ -115,6 +121,21 @@ class Decomposition:
         return self.model.like_caller(
             reader - excess @ np.vstack([reader, *(mode.reader() for mode in others)])
         )
+
+    @cached_property
+    def input_error(self) -> Array:
+        """For each stable state, how much of its row of B can be the error of removing E."""
+        U = rotation(self.stable.block)
+        poles = schur_poles(self.stable.block)
+        space = Subspace(np.diag(poles), self.stable.right @ U, U.conj().T @ self.stable.left)
+        # What near poles exchange between them stays in the response, and is no error.
+        near = np.abs(poles[:, None] - schur_poles(self.form.finite.block)) <= NEAR * np.abs(poles[:, None])
+        left = basis_errors(self.pencil, self.form, space, near)[1]
+        bound = abs(U) @ np.linalg.norm(left @ np.abs(self.model.B), axis=1)
+        # That bound can be far too high, but the error is no more than the rounding of a whole row.
+        rows = equilibrate(self.model.A, self.model.E)[0]
+        whole = np.linalg.norm(self.stable.left / rows, axis=1) * np.linalg.norm(rows[:, None] * self.model.B)
+        return np.minimum(bound, ERROR_BOUND * whole)
 
     def changed(self, change: Array) -> "Decomposition":
         """The parts of the model, in the caller's coordinates, whose `output` differs by this much."""

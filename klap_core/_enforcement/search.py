@@ -40,8 +40,9 @@ from .task import Method, Task
 OVERSHOOTS = (1, 2, 64, np.inf)
 # A lower bound of this many times the model's own norm means that the constraints contradict each other.
 INFEASIBLE = 1e5
-# A bound that exceeds a passive model's error by this share is wrong, and is discarded.
-CONTRADICTION = 1e-3
+# A model that is passive only to the tolerance can be a little nearer than the bound. One that is nearer by
+# this share shows that the bound is wrong.
+CONTRADICTION = 0.05
 # Under a rank-deficient weight an immittance may have this many times the peak of the model and the data. The
 # optimiser overshoots a limit by a few per cent, so the result stays below ten times.
 RUNAWAY = 9
@@ -310,7 +311,7 @@ class _Search:
         if minima.passive:
             self.best, self.verified = X, Verified(parts, check, minima)
             return None
-        self.problem.grid.add(minima.omega[minima.violating])
+        self.problem.grid.add(minima.omega[minima.violating], self.problem.changed(X), self.problem.kind)
         return Violations(minima.omega[minima.violating], minima.slack[minima.violating])
 
     def _verify_best(self, best: Array) -> None:

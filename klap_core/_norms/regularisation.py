@@ -14,6 +14,7 @@ from scipy.sparse.csgraph import dijkstra
 from .._decomposition.changes import Changes
 from .._decomposition.parts import Basis, Decomposition
 from .._linalg.arrays import Array, as_dense, compact, is_definite, largest, nonzero, semidefinite_factor
+from .._linalg.schur import groups
 from .._linalg.tolerances import DEFAULT_TOL, HALF_DIGITS
 from .objective import Objective, Squares, at_nodes
 from .quadrature import Quadrature
@@ -137,7 +138,23 @@ def _terms(parts: Decomposition, basis: Basis, energy: Array) -> Array:
     # No change to an unreached state has any effect, so any positive cost will do; this one is of like size.
     own = np.where(own > 0, own, squares.sum(axis=1) * nonzero(energy.max(initial=0.0)))
     reader = compact(parts.reader * np.sqrt(own))
-    return as_dense((reader @ reader.conj().T).real)
+    return as_dense((reader @ reader.conj().T).real) + np.diag(_noise(parts, energy))
+
+
+def _noise(parts: Decomposition, energy: Array) -> Array:
+    """A prohibitive energy for each state that the input reaches only through the errors of removing E."""
+    dynamics = parts.dynamics
+    if parts.model.E is None or not len(dynamics.A):
+        return np.zeros(len(dynamics.A))
+    inputs = np.linalg.norm(parts.basis.own.B, axis=1)
+    noise = np.zeros(len(dynamics.A))
+    for states in groups(dynamics.A != 0):
+        error = parts.input_error[states]
+        if inputs[states].any() and (inputs[states] <= error).all():
+            noise[states] = (
+                energy[states].max() * (error.max() / inputs[states].max() / TRUSTED_CANCELLATION) ** 2
+            )
+    return noise
 
 
 def _reached(A: Array, B: Array) -> Array:

@@ -91,7 +91,7 @@ class Lagrangian:
         self.accuracy = LOOSEST_GRADIENT
         self.most_steps = NEWTON_STEPS
         self.failures = 0
-        self._missed = 0
+        self._missed = self._disagreements = 0
         sweep = swept(problem, problem.at(self.theta), np.zeros(0))
         self.gain = problem.kind.scale(max(largest(sweep.response), largest(problem.system.D)))
         cone = PositiveReal() if problem.kind is IMMITTANCE else Ball()
@@ -278,13 +278,12 @@ class Lagrangian:
 
     def _take_up_missed(self) -> None:
         """Add the frequencies at which the check has found a violation since the last round."""
-        missed = self.problem.grid.missed[self._missed :]
-        self._missed += len(missed)
-        if len(missed):
-            self.passivity.add(missed, self.theta)
-            if (self.problem.kind.slack(self.problem.at(self.theta).at(1j * missed)) > 0).any():
-                # The check sees a violation that we do not, so the clearance is lost in rounding.
-                self.clearance_radius = self.least_radius = 2 * max(self.clearance_radius, self.least_radius)
+        grid = self.problem.grid
+        if len(grid.missed) > self._missed:
+            self.passivity.add(grid.missed[self._missed :], self.theta)
+        if grid.disagreements > self._disagreements:  # the clearance is lost in rounding
+            self.clearance_radius = self.least_radius = 2 * max(self.clearance_radius, self.least_radius)
+        self._missed, self._disagreements = len(grid.missed), grid.disagreements
 
 
 def bound_near(problem: Problem, change: Array) -> float:

@@ -34,9 +34,13 @@ class Grid:
 
     omega: Array
     missed: Array = field(default_factory=lambda: np.zeros(0))
+    disagreements: int = 0  # how often the check saw a violation that rounding hides from the optimisers
 
-    def add(self, omega: Array) -> None:
-        self.missed = np.r_[self.missed, np.minimum(omega, self.omega[-1])]
+    def add(self, omega: Array, system: System, kind: Kind) -> None:
+        """Take up the frequencies at which the check has failed the model that this system stands for."""
+        omega = np.minimum(omega, self.omega[-1])
+        self.disagreements += bool((kind.slack(system.at(1j * omega)) > 0).any())
+        self.missed = np.r_[self.missed, omega]
         self.omega = np.union1d(self.omega, self.missed)
 
 

@@ -183,7 +183,8 @@ def test_a_step_that_fails_the_verdict_is_not_returned(monkeypatch):
         yield Step("Newton", problem.metric.start + np.array([[1e-3, 0, 0]]), True, 1e3)
 
     monkeypatch.setattr("klap_core._enforcement.search.auto", liar)
-    assert worst_slack(matrices(passivate(*toy()))) > 0
+    with pytest.warns(PassivationWarning, match="not proven"):
+        assert worst_slack(matrices(passivate(*toy()))) > 0
 
 
 def test_margin_with_room_in_D():

@@ -26,6 +26,8 @@ from klap_core._linalg import accurate
     ]
     # A noisy term in s, responses that cancel to nothing, and gaps that Newton's method cannot close.
     + [("circuit", seed) for seed in (5333, 8214, 2390, 8876, 5197)]
+    # States that the input reaches only through the errors of removing E.
+    + [("circuit", seed) for seed in (4008, 4299, 7126)]
     + [("mechanism", seed) for seed in (355, 1983, 2300)],
 )
 @pytest.mark.filterwarnings("ignore::slycot.exceptions.SlycotResultWarning")
