@@ -40,8 +40,12 @@ def pole_residue(fit: Any, parameter_type: str, max_order: int | None) -> tuple[
         )
     if fit.network is not None and fit.network.nports != m:
         raise ModelError(f"The fit has {m} ports, but its network has {fit.network.nports}.")
-    order = m * int(poles.size + np.count_nonzero(poles.imag))
-    require_size(order, max_order, m, 0 if fit.network is None else len(fit.network))
+    require_size(
+        int(poles.size + np.count_nonzero(poles.imag)),
+        max_order,
+        m,
+        0 if fit.network is None else len(fit.network),
+    )
     model = as_model(fit)
     if fit.network is None:
         return model, None

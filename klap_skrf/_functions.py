@@ -1,6 +1,5 @@
 """`passivate` and `check_passivity` for scikit-rf's vector fits."""
 
-from dataclasses import replace
 from typing import Any, Literal, overload
 
 from skrf import Network
@@ -86,7 +85,7 @@ def _keeping_dc(fit: Any, model: PoleResidue, options: Options) -> tuple[Any, Pa
         return passive, result
     if result.history:
         note = "The fit matches its 0 Hz sample, so its DC value was kept; preserve_dc=False frees it."
-        result = replace(result, message=f"{result.message} {note}")
+        result = result.__replace__(message=f"{result.message} {note}")
     return passive, result
 
 

@@ -149,7 +149,7 @@ def on_network(args: argparse.Namespace, network: Any) -> Answer:
         options["weight"] = weight_of(args)
     passive, result = klap_skrf.passivate(fit, full_output=True, **options)
     before, after = (float(each.get_rms_error()) for each in (fit, passive))
-    poles = len(result.A) // network.nports
+    poles = result.C.shape[1] // network.nports
     lines = [f"RMS error against the data, at order {poles}: {before:.4g} before, {after:.4g} after."]
     fields: dict[str, Any] = {"poles": poles, "error_before": before, "error_after": after}
     if args.output.suffix.lower() in SPICE_SUFFIXES:

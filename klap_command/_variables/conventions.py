@@ -275,7 +275,7 @@ def fit(scope: Scope, max_order: int, discrete: bool) -> Reading:
     chosen["residues"] = residues = named.get("residues") or named["zeros"]
     m = math.isqrt(size(named["constants"]))
     count = size(named["poles"])
-    require_size(m * max(count, 1), max_order)
+    require_size(max(count, 1), max_order, m)
     if (
         not m
         or size(residues) != m * m * count

@@ -65,7 +65,7 @@ def check_passivity(
     with one_thread():
         if structure_of(model, kind) is not None:
             return by_structure(model, kind.name, options["max_order"], unit, band)
-        found = findings(checked_parts(model.dense(options["max_order"])), kind, tol, unit, band=band)
+        found = findings(checked_parts(model.decomposable(options["max_order"])), kind, tol, unit, band=band)
     return PassivityReport(**found, kind=kind.name, _unit=unit.name)
 
 

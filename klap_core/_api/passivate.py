@@ -126,24 +126,24 @@ def passivate_as(
         return built, model_of(read(built), dt, sys.maxsize)
 
     with one_thread(), monitor.progress_bar(options["progress"]):
-        if not freedom and (result := by_structure(given, dt, requirements, options["max_order"])):
+        if result := by_structure(given, dt, requirements, options["max_order"]):
             built, received = deliver(result)
             if is_same(received, Model(result.A, result.B, result.C, result.D, result.E, given.dt)):
-                warn_all(advice(fit, norm, requirements, 0.0, has_fixed_poles=True) if fit else [])
                 return built, result
 
-        dense, norm = _weighted(
-            symmetrised(given.dense(options["max_order"])), norm, options["entry_weights"], requirements
-        )
-        solution = solve(task_of(dense, requirements, norm, method), method, monitor)
+        # One copy of a fit's poles is enough, unless the method or the weight tells the inputs apart.
+        prepare = given.dense if method.uses_factor or norm.mixes_inputs else given.decomposable
+        prepared = symmetrised(prepare(options["max_order"]))
+        prepared, norm = _weighted(prepared, norm, options["entry_weights"], requirements)
+        solution = solve(task_of(prepared, requirements, norm, method), method, monitor)
         if freedom:
             solution = with_free_poles(freedom, solution, method, monitor)
-        result, warnings = result_of(solution, method, dt, monitor)
+        result, warnings = result_of(solution, method, dt)
         built, received = deliver(result)
-        comparison = confirm(received.in_units_of(dense), Claim.of(solution))
+        comparison = confirm(received.in_units_of(prepared), Claim.of(solution))
 
         if comparison:
-            result = replace(result, entry_errors=entry_errors(comparison.by_entry))
+            result = result.__replace__(entry_errors=entry_errors(comparison.by_entry))
         if comparison and norm.outline.entries is None and not solution.interrupted:
             warnings += hidden_port(comparison.by_entry)
         if fit and not solution.interrupted:
@@ -186,7 +186,7 @@ def _pole_freedom(
         )
     if method.uses_factor:
         raise ModelError('The paper\'s algorithm keeps the poles. Leave out method="paper" and L0.')
-    check_order(fit.order + options["add_poles"] * norm.ports, options["max_order"])
+    check_order(fit.order + options["add_poles"] * norm.ports, options["max_order"], norm.ports)
     norm.require_frequencies()
     return PoleFreedom(fit, bool(options["move_poles"]), options["add_poles"])
 

@@ -173,7 +173,7 @@ def _given_start(start: Any, norm: Norm, max_order: int) -> Reduced:
     with one_thread():
         parts = split(model)
         system = (mirrored(parts)[0] if parts.unstable else parts).system
-    if len(system.dynamics.A) < model.order:
+    if system.dynamics.order < model.order:
         raise ModelError("The start has an undamped pole or a singular E. Give one without, or leave it out.")
     return Reduced.of(system.dynamics.A, system.dynamics.B, system.C, system.D)
 

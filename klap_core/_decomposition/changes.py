@@ -198,7 +198,7 @@ class Changes:
         if self.basis.copies > 1:
             return transposed(X, self.basis.copies)
         m = len(X)
-        n = len(self.basis.own.A)
+        n = self.basis.own.order
         of_states = X[:, :n].reshape(m, m, n // m).swapaxes(0, 1)
         of_others = X[:, n:].reshape(m, -1, m).transpose(2, 1, 0)
         return np.hstack([of_states.reshape(m, n), of_others.reshape(m, -1)])

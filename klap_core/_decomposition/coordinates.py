@@ -16,9 +16,11 @@ import scipy.sparse
 from .._errors import TRULY_COMPLEX, ModelError
 from .._linalg.arrays import EPS, Array, frobenius, nonzero
 from .._linalg.dynamics import Dynamics
+from .._linalg.kronecker import Kronecker
 from .._linalg.scaling import balancing
 from .._linalg.schur import Subspace, clusters, is_modal, pole_radii, schur_poles
 from .._linalg.tolerances import ERROR_BOUND, HALF_DIGITS
+from .._models.model import Model
 from .._models.pole_residue import real_form
 
 # The change of basis that gives each input its own states may cost this factor in accuracy.
@@ -107,6 +109,18 @@ def _conjugation(space: Subspace, partner: Subspace, B: Array, C: Array, roundin
     return (J + open_part * (np.abs(open_part) > HALF_DIGITS)).reshape(I.shape)
 
 
+def for_each_input(stable: Subspace, fit: Model) -> tuple[Subspace, Dynamics]:
+    """The stable part of a fit and its dynamics, from the stable subspace of one copy of its poles."""
+    m, gains = len(fit.D), fit.input_gains
+    if not len(stable):
+        empty = np.zeros((fit.order, 0))
+        return Subspace(stable.block, empty, empty.T), Dynamics(stable.block, np.zeros((0, m)))
+    whole = Subspace(
+        Kronecker.copies(m, stable.block), Kronecker(gains, stable.right), Kronecker(1 / gains, stable.left)
+    )
+    return whole, Dynamics(stable.block, stable.left @ fit.B[: len(stable.right), :1], m)
+
+
 def by_input(stable: Subspace, B: Array) -> tuple[Subspace, Dynamics]:
     """The stable part, in coordinates with A = I ⊗ a and B = I ⊗ b if there are any, and its dynamics."""
     S = stable.block
@@ -146,9 +160,7 @@ def by_input(stable: Subspace, B: Array) -> tuple[Subspace, Dynamics]:
     to_new = _real_map(np.linalg.inv(inputs), new, -np.ones_like(signs), first, signs, is_pair, n)
     a, b = real_form(common)
     A = np.kron(np.eye(m), a)
-    return Subspace(A, stable.right @ to_old, to_new @ stable.left), Dynamics(
-        A, np.kron(np.eye(m), b), copies=m
-    )
+    return Subspace(A, stable.right @ to_old, to_new @ stable.left), Dynamics(a, b, copies=m)
 
 
 def _real_map(

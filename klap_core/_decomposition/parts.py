@@ -39,7 +39,10 @@ class Basis:
         if not self.dt:
             return self.own, None
         dynamics, warp = bilinear.to_continuous(self.own.A, self.own.B)
-        return Dynamics(dynamics.A, dynamics.B, self.own.copies), warp
+        size = len(self.own.a)
+        return Dynamics(
+            dynamics.A[:size, :size], dynamics.B[:size, : self.own.b.shape[1]], self.own.copies
+        ), warp
 
     @property
     def dynamics(self) -> Dynamics:
@@ -66,7 +69,7 @@ class Basis:
             return self.dynamics.signals(1j * omega)
         s = 1j * bilinear.TimeBase(self.dt).warped_frequency(omega)
         signals = self.dynamics.signals(s)
-        signals[: len(self.own.A)] *= ((1 - s) / np.sqrt(2))[:, None]
+        signals[: self.own.order] *= ((1 - s) / np.sqrt(2))[:, None]
         return signals
 
 
@@ -139,7 +142,7 @@ class Decomposition:
 
     def changed(self, change: Array) -> "Decomposition":
         """The parts of the model, in the caller's coordinates, whose `output` differs by this much."""
-        n = len(self.dynamics.A)
+        n = self.dynamics.order
         model = replace(
             self.model, C=self.model.C + change[:, :n] @ self.reader, D=self.model.D + change[:, n:]
         )
@@ -192,7 +195,7 @@ class Decomposition:
             for mode in modes
             if mode.at_infinity or self.model.discrete
         ]
-        if len(self.dynamics.A) and not self.model.discrete:
+        if self.dynamics.order and not self.model.discrete:
             ends = np.array(span(self.dynamics.poles), complex)
             terms = np.zeros((2, *self.model.D.shape)) + sum(mode.at(ends) for mode in modes if mode.present)
             gains.append(min(map(largest, terms)))
@@ -205,14 +208,19 @@ class Decomposition:
         """
         model = self.model
         s = 1j * np.minimum(warped, FAR * span(self.dynamics.poles)[1])
+        n, m = self.dynamics.order, len(model.D)
+        if model.is_fit and n:  # no change of coordinates has come between
+            unit = self.dynamics.unit
+            G, rounding = direct.respond_by_poles(
+                unit.A, unit.B[:, 0], self.output[:, :n].reshape(m, m, -1), s
+            )
+            return G + self.output[:, n:], rounding
         points = model.time.unwarped(s)
         factor = (1 - s) / np.sqrt(2) if model.discrete else np.ones(len(s))
         A = compact(model.A)
         right = compact(self.stable.right)
         left = compact(self.stable.left.T)
         E = None if model.E is None else compact(model.E)
-        n = len(self.dynamics.A)
-        m = len(model.D)
         G = np.zeros((len(s), m, m), complex)
         rounding = np.zeros(len(s))
         for part in batches(len(s), 4 * model.B.size):

@@ -7,6 +7,7 @@ test, so a small entry that is real stays, and one that is left over from cancel
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.linalg as la
@@ -31,9 +32,9 @@ SAMPLES = 4
 class Pencil:
     """sE - A, with a bound on the error of each entry. E and its errors are None for the identity."""
 
-    A: Array
+    A: Any
     E: Array | None
-    A_error: Array
+    A_error: Any
     E_error: Array | None
 
     @staticmethod

@@ -2,7 +2,8 @@
 
 `split` deflates the poles at infinity, puts the rest in Schur form, refines that, places each pole, and
 gathers the poles that are not stable into clusters. `require_accurate` then compares the sum of the terms
-with direct solves on the model's own matrices.
+with direct solves on the model's own matrices. Of a fit only one copy of the poles is decomposed, and the
+subspaces are then repeated for each input.
 """
 
 from contextlib import suppress
@@ -14,10 +15,11 @@ import numpy as np
 from .._errors import TRULY_COMPLEX, ModelError
 from .._linalg.arrays import EPS, Array, frobenius, largest, largest_each
 from .._linalg.frequencies import span
+from .._linalg.kronecker import Kronecker
 from .._linalg.schur import Subspace, clusters, decompose, joined, separate
 from .._linalg.tolerances import DEFAULT_TOL, HALF_DIGITS, ROUNDING_LIMIT, SAFE_CONDITION
 from .._models.model import Model
-from .coordinates import by_input, real_coordinates
+from .coordinates import by_input, for_each_input, real_coordinates
 from .lossless import Errors, Mode, Proportional, Term, Visibility
 from .parts import Basis, Decomposition
 from .pencil import Pencil, Weierstrass, deflate
@@ -64,7 +66,7 @@ def _split_by_best_reading(model: Model) -> Decomposition:
 
     Noise is put at infinity only if its poles are far beyond the others, and the response does not change.
     """
-    pencil = Pencil.rounded(model.A, model.E)
+    pencil = Pencil.rounded(model.A.block if model.is_fit else model.A, model.E)
     readings = [as_computed(pencil, model.B, model.C, units) for units in NOISE_LEVELS]
     for noisy in filter(None, readings):
         with suppress(ModelError, np.linalg.LinAlgError):
@@ -135,7 +137,10 @@ def _parts(
         errors = Errors(pencil, *basis_errors(pencil, form, form.infinite, None), visibility)
         lossless.append(Mode(model, form.infinite, errors, 0.0, form.index))
 
-    stable, dynamics = by_input(stable, (stable.left @ model.B).real)
+    if model.is_fit:
+        stable, dynamics = for_each_input(stable, model)
+    else:
+        stable, dynamics = by_input(stable, (stable.left @ model.B).real)
     shares = (bounds.rounding + bounds.error)[is_stable] / growth(bounds.poles[is_stable], model.discrete)
     inaccuracy = min(largest(shares), MOST_INACCURACY)
     return Decomposition(
@@ -166,9 +171,21 @@ def _modes(
     right, left = basis_errors(pencil, form, whole, own)
     modes = []
     for states, its_poles in zip(ranges, members, strict=True):
-        errors = Errors(pencil, right[:, states], left[states], visibility)
-        modes.append((Mode(model, whole.part(states), errors, placement.radius[its_poles].max()), its_poles))
+        space, errors = whole.part(states), Errors(pencil, right[:, states], left[states], visibility)
+        if model.is_fit:
+            space, errors = _repeated(space, errors, len(model.D))
+        modes.append((Mode(model, space, errors, placement.radius[its_poles].max()), its_poles))
     return modes
+
+
+def _repeated(space: Subspace, errors: Errors, count: int) -> tuple[Subspace, Errors]:
+    """A subspace of one copy of a fit's poles and its errors, for so many copies."""
+    block, right, left, right_errors, left_errors = (
+        np.kron(np.eye(count), M) for M in (space.block, space.right, space.left, errors.right, errors.left)
+    )
+    A, A_error = (Kronecker.copies(count, M) for M in (errors.pencil.A, errors.pencil.A_error))
+    pencil = Pencil(A, None, A_error, None)
+    return Subspace(block, right, left), Errors(pencil, right_errors, left_errors, errors.visibility)
 
 
 def _ripples(parts: Decomposition, poles: Array, placement: Placement) -> Array:
@@ -223,7 +240,11 @@ def probes(model: Model, poles: Array) -> Array:
 def mismatch(parts: Decomposition) -> float:
     """The largest relative difference at the probes between the sum of the terms and direct solves."""
     model, stable = parts.model, parts.stable
-    if model.E is None and np.count_nonzero(stable.right) == model.order == len(stable):
+    if (
+        model.E is None
+        and model.order == len(stable)
+        and (model.is_fit or np.count_nonzero(stable.right) == model.order)
+    ):
         return 0.0  # the states were only reordered
     points = probes(model, parts.poles)
     direct, rounding = model.respond(points)

@@ -89,6 +89,11 @@ def is_same(received: Model, model: Model) -> bool:
     """Whether the two have the same matrices, where a term in s may be stated or have states of its own."""
     if received.E is None and received.proportional is None and not np.any(model.proportional):
         model = replace(model, proportional=None)  # a fit does not keep a coefficient of s that is zero
+    if received.is_fit and model.is_fit:
+        first, second = (
+            (each.A.block, each.B, each.C, each.D, each.proportional) for each in (received, model)
+        )
+        return all(map(_is_equal, first, second))
     return all(map(_is_equal, expanded(received), expanded(model)))
 
 
@@ -102,7 +107,7 @@ def _is_equal(M: Array | None, N: Array | None) -> bool:
 def _checked(received: Model, kind: Kind) -> Verified:
     """The whole check of passivity, for a model that was rounded on its way to the user."""
     try:
-        parts = require_accurate(split(received.dense(received.order)))
+        parts = require_accurate(split(received.decomposable(received.order)))
     except ModelError as error:
         raise PassivationError(f"The model that was found failed the last check. {error}") from None
     check = check_of(parts, kind)

@@ -3,16 +3,15 @@
 import numpy as np
 
 from .._linalg.arrays import Array, as_dense, frobenius, hermitian
-from .._linalg.tolerances import HALF_DIGITS, ROUNDING_LIMIT
+from .._linalg.tolerances import HALF_DIGITS
 from .._models.model import Model
 from .._models.pole_residue import PoleResidue
-from .._models.polynomial import expanded, expanded_storage
+from .._models.polynomial import expanded_storage
 from .._norms.norm import Comparison, Norm
 from .._norms.weights import Filter
 from .._passivity.structure import structure_of, symmetrised
 from .._results.findings import active_samples, least_misfit
 from .._results.results import Account, PassivationResult, relative
-from .._solvers.monitor import Monitor
 from .search import Solution
 from .task import Method, Requirements
 
@@ -35,8 +34,9 @@ def by_structure(
     X = hermitian(structure.E)
     if given.order <= max_order:
         given, model, X = given.dense(max_order), model.dense(max_order), as_dense(X)
-    return PassivationResult(
-        *expanded(model),
+    return PassivationResult._of(
+        given,
+        model,
         dt=dt,
         kind=requirements.kind.name,
         X=expanded_storage(model, X),
@@ -49,27 +49,20 @@ def by_structure(
         feedthrough_change=0.0,
         message="The model is passive by its structure, and unchanged.",
         history=(),
-        entry_errors=np.zeros(given.D.shape),
-        _given=expanded(given)[:4],
         _unit=requirements.unit.name,
         _factors=model.factors,
     )
 
 
-def result_of(
-    solution: Solution, method: Method, dt: float, monitor: Monitor
-) -> tuple[PassivationResult, list[str]]:
-    """The result with its storage function, and its warnings. The last check gives its `entry_errors`."""
+def result_of(solution: Solution, method: Method, dt: float) -> tuple[PassivationResult, list[str]]:
+    """The result and its warnings. The last check gives its `entry_errors`."""
     task = solution.task
-    monitor.show("storage function")
-    X, defect = solution.verified.storage()
-    account = _account(solution, method, defect)
-    passive = solution.verified.parts.model.in_callers_units()
-    result = PassivationResult(
-        *expanded(passive),
+    account = _account(solution, method)
+    result = PassivationResult._of(
+        task.reference.given.in_callers_units(),
+        solution.verified.parts.model.in_callers_units(),
         dt=dt,
         kind=task.requirements.kind.name,
-        X=expanded_storage(passive, X),
         error=solution.error,
         relative_error=relative(solution.error, solution.size),
         lower_bound=solution.lower_bound,
@@ -79,15 +72,12 @@ def result_of(
         feedthrough_change=task.reference.feedthrough_change,
         message=account.message,
         history=solution.history,
-        entry_errors=np.zeros(passive.D.shape),
-        _given=expanded(task.reference.given.in_callers_units())[:4],
         _unit=task.requirements.unit.name,
     )
     return result, account.warnings
 
 
-def _account(solution: Solution, method: Method, defect: float) -> Account:
-    """`defect` is the share by which the storage function misses the KYP inequality."""
+def _account(solution: Solution, method: Method) -> Account:
     task = solution.task
     reference = task.reference
     account = Account()
@@ -115,11 +105,6 @@ def _account(solution: Solution, method: Method, defect: float) -> Account:
         account.say(repair.note, repair.warns)
     if reference.dc_change:
         account.say(f"The DC value that is kept is the nearest passive one, {reference.dc_change:.3g} away.")
-    if defect > ROUNDING_LIMIT:
-        account.say(
-            f"The model is passive, but X meets the KYP inequality only to {defect:.1e} of its terms.",
-            warns=True,
-        )
     return account
 
 

@@ -19,7 +19,6 @@ from .._norms.objective import objective_of
 from .._norms.regularisation import Regularisation, against_gain, against_rounding, is_deficient
 from .._passivity.check import Check, Minima, check_of
 from .._passivity.kinds import IMMITTANCE
-from .._passivity.storage import storage
 from .._solvers.auto import auto, towards_passivity
 from .._solvers.metric import metric_of
 from .._solvers.monitor import HistoryRecord, Monitor
@@ -69,11 +68,6 @@ class Verified:
     check: Check
     minima: Minima
 
-    def storage(self) -> tuple[Array, float]:
-        """The storage function in the caller's coordinates, and the share by which it is inaccurate."""
-        of_stable_part, defect = storage(self.check)
-        return self.parts.storage(of_stable_part), defect
-
 
 @dataclass(frozen=True)
 class Solution:
@@ -121,7 +115,7 @@ class _Search:
         self.method = method
         self.monitor = monitor
         self.objective = objective_of(task.norm, task.changes, task.reference.parts)
-        if not self.objective.shared.F.any() and task.parts.dynamics.B.any():
+        if not self.objective.shared.F.any() and task.parts.dynamics.b.any():
             raise ModelError("The weight is zero on this model's response, so it cannot measure a change.")
         # The error that rounding the model's own coefficients makes.
         terms = task.changes.own * np.linalg.norm(self.objective.exact.F, axis=-1)

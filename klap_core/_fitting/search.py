@@ -11,7 +11,6 @@ from .._errors import ModelError, PassivationError
 from .._linalg.arrays import Array
 from .._models.model import Model
 from .._models.pole_residue import PoleResidue
-from .._models.polynomial import expanded
 from .._solvers.monitor import HistoryRecord, Monitor
 from .._solvers.problem import ActiveSet
 from .gradient import Optimum, added, parameters, refitted, stable_and_rest, with_parameters
@@ -67,7 +66,7 @@ class PoleSearch:
         self.monitor = monitor
         self.reference = self.task.norm.response(self.task.reference.parts)
         self.plain_model = self.best_model = plain.verified.parts.model
-        self.stable, self.undamped = stable_and_rest(_as_fit(fit, self.plain_model.in_callers_units()))
+        self.stable, self.undamped = stable_and_rest(fit._read_back(self.plain_model.in_callers_units()))
         self.best: Optimum | None = None
 
     def error_of(self, solution: Solution) -> float:
@@ -116,7 +115,7 @@ class PoleSearch:
             return None
         parts, norm, kept = solution.verified.parts, self.task.norm, self.task.changes.kept
         found = Optimum(
-            stable_and_rest(_as_fit(start, parts.model))[0],
+            stable_and_rest(start._read_back(parts.model))[0],
             norm.compare(norm.response(parts), self.reference),
             solution.active or ActiveSet(np.zeros(0), np.zeros((0, *kept.D.shape))),
             kept,
@@ -132,10 +131,4 @@ class PoleSearch:
         model = replace(fit.model(fit.order), reciprocal=like.reciprocal)
         if like.proportional is not None:
             model = replace(model, proportional=fit.proportional)
-        return model.in_units_of(like)
-
-
-def _as_fit(like: PoleResidue, model: Model) -> PoleResidue:
-    """The fit that this model realises, with its poles listed as those of `like` are."""
-    A, B, C, D, E = expanded(model)
-    return like._read_back((A, B, C, D), E)
+        return (model if like.is_fit else model.dense(model.order)).in_units_of(like)

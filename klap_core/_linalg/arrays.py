@@ -13,6 +13,8 @@ SPARSE_DENSITY = 0.03
 SPARSE_SIZE = 10_000
 # Batches are cut to this many entries, which keeps their memory near 30 MB.
 BATCH_ENTRIES = 2_000_000
+# For matrices up to this order, a call of LAPACK costs more than its work.
+FEW_ROWS = 6
 
 
 Array = NDArray[Any]
@@ -43,16 +45,23 @@ def frobenius(M: Array) -> float:
     return float(np.linalg.norm(M))
 
 
+def frobenius_each(stack: Array) -> Array:
+    """The Frobenius norm of each matrix of a stack."""
+    flat = np.ascontiguousarray(stack).reshape(*stack.shape[:-2], stack.shape[-2] * stack.shape[-1])
+    flat = flat.view(float) if np.iscomplexobj(flat) else flat
+    return np.sqrt(np.einsum("...i,...i->...", flat, flat))
+
+
 def compact(M: Array) -> Any:
     """M in the storage that multiplies fastest."""
-    if M.size > SPARSE_SIZE and np.count_nonzero(M) < SPARSE_DENSITY * M.size:
+    if isinstance(M, np.ndarray) and M.size > SPARSE_SIZE and np.count_nonzero(M) < SPARSE_DENSITY * M.size:
         return scipy.sparse.csr_array(M)
     return M
 
 
 def as_dense(M: Any) -> Any:
-    """A sparse matrix as an array, and anything else as it is."""
-    return M.toarray() if scipy.sparse.issparse(M) else M
+    """A sparse or a Kronecker matrix as an array, and anything else as it is."""
+    return M.toarray() if hasattr(M, "toarray") else M
 
 
 def times(M: Any, X: Array) -> Array:
@@ -130,6 +139,21 @@ def is_definite(M: Array) -> bool:
     except np.linalg.LinAlgError:
         return False
     return True
+
+
+def are_definite(stacks: Array) -> Array:
+    """For Hermitian matrices as [stack, matrix, row, column]: whether all of each stack are definite."""
+    m = stacks.shape[-1]
+    if m > FEW_ROWS:
+        return np.array([is_definite(stack) for stack in stacks], bool)
+    # Cholesky's elimination, on all matrices at once.
+    rest = np.moveaxis(stacks, (2, 3), (0, 1))
+    is_positive = np.ones(stacks.shape[:2], bool)
+    for _ in range(m):
+        is_positive &= rest[0, 0].real > 0
+        column = rest[1:, 0] / np.sqrt(np.where(is_positive, rest[0, 0].real, np.inf))
+        rest = rest[1:, 1:] - column[:, None] * column.conj()
+    return np.asarray(is_positive.all(axis=1))
 
 
 def nonzero(scale: float) -> float:

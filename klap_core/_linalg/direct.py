@@ -51,6 +51,28 @@ def _respond(pencil: "_Shifted", B: Array, C: Array, points: Array) -> tuple[Arr
     return G, rounding
 
 
+def respond_by_poles(a: Array, b: Array, C: Array, points: Array) -> tuple[Array, Array]:
+    """The same for A = I ⊗ a and B = I ⊗ b, where a has blocks [[x, y], [-y, x]] or single entries.
+
+    Each block has its inverse in closed form. b is flat, and C is [output, input, state of one copy].
+    """
+    above, below = np.r_[np.diag(a, 1), 0], np.r_[0, np.diag(a, -1)]
+    partner = np.arange(len(a)) + (above != 0) - (below != 0)
+    coupling = above + below
+    shifted = points[:, None] - np.diag(a)
+    with np.errstate(all="ignore"):  # a point may fall on a pole
+        inverse = 1 / (shifted - 1j * coupling) / (shifted + 1j * coupling)
+        x = (shifted * b + coupling * b[partner]) * inverse
+        G = times(C.reshape(-1, len(a)), x.T).T.reshape(len(points), *C.shape[:2])
+        c = np.linalg.norm(C, axis=0).sum(axis=0)
+        y = (np.abs(shifted) * c + np.abs(coupling) * c[partner]) * np.abs(inverse)
+        x = np.abs(x)
+        terms = (
+            (np.abs(np.diag(a)) + np.abs(points)[:, None]) * x + np.abs(coupling) * x[:, partner] + np.abs(b)
+        )
+        return G, ROUNDING_FACTOR * EPS * (np.sum(y * terms, axis=1) + x @ c)
+
+
 def needs_precision(G: Array, rounding: Array) -> bool:
     """Whether rounding may cost the response enough digits to call for residuals in twice the precision."""
     return bool((rounding > PLAIN_ENOUGH * np.abs(G).max(initial=0.0, where=np.isfinite(G))).any())

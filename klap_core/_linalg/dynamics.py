@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .arrays import Array, batches, times
+from .memory import require_memory
 from .schur import is_modal, rotation, schur_poles
 
 # Back substitution takes this many rows at a time, so that most of its work is matrix products.
@@ -17,27 +18,42 @@ PANEL = 32
 class Dynamics:
     """x' = A x + B u with A real, stable and quasi-triangular: the part that passivation keeps.
 
-    With `copies`, each input has its own copy of the same poles: A = I ⊗ a and B = I ⊗ b.
+    With `copies`, each input has its own copy of the same poles: A = I ⊗ a and B = I ⊗ b. Those two are
+    formed only for work that cannot be done on one copy.
     """
 
-    A: Array
-    B: Array
+    a: Array
+    b: Array
     copies: int = 1
+
+    @property
+    def order(self) -> int:
+        return self.copies * len(self.a)
+
+    @cached_property
+    def A(self) -> Array:
+        if self.copies == 1:
+            return self.a
+        require_memory(self.order, self.copies)
+        return np.kron(np.eye(self.copies), self.a)
+
+    @cached_property
+    def B(self) -> Array:
+        return self.b if self.copies == 1 else np.kron(np.eye(self.copies), self.b)
 
     @cached_property
     def unit(self) -> "Dynamics":
-        """(a, b), one copy."""
-        size = len(self.A) // self.copies
-        return Dynamics(self.A[:size, :size], self.B[:size, :1]) if self.copies > 1 else self
+        """One copy."""
+        return Dynamics(self.a, self.b) if self.copies > 1 else self
 
     @cached_property
     def poles(self) -> Array:
-        return schur_poles(self.A)
+        return np.tile(schur_poles(self.a), self.copies)
 
     @cached_property
     def modal(self) -> bool:
         """Whether A is in real diagonal form."""
-        return self.copies > 1 or is_modal(self.A)
+        return self.copies > 1 or is_modal(self.a)
 
     @cached_property
     def rotation(self) -> Any:
@@ -112,22 +128,25 @@ class System:
 
     @property
     def C(self) -> Array:
-        return self.output[:, : len(self.dynamics.A)]
+        return self.output[:, : self.dynamics.order]
 
     @property
     def D(self) -> Array:
-        return self.output[:, len(self.dynamics.A) :]
+        return self.output[:, self.dynamics.order :]
 
     @cached_property
     def _rotated_C(self) -> Array:
         return self.C @ self.dynamics.rotation
 
     @cached_property
-    def _residues(self) -> Array:
-        """One row for each distinct pole: a vector fit costs its poles, not its states."""
-        _, order, starts = self.dynamics._distinct
-        each = self._rotated_C.T[order, :, None] * self.dynamics._rotated_B[order, None, :]
-        return np.add.reduceat(each, starts).reshape(len(starts), -1)
+    def modes(self) -> tuple[Array, Array]:
+        """For a diagonal form: the poles, and their residues as [pole, entry]."""
+        unit = self.dynamics.unit
+        if self.dynamics.copies > 1:
+            return unit.poles, unit._rotated_B * (unit.rotation.T @ self._coefficients[:-1])
+        poles, order, starts = unit._distinct
+        each = self._rotated_C.T[order, :, None] * unit._rotated_B[order, None, :]
+        return poles, np.add.reduceat(each, starts).reshape(len(starts), -1)
 
     @cached_property
     def _coefficients(self) -> Array:
@@ -140,12 +159,12 @@ class System:
             signals = dynamics.unit.signals(s)[:, :, 0].T
             return (signals @ self._coefficients).reshape(len(s), *self.D.shape)
         G = np.zeros((len(s), *self.D.shape), complex)
-        if not len(dynamics.A):
+        if not dynamics.order:
             return G + self.D
         for part in batches(len(s), len(dynamics._distinct[0]) if dynamics.modal else dynamics.B.size):
             if dynamics.modal:
                 cauchy = 1 / (s[part, None] - dynamics._distinct[0])
-                G[part] = (cauchy @ self._residues).reshape(-1, *self.D.shape)
+                G[part] = (cauchy @ self.modes[1]).reshape(-1, *self.D.shape)
             else:
                 x = dynamics._substitute(s[part], dynamics._rotated_B)
                 G[part] = times(self._rotated_C, x).swapaxes(0, 1)

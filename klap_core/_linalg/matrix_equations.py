@@ -146,7 +146,7 @@ def riccati_from_zeros(
     """
     zeros = zeros[(zeros.real < 0) & (zeros.imag >= 0)]
     paired = zeros.imag > 0
-    if len(zeros) + paired.sum() != len(dynamics.A):
+    if len(zeros) + paired.sum() != dynamics.order:
         return None
     try:
         u = np.concatenate([_null_vectors(popov(zeros[part])) for part in batches(len(zeros), len(C) ** 2)]).T

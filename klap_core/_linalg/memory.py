@@ -31,14 +31,19 @@ def available() -> float:
     return min(limit for limit in limits if limit > 0)
 
 
-def require_memory(states: int, ports: int, samples: int = 0) -> None:
-    """Refuse a model of this size if the dense method cannot fit in memory, and name the main cause."""
+def require_memory(states: int, ports: int, samples: int = 0, is_fit: bool = False) -> None:
+    """Refuse a model of this size if the work cannot fit in memory, and name the main cause.
+
+    A fit needs dense matrices only for the states of one port.
+    """
     response = 16 * ports**2
     grid = GRID_POINTS + POINTS_PER_POLE * states // ports
     fewer_ports = "Leave out the ports that are not used, or treat uncoupled groups one by one"
     sampled = f"{samples} samples of {ports} × {ports} values"
+    dense = states // ports if is_fit else states
+    too_many = f"its {dense} poles. Fit with fewer" if is_fit else f"its {states} states. Reduce it first"
     needs = {
-        f"its {states} states. Reduce it first": STATE_MATRICES * 8 * states**2,
+        too_many: STATE_MATRICES * 8 * dense**2,
         f"its {ports} ports. {fewer_ports}": GRID_RESPONSES * response * grid,
         f"{sampled}. Use fewer samples": SAMPLE_RESPONSES * response * samples,
     }

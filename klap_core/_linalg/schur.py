@@ -27,9 +27,9 @@ WIDE_GAP = 100
 class Subspace:
     """An invariant subspace of a matrix M: block = left · M · right and left · right = I."""
 
-    block: Array
-    right: Array
-    left: Array
+    block: Any  # arrays, or `Kronecker` matrices for the stable part of a fit
+    right: Any
+    left: Any
 
     def __len__(self) -> int:
         return len(self.block)
@@ -77,7 +77,8 @@ def schur_poles(S: Array) -> Array:
     """The eigenvalues of a standardised real or complex Schur form, in the order of its diagonal."""
     poles = np.diag(S).astype(complex)
     first = np.flatnonzero(np.diag(S, -1))
-    imaginary = np.sqrt(np.abs(S[first, first + 1])) * np.sqrt(np.abs(S[first + 1, first]))
+    upper, lower = np.abs(S[first, first + 1]), np.abs(S[first + 1, first])
+    imaginary = np.where(upper == lower, upper, np.sqrt(upper) * np.sqrt(lower))
     poles[first] += 1j * imaginary
     poles[first + 1] -= 1j * imaginary
     return poles

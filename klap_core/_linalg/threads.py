@@ -1,20 +1,28 @@
 """BLAS thread control.
 
 NumPy, SciPy and slycot each bring their own pool, and the idle threads of one spin against the work of
-the next. So a call runs on one thread, except inside its large factorisations.
+the next. So a call runs on one thread, except inside its large factorisations. Work on many small matrices
+is shared among threads of our own.
 """
 
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
+import numpy as np
 import slycot  # noqa: F401  (its pool must be loaded before the pools are listed)
 from threadpoolctl import ThreadpoolController
 
 # Below this order a second thread does not pay for waking it.
 LARGE_ORDER = 700
+# More workers than this would only multiply the memory of a batch.
+MOST_WORKERS = 8
+
+T = TypeVar("T")
+R = TypeVar("R")
 
 
 class _Pools:
@@ -30,11 +38,14 @@ class _Pools:
         self.controller: Any = None
         self.owner: int | None = None
         self.limit = ExitStack()
+        self.width = 1  # the threads that the caller had
 
     def narrow(self) -> None:
         if self.owner is not None:
             return
         self.controller = self.controller or ThreadpoolController().select(user_api="blas")
+        threads = [pool.num_threads or 1 for pool in self.controller.lib_controllers]
+        self.width = min([MOST_WORKERS, *threads]) if threads else 1
         self.limit.enter_context(self.controller.limit(limits=1))
         if any((pool.num_threads or 1) > 1 for pool in self.controller.lib_controllers):
             self.limit.close()  # another of the user's threads has the say
@@ -74,6 +85,28 @@ def one_thread() -> Iterator[None]:
             _pools.callers.remove(me)
             if me not in _pools.callers:
                 _pools.restore()
+
+
+def in_parallel(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """Map the function over the items, on as many threads as the caller gave BLAS, if this is the only call.
+
+    NumPy releases the interpreter in its loops, and many small matrices are of no use to BLAS's own threads.
+    """
+    with _pools.lock:
+        workers = min(_pools.width, len(items)) if set(_pools.callers) == {threading.get_ident()} else 1
+    if workers < 2:
+        return [function(item) for item in items]
+    errors = np.geterr()
+
+    def work(item: T) -> R:
+        with np.errstate(**errors):
+            return function(item)
+
+    pool = ThreadPoolExecutor(workers)
+    try:
+        return list(pool.map(work, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 @contextmanager

@@ -13,6 +13,7 @@ from .._errors import ModelError
 from .._linalg import direct, memory
 from .._linalg.arrays import Array, as_dense, hermitian, largest
 from .._linalg.bilinear import TimeBase
+from .._linalg.kronecker import Kronecker
 
 DEFAULT_MAX_ORDER = 5000
 # Beyond this size, or its reciprocal, the squares and products of the matrices would overflow.
@@ -23,7 +24,8 @@ EXTREME = 1e100
 class Model:
     """E x' = A x + B u, y = C x + D u + proportional · u', in the caller's coordinates.
 
-    E is None for the identity. A and E are sparse if the caller's were, until `dense` is called.
+    E is None for the identity. A and E are sparse if the caller's were, until `dense` is called. A fit has
+    the `Kronecker` matrix I ⊗ a as its A, with a in diagonal form, and a B that is like I ⊗ b.
     """
 
     A: Any
@@ -53,6 +55,20 @@ class Model:
         memory.require_memory(self.order, len(self.D))
         return replace(self, A=as_dense(self.A), E=as_dense(self.E))
 
+    @property
+    def is_fit(self) -> bool:
+        return isinstance(self.A, Kronecker)
+
+    def decomposable(self, max_order: int) -> "Model":
+        """The model in a form that `split` takes: a fit as it is, and any other with dense matrices."""
+        return self if self.is_fit else self.dense(max_order)
+
+    @property
+    def input_gains(self) -> Array:
+        """For a fit with states, the g for which B = diag(g) ⊗ b, where b is the first input's."""
+        first = np.diag(self.B[:: self.order // len(self.D)])
+        return first / first[0]
+
     def with_units(self, ports: Array) -> "Model":
         """The model d G d. Powers of two keep every digit."""
         units = np.outer(ports, ports)
@@ -79,7 +95,7 @@ class Model:
         """(G + Gᵀ)/2, for the realisation of a fit, whose inputs may have been rescaled."""
         m = len(self.D)
         size = self.order // m
-        gains = np.diag(self.B[::size])[:, None] if size else np.ones((m, 1))
+        gains = self.input_gains[:, None] if size else np.ones((m, 1))
         entries = self.C.reshape(m, m, size) * gains
         C = (entries + entries.swapaxes(0, 1)) / 2 / gains
         proportional = None if self.proportional is None else hermitian(self.proportional)
@@ -87,7 +103,12 @@ class Model:
 
     def respond(self, points: Array) -> tuple[Array, Array]:
         """G at these s or z by direct solves, and what rounding the matrices' entries can do to it."""
-        G, rounding = direct.respond(self.A, self.E, self.B, self.C, points)
+        if self.is_fit:
+            a, m = self.A.block, len(self.D)
+            C = self.C.reshape(m, m, len(a)) * self.input_gains[:, None]
+            G, rounding = direct.respond_by_poles(a, self.B[: len(a), 0], C, points)
+        else:
+            G, rounding = direct.respond(self.A, self.E, self.B, self.C, points)
         G = G + self.D
         if self.proportional is not None:
             G += points[:, None, None] * self.proportional
@@ -110,6 +131,13 @@ class Model:
         return M if self.is_complex else M.real
 
 
+def fit_model(a: Array, b: Array, C: Array, D: Array, proportional: Array | None) -> Model:
+    """The model with A = I ⊗ a and B = I ⊗ b."""
+    m = len(D)
+    A = Kronecker.copies(m, a) if len(a) else a
+    return Model(A, Kronecker.copies(m, b).toarray(), C, D, None, 0.0, proportional)
+
+
 class Form(ABC):
     """A model in another form than state space, which the entry points take in place of A, B, C, D, E."""
 
@@ -117,9 +145,12 @@ class Form(ABC):
     def model(self, max_order: int) -> Model: ...
 
 
-def check_order(order: int, max_order: int) -> None:
+def check_order(order: int, max_order: int, copies: int = 1) -> None:
+    """Refuse more states than `max_order`. Of a fit's copies one counts, unless the limit was lowered."""
     if not isinstance(max_order, numbers.Real) or not max_order >= 0:
         raise ValueError(f"max_order must be a number of states, not {max_order!r}.")
+    if max_order >= DEFAULT_MAX_ORDER:
+        order //= copies
     if order > max_order:
         raise ModelError(
             f"The model has {order} states, more than max_order={max_order}. The method is dense, with time "

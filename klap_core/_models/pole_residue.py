@@ -1,18 +1,18 @@
 """Pole-residue models, as vector fitting makes them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import TRULY_COMPLEX, ModelError
-from .._linalg.arrays import Array, batches, frobenius, largest, nonzero
+from .._linalg.arrays import Array, as_dense, batches, frobenius, largest, nonzero
 from .._linalg.memory import require_memory
 from .._linalg.tolerances import ERROR_BOUND, HALF_DIGITS
-from .model import Form, Model, Passivated, as_array, check_order
-from .polynomial import Matrices, without_powers
+from .model import Form, Model, Passivated, as_array, check_order, fit_model
+from .polynomial import Matrices, proper_part
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -145,6 +145,15 @@ class PoleResidue(Form):
 
     def realisation(self) -> Matrices:
         """(A, B, C, D) without the proportional term. Each input has a copy of the poles."""
+        model = self._model()
+        return as_dense(model.A), model.B, model.C, model.D
+
+    def model(self, max_order: int) -> Model:
+        check_order(self.order, max_order, copies=len(self.constant))
+        require_memory(self.order, len(self.constant), is_fit=True)
+        return replace(self._model(), reciprocal=self.reciprocal)
+
+    def _model(self) -> Model:
         (first, is_pair) = self._states
         m = len(self.constant)
         a, b = real_form(self.poles[self._is_own])
@@ -153,13 +162,8 @@ class PoleResidue(Form):
         residues = self.residues[self._is_own].transpose(1, 2, 0)
         C[:, :, first] = residues.real
         C[:, :, first[is_pair] + 1] = residues.imag[:, :, is_pair]
-        return np.kron(np.eye(m), a) + 0.0, np.kron(np.eye(m), b), C.reshape(m, -1), self.constant.copy()
-
-    def model(self, max_order: int) -> Model:
-        check_order(self.order, max_order)
-        require_memory(self.order, len(self.constant))
         proportional = self.proportional.copy() if self.proportional.any() else None
-        return Model(*self.realisation(), None, 0.0, proportional, self.reciprocal)
+        return fit_model(a + 0.0, b, C.reshape(m, -1), self.constant.copy(), proportional)
 
     def updated(self, result: Passivated) -> "PoleResidue":
         """The passive fit, from the result of `passivate` on this one, with its poles in the same order.
@@ -167,13 +171,10 @@ class PoleResidue(Form):
         After `move_poles` or `add_poles` the poles on the axis come first, and the new ones last.
         """
         m = len(self.constant)
-        order = len(result.B) - 2 * m * (result.E is not None)
-        size = order // m
-        if result.B.shape[1] != m or order < self.order or order % m:
+        model = proper_part(result)
+        if len(model.D) != m or model.order < self.order or model.order % m:
             raise ModelError("The result is not one of this fit: its number of states or of ports differs.")
-        return self._like(result.A[:size, :size])._read_back(
-            (result.A, result.B, result.C, result.D), result.E
-        )
+        return self._like(_first_block(model))._read_back(model)
 
     def _like(self, a: Array) -> "PoleResidue":
         """A fit with the real poles and pairs of one input's `a`, which lists pairs as this one does."""
@@ -187,21 +188,28 @@ class PoleResidue(Form):
             poles = np.r_[poles, poles[poles.imag != 0].conj()]
         return PoleResidue(poles, np.zeros((len(poles), *self.constant.shape)))
 
-    def _read_back(self, matrices: Matrices, E: Array | None) -> "PoleResidue":
+    def _read_back(self, model: Model) -> "PoleResidue":
+        """The fit that this model realises, with its poles listed as this one's are."""
         (first, is_pair) = self._states
         m = len(self.constant)
-        (A, B, C, D), proportional = without_powers(matrices, E, self.order)
-        B = B.reshape(m, self.order // m, m)
-        C = C.reshape(m, m, self.order // m)
+        a = _first_block(model)
+        B = model.B.reshape(m, len(a), m)
+        C = model.C.reshape(m, m, len(a))
         second = first + is_pair
         c = C[:, :, first] + 1j * is_pair * C[:, :, second]
         b = (B[:, first] - 1j * is_pair[:, None] * B[:, second]) / (1 + is_pair[:, None])
         source = np.cumsum(self._is_own)[self._partners] - 1
-        poles = (A[first, first] + 1j * is_pair * A[first, second])[source]
-        residues = (c.transpose(2, 0, 1) @ b.swapaxes(0, 1))[source]
+        poles = (a[first, first] + 1j * is_pair * a[first, second])[source]
+        residues = (np.ascontiguousarray(c.transpose(2, 0, 1)) @ b.swapaxes(0, 1).copy())[source]
         for M in (poles, residues):
             M[~self._is_own] = M[~self._is_own].conj()
-        return PoleResidue(poles, residues, D, proportional)
+        return PoleResidue(poles, residues, model.D, model.proportional)
+
+
+def _first_block(model: Model) -> Array:
+    """The part of A that belongs to the first input."""
+    size = model.order // len(model.D)
+    return model.A.block if model.is_fit else model.A[:size, :size]
 
 
 def _without_noise(poles: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg as la
 
 from .._errors import TRULY_COMPLEX, ModelError
-from .._linalg.arrays import Array, largest
+from .._linalg.arrays import Array, as_dense, largest
 from .._linalg.tolerances import SOLVED_TOL
 from .model import Form, Model, Passivated, as_array, validated
 
@@ -38,10 +38,24 @@ def without_powers(model: Matrices, E: Array | None, n: int) -> tuple[Matrices, 
     return (A[:n, :n], B[:n], C[:, :n], D - C[:, n:] @ B[n:]), -C[:, n:] @ E[n:, n:] @ B[n:]
 
 
-def expanded(model: Model) -> tuple[Array, Array, Array, Array, Array | None]:
-    """(A, B, C, D, E), with states for the coefficient of s."""
-    matrices = model.A, model.B, model.C, model.D
+def proper_part(result: Passivated) -> Model:
+    """The model of a result whose last states, if it has an E, only hold its coefficient of s."""
+    if (fit := getattr(result, "_fit", None)) is not None:
+        return fit
+    order = len(result.B) - 2 * len(result.D) * (result.E is not None)
+    matrices, proportional = without_powers((result.A, result.B, result.C, result.D), result.E, order)
+    return Model(*matrices, None, 0.0, proportional)
+
+
+def expanded(model: Model) -> tuple[Any, Array, Array, Array, Any]:
+    """(A, B, C, D, E), with states for the coefficient of s. Those of a fit are dense."""
+    matrices = as_dense(model.A) if model.is_fit else model.A, model.B, model.C, model.D
     return (*matrices, model.E) if model.proportional is None else with_powers(matrices, [model.proportional])
+
+
+def expanded_output(model: Model) -> Array:
+    """The C of those."""
+    return model.C if model.proportional is None else np.hstack([model.C, -model.proportional, 0 * model.D])
 
 
 def expanded_storage(model: Model, X: Array) -> Array:
@@ -78,9 +92,8 @@ class Improper(Form):
 
     def updated(self, result: Passivated) -> "Improper":
         """The passive model in this form, from the result of `passivate` on this one."""
-        order = len(result.B) if result.E is None else len(result.B) - 2 * len(result.D)
-        matrices, proportional = without_powers((result.A, result.B, result.C, result.D), result.E, order)
-        return Improper(*matrices, proportional)
+        model = proper_part(result)
+        return Improper(model.A, model.B, model.C, model.D, model.proportional)
 
 
 Polynomials = list[list[Array]]

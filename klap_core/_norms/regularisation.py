@@ -93,7 +93,7 @@ def _exceeds(objective: Objective, changes: Changes, P: Array) -> bool:
     """Whether the squared norm exceeds that of the Gramian P of the stable part, wherever X is free."""
     F = objective.exact.F
     extra = F.shape[-2] - len(P)
-    free = la.block_diag(np.eye(len(changes.basis.own.A)), changes.fixed_inputs[1].T, np.eye(extra))
+    free = la.block_diag(np.eye(changes.basis.own.order), changes.fixed_inputs[1].T, np.eye(extra))
     P = la.block_diag(P, DEFICIENT_SHARE * np.diag(np.sum(objective.shared.F[changes.lossless] ** 2, axis=1)))
     if F.ndim == 3:
         return is_definite(free @ (F @ F.swapaxes(1, 2) - objective.row_scales[:, :, None] ** 2 * P) @ free.T)
@@ -128,7 +128,7 @@ def _rounding(objective: Objective, changes: Changes) -> Array:
 
 def _terms(parts: Decomposition, basis: Basis, energy: Array) -> Array:
     """The Gramian that the caller's states would have if they were uncorrelated, in working coordinates."""
-    if basis.copies > 1:
+    if basis.copies > 1 or parts.model.is_fit:
         return np.diag(energy)
     model = parts.model
     squares = np.abs(parts.stable.right) ** 2
@@ -144,10 +144,10 @@ def _terms(parts: Decomposition, basis: Basis, energy: Array) -> Array:
 def _noise(parts: Decomposition, energy: Array) -> Array:
     """A prohibitive energy for each state that the input reaches only through the errors of removing E."""
     dynamics = parts.dynamics
-    if parts.model.E is None or not len(dynamics.A):
-        return np.zeros(len(dynamics.A))
+    if parts.model.E is None or not dynamics.order:
+        return np.zeros(dynamics.order)
     inputs = np.linalg.norm(parts.basis.own.B, axis=1)
-    noise = np.zeros(len(dynamics.A))
+    noise = np.zeros(dynamics.order)
     for states in groups(dynamics.A != 0):
         error = parts.input_error[states]
         if inputs[states].any() and (inputs[states] <= error).all():

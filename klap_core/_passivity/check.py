@@ -1,6 +1,7 @@
 """Whether a stable model is passive at every frequency. The manual's "The check of passivity" derives it.
 
-A sweep finds the local minima of the slack, and the zeros of the Popov function show that it has missed none.
+A sweep finds the local minima of the slack. A test by intervals, or else the zeros of the Popov function,
+shows that it has missed none.
 Direct solves on the model's own matrices must then bear out a verdict of passive.
 """
 
@@ -16,6 +17,7 @@ from .._linalg.dynamics import System
 from .._linalg.frequencies import FAR, SETTLED, grid, local_minima, sign_changes, span
 from .._linalg.tolerances import DEFAULT_TOL, ROUNDING_LIMIT, SAFE_CONDITION, SIGN_TOL
 from .crossings import Balanced, balanced, popov_zeros
+from .intervals import Intervals, interval_budget
 from .kinds import Kind
 
 # A peak far away, such as a pole next to the origin, must not excuse a violation here. So the gain
@@ -126,15 +128,14 @@ class Check:
 
     @cached_property
     def minima(self) -> Minima:
-        """Enough minima for the verdict: a sweep can show a violation, only the zeros can exclude one."""
+        """Enough minima for the verdict: a sweep can show a violation, but cannot exclude one."""
         if not (swept := self._minima(below=0.0)).passive:
             return swept
-        self._sample_between(self.zeros)
-        return self._minima(below=0.0)
+        return self._minima(below=0.0) if self._sample_below(self.level) else swept
 
     def all_minima(self) -> Minima:
         """The minima of every violating band, and the lowest of all even if it is positive."""
-        self._sample_between(self.zeros)
+        self._sample_below(self.level)
         for _ in range(LEVELS):
             minima = self._minima(below=max(self.values.min(), 0.0), share=0.0)
             lowest = minima.slack.min()
@@ -142,7 +143,7 @@ class Check:
                 break
             # Anything lower than the lowest minimum found must cross a level just under it.
             level = lowest - ROUNDING_LIMIT * abs(lowest)
-            self._sample_between(popov_zeros(self.balanced, level, self.reciprocal))
+            self._sample_below(level)
             if self.values.min() >= level + self.level:
                 break
         return minima
@@ -174,17 +175,27 @@ class Check:
             edges[-1, 1] = np.inf
         return np.clip(edges, *self.band)
 
-    def _sample_between(self, zeros: Array) -> None:
-        # Every zero is used, however far from the axis, so no threshold on its real part can lose a band.
-        edges = np.unique(np.abs(zeros.imag))
-        new = np.setdiff1d(
-            np.clip(np.r_[edges, (edges[1:] + edges[:-1]) / 2, 2 * edges[-1:]], *self.band), self.omega
-        )
+    @cached_property
+    def _intervals(self) -> Intervals:
+        return Intervals(self.system, self.kind, ROUNDING_LIMIT * self.gain)
+
+    def _sample_below(self, level: float) -> bool:
+        """Add a frequency in every stretch on which the slack is below the level. False if none was added."""
+        points = None
+        if budget := interval_budget(self.system, self.reciprocal):
+            points = self._intervals.below(level, self.band, budget)
+        if points is None:
+            # Every zero is used, however far from the axis, so no threshold on its real part can lose a band.
+            zeros = self.zeros if level == self.level else popov_zeros(self.balanced, level, self.reciprocal)
+            edges = np.unique(np.abs(zeros.imag))
+            points = np.r_[edges, (edges[1:] + edges[:-1]) / 2, 2 * edges[-1:]]
+        new = np.setdiff1d(np.clip(points, *self.band), self.omega)
         omega = np.r_[self.omega, new]
         values = np.r_[self.values, self.slack(new)]
         order = np.argsort(omega)
         self.omega = omega[order]
         self.values = values[order]
+        return len(new) > 0
 
     def _minima(self, below: float, share: float = SETTLED) -> Minima:
         near_zero = self.near_zero

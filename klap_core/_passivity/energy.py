@@ -159,7 +159,7 @@ def _stable_part(parts: Decomposition, points: Array) -> Check:
     those poles. Leaving out the term alone would show there. The refit is kept only if it is passive.
     """
     check = check_of(parts, IMMITTANCE)
-    if not parts.lossless or not len(parts.dynamics.A):
+    if not parts.lossless or not parts.dynamics.order:
         return check
     G, rounding = parts.model.respond(points)
     allowed = RESPONSE_TOL * largest_each(G) + rounding

@@ -106,19 +106,22 @@ def mirrored(parts: Decomposition) -> tuple[Decomposition, Repair]:
     """The model with each unstable pole at its mirror image and with the same residue."""
     model = parts.model
     images = []
-    A = model.A
     for mode in parts.unstable:
         block = mode.space.block
         image = (
             block / abs(mode.pole) ** 2 if model.discrete else block - 2 * mode.pole.real * np.eye(len(block))
         )
-        A = A + model.like_caller(mode.writer() @ (image - block) @ mode.reader())
         images.append(Mode(model, replace(mode.space, block=image), mode.errors, mode.radius))
-    is_diagonal = model.E is None and is_modal(model.A) and np.array_equal(parts.form.finite.block, model.A)
+    a = model.A.block if model.is_fit else model.A
+    is_diagonal = model.E is None and is_modal(a) and np.array_equal(parts.form.finite.block, a)
     if is_diagonal and not model.discrete:
         # Only real parts change their sign. Without the rounding of that, a fit keeps its form.
-        diagonal = np.diag(model.A)
-        A = model.A - 2 * np.diag(diagonal * (np.abs(np.diag(A) - diagonal) > np.abs(diagonal)))
+        shares = sum(np.sum(mode.space.right * mode.space.left.T, axis=1).real for mode in parts.unstable)
+        a = a - 2 * np.diag(np.diag(a) * (np.asarray(shares)[: len(a)] > 0.5))
+    else:
+        for old, new in zip(parts.unstable, images, strict=True):
+            a = a + model.like_caller(old.writer() @ (new.space.block - old.space.block) @ old.reader())
+    A = replace(model.A, block=a) if model.is_fit else a
 
     def effect(points: Array) -> Array:
         before, after = (

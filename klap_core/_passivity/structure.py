@@ -37,7 +37,7 @@ class Structure:
 def structure_of(model: Model, kind: Kind) -> Structure | None:
     """The structure that proves the model passive, or None if none is found. That says nothing against it."""
     n = model.B.shape[0]
-    if model.discrete or model.is_complex or not n or not _may_have_structure(model, kind):
+    if model.discrete or model.is_complex or model.is_fit or not n or not _may_have_structure(model, kind):
         return None
     if model.proportional is not None and not (kind is IMMITTANCE and Proportional(model).semidefinite):
         return None

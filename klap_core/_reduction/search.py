@@ -14,6 +14,7 @@ from .._linalg import bilinear
 from .._linalg.arrays import Array, hermitian
 from .._linalg.tolerances import DEFAULT_TOL
 from .._models.model import validated
+from .._passivity.storage import storage
 from .._passivity.structure import structure_of
 from .._solvers.monitor import Monitor
 from .descent import descend, factor_of, iterate_at
@@ -95,7 +96,7 @@ class ReductionSearch:
         if new is not given:
             matrices = new.A, new.B, new.C, new.D
             model = Reduced.of(*(bilinear.from_discrete(*matrices) if norm.dt else matrices))
-        return model, verified.storage()[0]
+        return model, verified.parts.storage(storage(verified.check)[0])
 
     def _start_from(self, start: Reduced) -> None:
         model, X = self.made_passive(start, self.monitor.inner())

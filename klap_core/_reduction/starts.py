@@ -54,7 +54,7 @@ def weighted_balancing(target: Target) -> Balancing:
     system = target.system
     quadrature = target.quadrature(system, points=ROUGH_POINTS)
     sizes = quadrature.sizes[:, None]
-    factors = [np.zeros((0, len(system.dynamics.A)))] * 2
+    factors = [np.zeros((0, system.dynamics.order))] * 2
     for part in batches(len(sizes), system.C.size):
         s = quadrature.s[part]
         for k, x in enumerate((system.dynamics.states(s), system.dynamics.costates(s, system.C))):

@@ -118,7 +118,7 @@ def _frequencies(parts: Decomposition, landmarks: Array, extra: Array | tuple[()
     landmarks = landmarks[(landmarks > slowest / CURVE_RANGE**2) & (landmarks < fastest * CURVE_RANGE**2)]
     low = min(slowest / CURVE_RANGE, landmarks.min(initial=np.inf) / 3)
     high = max(fastest * CURVE_RANGE, landmarks.max(initial=0) * 3)
-    width = 0.1 if len(parts.dynamics.A) <= SMOOTH_ORDER else 0.8
+    width = 0.1 if parts.dynamics.order <= SMOOTH_ORDER else 0.8
     omega = np.r_[
         panels(parts.dynamics.poles, low, high, width=width), np.geomspace(low, high, 400), landmarks, extra
     ]

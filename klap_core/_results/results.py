@@ -6,15 +6,22 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._errors import ModelError
+from .._decomposition.split import split
+from .._errors import ModelError, warn
 from .._linalg.arrays import Array
 from .._linalg.bilinear import TimeBase
 from .._linalg.dynamics import System
 from .._linalg.frequencies import panels, span
-from .._models.model import validated
+from .._linalg.memory import require
+from .._linalg.threads import one_thread
+from .._linalg.tolerances import ROUNDING_LIMIT
+from .._models.model import Model, fit_model, validated
+from .._models.polynomial import expanded, expanded_output, expanded_storage
 from .._models.port_hamiltonian import PortHamiltonian
+from .._passivity.check import check_of
 from .._passivity.energy import port_hamiltonian
 from .._passivity.kinds import IMMITTANCE, KINDS, Kind
+from .._passivity.storage import storage
 from .._solvers.monitor import HistoryRecord
 from .._units import UNITS
 from .findings import CURVE_RANGE
@@ -48,7 +55,11 @@ def relative(error: float, size: float) -> float:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PassivationResult:
-    """A passive model in the caller's coordinates, with the proof that it is passive and the nearest."""
+    """A passive model in the caller's coordinates, with the proof that it is passive and the nearest.
+
+    X is computed when it is first used, and so are A, B and E for a fit. For a large model that can take far
+    more time and memory than the call did.
+    """
 
     __module__ = "klap_core"
 
@@ -91,6 +102,54 @@ class PassivationResult:
     _given: tuple[Array, Array, Array, Array] = field(kw_only=True)
     _unit: str = field(kw_only=True)
     _factors: tuple[Any, Array, Array, Any] | None = field(default=None, kw_only=True)
+    # For a fit, (a, b) of A = I ⊗ a and B = I ⊗ b. `_given` then has the given fit's a and b too.
+    _copy: tuple[Array, Array] | None = field(default=None, kw_only=True)
+
+    @classmethod
+    def _of(cls, given: Model, passive: Model, **fields: Any) -> "PassivationResult":
+        """The result for these two models, without the fields that can wait."""
+        result = object.__new__(cls)
+        fields["entry_errors"] = np.zeros(passive.D.shape)
+        if passive.is_fit:
+            fields.update(C=expanded_output(passive), D=passive.D, _copy=_one_copy(passive))
+            fields["_given"] = *_one_copy(given), expanded_output(given), given.D
+        else:
+            fields.update(zip("ABCDE", expanded(passive), strict=True), _given=expanded(given)[:4])
+        vars(result).update(fields)
+        return result
+
+    def __replace__(self, **changes: Any) -> "PassivationResult":
+        """A copy with other values in some fields. Unlike `dataclasses.replace` it computes nothing."""
+        result = object.__new__(type(self))
+        vars(result).update(vars(self), **changes)
+        return result
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if name == "X" and "C" in vars(self):
+                vars(self)["X"] = _storage_of(self._fit or self._model, KINDS[self.kind])
+            elif name in ("A", "B", "E") and self._copy is not None:
+                vars(self)[name] = _matrix_of(self._fit_of(*self._copy, self.C, self.D), name)
+            else:
+                raise AttributeError(f"'PassivationResult' object has no attribute {name!r}")
+            return vars(self)[name]
+
+    @property
+    def _fit(self) -> Model | None:
+        """The model, if it is a fit whose dense A has not been asked for."""
+        if self._copy is None or "A" in vars(self):
+            return None
+        return self._fit_of(*self._copy, self.C, self.D)
+
+    @property
+    def _model(self) -> Model:
+        return validated(self.A, self.B, self.C, self.D, self.E, self.dt, len(self.B))
+
+    @staticmethod
+    def _fit_of(a: Array, b: Array, C: Array, D: Array) -> Model:
+        n, m = len(a) * len(D), len(D)
+        return fit_model(a, b, C[:, :n], D, -C[:, n : n + m] if C.shape[1] > n else None)
 
     @property
     def iterations(self) -> int:
@@ -99,7 +158,7 @@ class PassivationResult:
 
     def __repr__(self) -> str:
         return (
-            f"{heading(self.B, self.kind)}\n"
+            f"{heading(self.C.T, self.kind)}\n"
             f"  error        {self.error:.6g} (relative {self.relative_error:.3g})\n"
             f"  lower bound  {self.lower_bound:.6g} (gap {self.gap:.1e}, {self.iterations} iterations)\n"
             f"  {self.message}"
@@ -123,16 +182,42 @@ class PassivationResult:
         """
         from .plots import plot_passivation
 
-        if not isinstance(self.A, np.ndarray):
+        if self._copy is not None:
+            before, after = self._fit_of(*self._given), self._fit_of(*self._copy, self.C, self.D)
+        elif isinstance(self.A, np.ndarray):
+            # Added poles give the result more states than the fit. Those of a term in s come last in both.
+            n = len(self._given[0])
+            before = validated(*self._given, None if self.E is None else self.E[-n:, -n:], self.dt, n)
+            after = self._model
+        else:
             raise ModelError("The model is passive by its structure and unchanged, but too large to draw.")
-        # Added poles give the result more states than the fit. Those of a term in s come last in both.
-        n = len(self._given[0])
-        before = validated(*self._given, None if self.E is None else self.E[-n:, -n:], self.dt, n)
-        after = validated(self.A, self.B, self.C, self.D, self.E, self.dt, len(self.A))
         steps = [(step.iteration, step.error, step.lower_bound, step.passive) for step in self.history]
         return plot_passivation(
             before, after, KINDS[self.kind], steps, self.entry_errors, UNITS[self._unit], ax
         )
+
+
+def _one_copy(fit: Model) -> tuple[Array, Array]:
+    return fit.A.block, fit.B[: len(fit.A.block), :1].copy()
+
+
+def _matrix_of(fit: Model, name: str) -> Array | None:
+    """A, B or E of a fit, with states for its term in s."""
+    if fit.proportional is None and name != "A":
+        return fit.B if name == "B" else None
+    require(2 * 8 * fit.order**2, f"The dense {name} of a fit with {fit.order} states")
+    return expanded(fit)["ABCDE".index(name)]
+
+
+def _storage_of(model: Model, kind: Kind) -> Array:
+    """The storage function of a model that is known to be passive."""
+    with one_thread():
+        parts = split(model.dense(model.order))
+        of_stable_part, defect = storage(check_of(parts, kind))
+        X = expanded_storage(model, parts.storage(of_stable_part))
+    if defect > ROUNDING_LIMIT:
+        warn(f"The model is passive, but X meets the KYP inequality only to {defect:.1e} of its terms.")
+    return X
 
 
 def heading(B: Array, kind: str) -> str:

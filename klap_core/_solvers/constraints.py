@@ -81,7 +81,7 @@ class Face:
         coefficient is C A⁻ᵏ B, where k is `solves`.
         """
         problem, kind, dynamics = self.problem, self.problem.kind, self.problem.dynamics
-        n, m = len(dynamics.A), len(value)
+        n, m = dynamics.order, len(value)
         is_partial = fixed.trace() < m - 0.5
         if self.is_real and not is_partial:
             return

@@ -174,7 +174,7 @@ def _solutions(changes: Changes, costs: Array) -> Solutions:
 
     `costs` has the norm of a unit change in each column. An equality that cannot be met is left as it is.
     """
-    of_D = slice(len(changes.basis.own.A), changes.stable.stop)
+    of_D = slice(changes.basis.own.order, changes.stable.stop)
     costs[of_D] = costs[of_D].max()  # a fixed part of D costs nothing
     costs[costs == 0] = nonzero(costs.max())
     free = np.arange(len(costs))

@@ -166,7 +166,7 @@ class AdjointSpace:
 
 def newton_unknowns(problem: Problem) -> int:
     """The order of the Newton matrix."""
-    n = len(problem.system.dynamics.A)
+    n = problem.system.dynamics.order
     values = np.linalg.eigvalsh(problem.kind.popov(problem.system.D))
     p = len(values)
     regular = int(np.sum(values > SIGN_TOL * largest(values)))

@@ -142,7 +142,7 @@ class Problem:
     @cached_property
     def fixes_D(self) -> bool:
         """Whether no θ moves the system's value at infinity."""
-        return not self.K[:, len(self.dynamics.A) :].any()
+        return not self.K[:, self.dynamics.order :].any()
 
     @cached_property
     def fixed_at_infinity(self) -> Array:
@@ -216,13 +216,13 @@ def interior_point(problem: Problem) -> Array | None:
     else:
         constant = system.D if np.isinf(point) else system.at(np.array([point]))[0].real
     output = np.hstack([np.zeros_like(system.C), constant])
-    if len(dynamics.A) and problem.fixes_dc:
+    if dynamics.order and problem.fixes_dc:
         H = replicated(reference_without_dc(dynamics, omega), problem.copies)
         if kind is IMMITTANCE:
             output += peak * H
         else:
             output -= constant @ H * _contraction(System(system.dynamics, H), omega)
-    elif len(dynamics.A) and point == np.inf and kind is IMMITTANCE:
+    elif dynamics.order and point == np.inf and kind is IMMITTANCE:
         output += peak * replicated(reference(dynamics, omega), problem.copies)
     inside = System(system.dynamics, output)
     least = min(kind.slack(inside.at(1j * omega)).min(), kind.slack(inside.D)) if point is not None else 0.0
