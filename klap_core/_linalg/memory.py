@@ -50,11 +50,16 @@ def require_memory(states: int, ports: int, samples: int = 0, is_fit: bool = Fal
     require(sum(needs.values()), "The model", f" The cause is {max(needs, key=needs.__getitem__)}.")
 
 
+def fits_in_memory(size: float) -> bool:
+    """Whether the process may use this many bytes."""
+    # Any machine has this much, which spares small models the look at the system.
+    return size <= 2**26 or size <= available()
+
+
 def require(size: float, what: str, cause: str = "") -> None:
     """Raise ModelError if `size` bytes are more than the process may use."""
-    # Any machine has this much, which spares small models the look at the system.
-    if size > 2**26 and size > (limit := available()):
+    if not fits_in_memory(size):
         raise ModelError(
             f"{what} needs about {size / 1e9:.3g} GB of memory, "
-            f"but there are only {limit / 1e9:.3g} GB.{cause}"
+            f"but there are only {available() / 1e9:.3g} GB.{cause}"
         )

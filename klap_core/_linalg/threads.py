@@ -16,10 +16,14 @@ import numpy as np
 import slycot  # noqa: F401  (its pool must be loaded before the pools are listed)
 from threadpoolctl import ThreadpoolController
 
+from .arrays import Array
+
 # Below this order a second thread does not pay for waking it.
 LARGE_ORDER = 700
 # More workers than this would only multiply the memory of a batch.
 MOST_WORKERS = 8
+# A piece of a stack pays for its thread if the cubes of its matrices' orders add up to this.
+PIECE_WORK = 500_000
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -102,11 +106,33 @@ def in_parallel(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
         with np.errstate(**errors):
             return function(item)
 
-    pool = ThreadPoolExecutor(workers)
+    pool = ThreadPoolExecutor(workers - 1)
     try:
-        return list(pool.map(work, items))
+        # The pool works from the front, and this thread takes what is left from the back.
+        tasks = [(item, pool.submit(work, item)) for item in items[:-1]]
+        results = [function(items[-1])]
+        results += [function(item) if task.cancel() else task.result() for item, task in reversed(tasks)]
+        return results[::-1]
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def matrix_by_matrix(function: Callable[..., Any], *stacks: Array) -> Any:
+    """function(*stacks), a stack or a tuple of them, in parallel pieces if that pays.
+
+    The function must treat each matrix of a stack by itself, so that the pieces do not change its result.
+    """
+    first = stacks[0]
+    count = (
+        min(_pools.width, len(first), first.size * first.shape[-1] // PIECE_WORK) if first.ndim == 3 else 1
+    )
+    if count < 2:
+        return function(*stacks)
+    pieces = [slice(len(first) * k // count, len(first) * (k + 1) // count) for k in range(count)]
+    results = in_parallel(lambda piece: function(*(stack[piece] for stack in stacks)), pieces)
+    if isinstance(results[0], tuple):
+        return tuple(map(np.concatenate, zip(*results, strict=True)))
+    return np.concatenate(results)
 
 
 @contextmanager

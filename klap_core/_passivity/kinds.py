@@ -11,6 +11,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from .._linalg.arrays import Array, adjoint, hermitian, nearest_semidefinite
+from .._linalg.threads import matrix_by_matrix
 
 
 class Kind(ABC):
@@ -21,9 +22,12 @@ class Kind(ABC):
     def selectors(self, m: int) -> tuple[Array, Array]:
         """(S, T), which take the output and the input direction from a vector that Φ acts on."""
 
-    @abstractmethod
     def slack(self, G: Array) -> Array:
-        """The least eigenvalue of Φ, for a stack of responses."""
+        """The least eigenvalue of Φ, for a response or a stack of them."""
+        return matrix_by_matrix(self._slack, G)
+
+    @abstractmethod
+    def _slack(self, G: Array) -> Array: ...
 
     @abstractmethod
     def nearest(self, D: Array, fixed: Array) -> Array:
@@ -53,7 +57,7 @@ class Immittance(Kind):
     def selectors(self, m: int) -> tuple[Array, Array]:
         return np.eye(m), np.eye(m)
 
-    def slack(self, G: Array) -> Array:
+    def _slack(self, G: Array) -> Array:
         return _least_eigenvalue(G + adjoint(G))
 
     def _popov(self, G: Array, opposite: Array, lift: float) -> Array:
@@ -71,7 +75,7 @@ class Scattering(Kind):
     def selectors(self, m: int) -> tuple[Array, Array]:
         return np.eye(m, 2 * m, m), np.eye(m, 2 * m)
 
-    def slack(self, G: Array) -> Array:
+    def _slack(self, G: Array) -> Array:
         return 1 - np.sqrt(-_least_eigenvalue(-adjoint(G) @ G))
 
     def _popov(self, G: Array, opposite: Array, lift: float) -> Array:

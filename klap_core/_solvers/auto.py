@@ -1,4 +1,8 @@
-"""The default method: whichever optimiser suits the model, and the other one if that falls short."""
+"""The default method: whichever optimiser suits the problem, and the next one if that falls short.
+
+Newton's method is the quickest on small models. The multipliers take all others, at a cost that grows slowly
+with the ports. Where they stall, as on a very accurate fit, the interior-point method takes over.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -6,12 +10,15 @@ from itertools import islice
 
 import numpy as np
 
-from .._linalg.arrays import Array, frobenius, largest, triangular_factor
+from .._linalg.arrays import Array, frobenius, triangular_factor
 from .._linalg.tolerances import DEFAULT_TOL
-from .lagrangian import LIMIT_TOL, Lagrangian
+from .interior import interior
+from .lagrangian import Lagrangian
 from .newton import newton, newton_unknowns
+from .normal_matrix import factoring_work
 from .paper import Coordinates, descend, unmoved
 from .problem import Problem, Step
+from .relaxation import Relaxation
 
 # Up to this many unknowns a Newton step costs no more than a sweep, so Newton goes first. It does so up to
 # three times as many if there is a violating frequency for every few of them.
@@ -19,14 +26,20 @@ SMALL = 100
 UNKNOWNS_PER_FREQUENCY = 3
 # Unless the model is within this share of passive: Newton pays steps for each decade, and multipliers do not.
 NEAR = 1e-5
-# Above this many a Newton step takes over a second, and more rounds of the multipliers are the better buy.
-LARGEST = 2500
-# Either method needs 5 to 30 steps on a problem that suits it.
-FIRST_ROUNDS = 30
+# Each optimiser gets several times the steps that it needs on a problem that suits it.
 NEWTON_STEPS = 80
+FIRST_ROUNDS = 30
+INTERIOR_STEPS = 120
 LAST_ROUNDS = 70
-# Up to this many unknowns Newton is cheap enough to take over after half as many rounds.
-MEDIUM = 1000
+# The interior-point method takes about this many steps. Beside its matrix, each costs as much as this many
+# iterations of the multipliers.
+USUAL_STEPS = 30
+STEP_ITERATIONS = 30
+# Multipliers that struggle give way once they have done the first multiple of that work. They get the second
+# while their bound is within this share of ‖θ‖, since they then tend to finish soon.
+PATIENCE = 0.2
+CLOSING_PATIENCE = 4
+CLOSING = 0.02
 # Under a rank-deficient weight the multipliers outside its range are far larger than ‖θ‖ suggests.
 # Newton must start beyond them, by this factor.
 DEFICIENT_START = 100
@@ -38,33 +51,45 @@ def auto(problem: Problem, L0: Array | None) -> Iterator[Step]:
     """The search keeps the best model and the best bound, whichever optimiser they came from."""
     if L0 is not None:
         yield from _descend_from(problem, L0)
-    lagrangian = Lagrangian(problem)
-    unknowns = newton_unknowns(problem)
+    relaxation = Relaxation(problem)
+    distance = relaxation.distance(relaxation.face.origin)
+    if _is_small(relaxation) and distance > NEAR * problem.size:
+        yield from _newton(problem, distance)
+    lagrangian = Lagrangian(relaxation)
     rounds = lagrangian.steps()
-    distance = lagrangian.distance()
-    crowded = min(UNKNOWNS_PER_FREQUENCY * len(lagrangian.passivity.samples), 3 * SMALL)
-    is_small = unknowns <= max(SMALL, crowded) and not (
-        np.isfinite(problem.gain_limit) or problem.needs_multipliers
-    )
-    if not is_small or distance < NEAR * problem.size:
-        yield from islice(rounds, FIRST_ROUNDS if unknowns > MEDIUM else FIRST_ROUNDS // 2)
-    if unknowns <= LARGEST and distance and not lagrangian.is_limited:
-        yield from _newton(problem, max(distance, frobenius(lagrangian.theta)))
+    for step in islice(rounds, FIRST_ROUNDS):
+        yield step
+        if _has_stalled(lagrangian, step.bound):
+            break
+    yield from islice(interior(relaxation, lagrangian.theta), INTERIOR_STEPS)
     yield from islice(rounds, LAST_ROUNDS)
 
 
+def _is_small(relaxation: Relaxation) -> bool:
+    """Whether Newton's method suits the problem. It knows no limit on the gain, and has no `ActiveSet`."""
+    problem = relaxation.problem
+    crowded = min(UNKNOWNS_PER_FREQUENCY * len(relaxation.passivity.samples), 3 * SMALL)
+    is_plain = not (relaxation.limits or problem.needs_multipliers)
+    return is_plain and newton_unknowns(problem) <= max(SMALL, crowded)
+
+
+def _has_stalled(lagrangian: Lagrangian, bound: float) -> bool:
+    """Whether the multipliers struggle, and have used up their share of the interior-point method's work."""
+    if not lagrangian.failures:
+        return False
+    length = frobenius(lagrangian.theta)
+    patience = CLOSING_PATIENCE if abs(bound - length) < CLOSING * length else PATIENCE
+    root = np.sqrt(lagrangian.sigma)
+    weighted = [root / c.rates[:, None, None] * c.samples.kappa for c in lagrangian.constraints]
+    step = factoring_work(lagrangian.face, weighted) + STEP_ITERATIONS * lagrangian.hessian.iteration_work
+    return lagrangian.hessian.work > patience * USUAL_STEPS * step
+
+
 def _newton(problem: Problem, distance: float) -> Iterator[Step]:
-    """Newton's steps. It knows no limit on the gain, so a step beyond that does not count as feasible."""
     missed = len(problem.grid.missed)
     if problem.metric.allowance:
         distance *= DEFICIENT_START
     for step in islice(newton(problem, distance), NEWTON_STEPS):
-        if step.feasible and np.isfinite(problem.gain_limit):
-            G = problem.changed(step.change).at(1j * problem.grid.omega)
-            step = replace(
-                step,
-                feasible=largest(np.linalg.norm(G, 2, axis=(1, 2))) < (1 + LIMIT_TOL) * problem.gain_limit,
-            )
         yield step
         if len(problem.grid.missed) > missed:
             return  # it is as near as it can tell; the multipliers see the model in the check's own terms

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._linalg.arrays import Array, adjoint, hermitian
+from .._linalg.threads import matrix_by_matrix
 from .._linalg.tolerances import SIGN_TOL
 from .._passivity.kinds import IMMITTANCE, SCATTERING, Kind
 
@@ -19,7 +20,8 @@ class Excess(ABC):
     """The excess of a stack of matrices. Only the `active` ones have any.
 
     It is built on a function f of a Hermitian H = V Λ V*, which is G + G* or G*G. By the formula of Daleckii
-    and Krein, df = V (Γ ∘ V* dH V) V* with Γ the divided differences of f, and V* dH V = W* dG V + V* dG* W.
+    and Krein, df = V (Γ ∘ V* dH V) V* with Γ the divided differences of f, and V* dH V = W* dG V + V* dG* W,
+    where W is V or G V.
     """
 
     active: Array  # their indices
@@ -118,7 +120,7 @@ class _NegativePart(Excess):
     """f(G + G*)/2 with f(λ) = min(λ - clearance, 0)."""
 
     def __init__(self, G: Array, clearance: Array) -> None:
-        values, vectors = np.linalg.eigh(G + adjoint(G))
+        values, vectors = matrix_by_matrix(np.linalg.eigh, G + adjoint(G))
         f = np.minimum(values - clearance[:, None], 0) / 2
         super().__init__(values, vectors, f, (f < 0) / 2)
         self.W, Va = self.V, self.V[..., : self.f.shape[1]]
@@ -128,20 +130,21 @@ class _NegativePart(Excess):
 
     def derivative(self, dtype: type) -> Callable[[Array], Array]:
         Va = self.V[..., : self.f.shape[1]]
-        V, Vh, Va, Vah, Gamma = _packed(dtype, self.V, adjoint(self.V), Va, adjoint(Va), self.Gamma)
+        factors = _packed(dtype, self.V, adjoint(self.V), Va, adjoint(Va), self.Gamma)
 
-        def apply(dG: Array) -> Array:
+        def apply(dG: Array, *factors: Array) -> Array:
+            V, Vh, Va, Vah, Gamma = factors
             half = V @ (Gamma * (Vh @ ((dG + adjoint(dG)) @ Va))) @ Vah
             return half + adjoint(half)
 
-        return apply
+        return lambda dG: matrix_by_matrix(apply, dG, *factors)
 
 
 class _Overshoot(Excess):
     """G f(G*G) with f(σ²) = 1 - radius/σ, which takes from each singular value σ what exceeds the radius."""
 
     def __init__(self, G: Array, radius: Array) -> None:
-        values, vectors = np.linalg.eigh(adjoint(G) @ G)
+        values, vectors = matrix_by_matrix(lambda G: np.linalg.eigh(adjoint(G) @ G), G)
         values = values[:, ::-1]
         vectors = vectors[..., ::-1]
         sigma = np.maximum(np.sqrt(np.abs(values)), radius[:, None])
@@ -159,16 +162,17 @@ class _Overshoot(Excess):
     def derivative(self, dtype: type) -> Callable[[Array], Array]:
         most = self.f.shape[1]
         Va, Wa = self.V[..., :most], self.W[..., :most]
-        V, W, Wh, Va, Wah = _packed(dtype, self.V, self.W, adjoint(self.W), Va, adjoint(Wa))
-        Gamma, f, Wa, Vh = _packed(dtype, self.Gamma, self.f[:, None], Wa, adjoint(self.V))
+        factors = _packed(dtype, self.V, Va, adjoint(self.V), self.W, Wa, adjoint(self.W))
+        factors += _packed(dtype, self.Gamma, self.f[:, None])
 
-        def apply(dG: Array) -> Array:
+        def apply(dG: Array, *factors: Array) -> Array:
+            V, Va, Vh, W, Wa, Wh, Gamma, f = factors
             moved = dG @ Va
-            X = Gamma * (Wh @ moved + adjoint(Wah @ dG @ V))
+            X = Gamma * (Wh @ moved + adjoint(Wh[:, :most] @ dG @ V))
             left = np.concatenate([moved * f + W @ X, Wa], axis=2)
             return left @ np.concatenate([Vh[:, :most], adjoint(X) @ Vh], axis=1)
 
-        return apply
+        return lambda dG: matrix_by_matrix(apply, dG, *factors)
 
 
 def _packed(dtype: type, *stacks: Array) -> list[Array]:

@@ -1,4 +1,4 @@
-"""The constraints of the augmented Lagrangian, each with its frequencies and their matrix multipliers.
+"""The constraints of a relaxation, each with its frequencies and their matrix multipliers.
 
 A `Constraint` asks that G(iω) lie in a convex set at a changing set of frequencies, where it is an affine
 function of θ: method (6). The `Face` has the equations that follow from a kept value on the boundary.
@@ -169,6 +169,8 @@ class Multipliers:
 class Constraint:
     """G(iω) ∈ cone, at the frequencies that were added and have not been idle since."""
 
+    has_interior = True
+
     def __init__(self, face: Face, cone: ConvexSet, widest: float) -> None:
         """No clearance is asked to exceed `widest`."""
         self.face = face
@@ -250,6 +252,8 @@ class Constraint:
 
 class ResidueConstraint(Constraint):
     """The free terms' residues K are Hermitian semidefinite if K, iK and -iK are all positive real."""
+
+    has_interior = False
 
     def __init__(self, face: Face, terms: FreeTerms) -> None:
         super().__init__(face, PositiveReal(), 0.0)

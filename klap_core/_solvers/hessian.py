@@ -20,8 +20,10 @@ SINGLE_UNKNOWNS = 500
 SINGLE_SIGMA = 1e5
 # Most directions have less than the mean curvature, and do better under this share of it.
 MEAN_SHARE = 0.4
-# The exact preconditioner may cost as much as this many iterations.
+# The exact preconditioner may cost as much as this many iterations. Past this many unknowns it no longer fits
+# in the cache, and is slower than the iterations that it saves.
 EXACT_COST = 10
+EXACT_UNKNOWNS = 10_000
 # An iteration's small products run this many times slower than a large one, with these overheads in flops.
 SMALL_PRODUCTS = 4
 FLOPS_PER_FREQUENCY = 4e4
@@ -37,6 +39,8 @@ class Hessian:
     def __init__(self, face: Face) -> None:
         self.face = face
         self.is_hard = False
+        self.work = 0.0  # of all iterations so far, in flops
+        self.iteration_work = 0.0  # of one iteration of the last step
 
     def step(self, gradient: Array, penalties: list[Penalty], sigma: float, enough: float) -> Array:
         """-H⁻¹ · gradient, to a residual of `enough` or of a share of the gradient."""
@@ -45,7 +49,9 @@ class Hessian:
         penalties = [penalty for penalty in penalties if len(penalty.sigma)]
         single = gradient.size > SINGLE_UNKNOWNS and sigma < SINGLE_SIGMA
         products = [_product(penalty, np.float32 if single else np.float64) for penalty in penalties]
-        exact = _by_entries(face, penalties) if self.is_hard else None
+        self.iteration_work = FLOPS_PER_ITERATION + sum(_flops(each, gradient.size) for each in penalties)
+        tries_exact = self.is_hard and gradient.size <= EXACT_UNKNOWNS
+        exact = _by_entries(face, penalties, EXACT_COST * self.iteration_work) if tries_exact else None
         precondition = exact or _by_mean_slope(face, penalties)
 
         step = np.zeros_like(gradient)
@@ -53,6 +59,7 @@ class Hessian:
         direction = precondition(residual)
         energy = np.vdot(residual, direction)
         for _ in range(MOST_ITERATIONS):
+            self.work += self.iteration_work
             scaled = face.scaling.forward(direction)
             of_penalties = sum((product(scaled) for product in products), np.zeros_like(direction))
             image = face.project(direction + face.scaling.back(of_penalties))
@@ -102,10 +109,9 @@ def _by_mean_slope(face: Face, penalties: list[Penalty]) -> Preconditioner:
     return lambda residual: face.project(residual @ inverse)
 
 
-def _by_entries(face: Face, penalties: list[Penalty]) -> Preconditioner | None:
+def _by_entries(face: Face, penalties: list[Penalty], budget: float) -> Preconditioner | None:
     """I + JᵀJ, with a row of J for each of the stiffest entries of V* dH V; None if they are too many."""
     unknowns = face.origin.size
-    budget = EXACT_COST * (FLOPS_PER_ITERATION + sum(_flops(penalty, unknowns) for penalty in penalties))
     most = (
         min(np.sqrt(budget / unknowns), np.cbrt(3 * budget)) if budget < unknowns**3 else budget / unknowns**2
     )

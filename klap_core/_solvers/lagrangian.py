@@ -10,16 +10,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._linalg.arrays import EPS, Array, frobenius, largest
-from .._linalg.dynamics import System
-from .._linalg.frequencies import Curve, local_minima
-from .._linalg.tolerances import ERROR_BOUND, SIGN_TOL
-from .._passivity.check import PARABOLIC_STEPS, local_gain
+from .._linalg.arrays import EPS, Array, frobenius
+from .._linalg.tolerances import ERROR_BOUND
 from .._passivity.kinds import IMMITTANCE
-from .cones import Ball, PositiveReal
-from .constraints import Constraint, Face, Multipliers, Penalty, ResidueConstraint
+from .constraints import Multipliers, Penalty
 from .hessian import Hessian
-from .problem import ActiveSet, Problem, Step, Violations
+from .problem import Problem, Step
+from .relaxation import Relaxation, Sweep, touching
 
 # σ is in units in which θ moves each slack at the rate 1, so that one round alone cuts a violation σ-fold.
 FIRST_SIGMA = 10
@@ -41,19 +38,10 @@ MOST_NEWTON_STEPS = 24
 SUFFICIENT_DECREASE = 1e-4
 # A gradient of the share g of ‖θ‖ costs the bound g²/2. It may be this large while the gap is wide.
 LOOSEST_GRADIENT = 0.3
-# The clearance may cost this share of the gap that tol allows, and be this share of the gain.
+# The clearance may cost this share of the gap that tol allows.
 CLEARANCE_SHARE = 0.65
-WIDEST_CLEARANCE = 0.02
-# The gain may exceed its limit by this share, which spares the last rounds for it.
-LIMIT_TOL = 0.03
 # Multipliers for a given model converge in this many rounds.
 RECOVERY_ROUNDS = 12
-# A frequency need not sit exactly on a minimum, so two parabolic steps are enough while there are violations.
-ROUGH_STEPS = 2
-# Across a wide violation, every so many points of the grid are taken up.
-THINNING = 6
-# A frequency adds nothing if one next to it that is taken up already has this share of its violation.
-KNOWN_SHARE = 0.9
 
 
 @dataclass(frozen=True)
@@ -66,22 +54,14 @@ class Point:
     penalties: list[Penalty]
 
 
-@dataclass(frozen=True)
-class Sweep:
-    """A model's response on the grid, and where it is not passive."""
-
-    omega: Array
-    response: Array
-    violations: Violations
-    wanted: Array  # the frequencies to take up
-
-
 class Lagrangian:
     """Closes on the optimum from outside, aiming just inside it so as to arrive. It can be resumed."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        self.face = Face(problem)
+    def __init__(self, relaxation: Relaxation) -> None:
+        self.relaxation = relaxation
+        self.problem = relaxation.problem
+        self.face = relaxation.face
+        self.constraints = relaxation.constraints
         self.hessian = Hessian(self.face)
         self.theta = self.face.origin
         self.sigma = float(FIRST_SIGMA)
@@ -91,57 +71,29 @@ class Lagrangian:
         self.accuracy = LOOSEST_GRADIENT
         self.most_steps = NEWTON_STEPS
         self.failures = 0
-        self._missed = self._disagreements = 0
-        sweep = swept(problem, problem.at(self.theta), np.zeros(0))
-        self.gain = problem.kind.scale(max(largest(sweep.response), largest(problem.system.D)))
-        cone = PositiveReal() if problem.kind is IMMITTANCE else Ball()
-        self.passivity = Constraint(self.face, cone, WIDEST_CLEARANCE * self.gain)
-        is_limited = np.isfinite(problem.gain_limit)
-        self.limits = [Constraint(self.face, Ball(problem.gain_limit), 0.0)] if is_limited else []
-        self.constraints = [self.passivity, *self.limits]
-        if (terms := problem.metric.changes.terms) is not None:
-            self.constraints.append(ResidueConstraint(self.face, terms))
-        self._take_up(sweep)
+        self._disagreements = 0
         if self.theta.size <= FEW_UNKNOWNS:
             self.sigma *= QUICK_GROWTH**2
 
-    def distance(self) -> float:
-        """A rough guess at the optimal ‖θ‖: twice the way that the worst frequency alone asks for."""
-        passivity = self.passivity
-        slack = passivity.cone.slack(passivity.response(self.theta))
-        return 2 * float(np.hypot(frobenius(self.theta), largest(slack / passivity.rates)))
-
-    @property
-    def is_limited(self) -> bool:
-        """Whether the limit on the gain holds the model back."""
-        return any(constraint.multipliers.sizes.any() for constraint in self.limits)
-
     def steps(self) -> Iterator[Step]:
-        problem = self.problem
+        relaxation, grid = self.relaxation, self.problem.grid
         while True:
-            self._take_up_missed()
+            relaxation.take_up_missed(self.theta)
+            if grid.disagreements > self._disagreements:  # the clearance is lost in rounding
+                self.clearance_radius = self.least_radius = 2 * max(self.clearance_radius, self.least_radius)
+                self._disagreements = grid.disagreements
             bound, count = self._round()
             for constraint in self.constraints:
                 constraint.prune()
-            change = problem.metric.change(self.theta)
-            sweep = swept(problem, problem.at(self.theta), self.passivity.samples.omega)
-            self._adapt(change, bound, count, sweep)
-            violations = sweep.violations if self._take_up(sweep) else None
-            feasible = violations is not None and not len(violations.omega)
-            yield Step("multipliers", change, feasible, bound, violations, self._active_set())
-
-    def _active_set(self) -> ActiveSet | None:
-        if not self.problem.needs_multipliers:
-            return None
-        active = [(c, c.multipliers.sizes > 0) for c in (self.passivity, *self.limits)]
-        omega = np.concatenate([c.samples.omega[chosen] for c, chosen in active])
-        Y = np.concatenate([c.multipliers.Y[chosen] for c, chosen in active])
-        return ActiveSet(omega, self.problem.tighten.factor * Y)  # for G itself, and not the tightened G
+            sweep = relaxation.sweep(self.theta)
+            self._adapt(bound, count, sweep)
+            multipliers = [constraint.multipliers for constraint in self.constraints]
+            yield relaxation.step("multipliers", self.theta, multipliers, bound, sweep)
 
     def recover(self, change: Array) -> float:
         """Find the multipliers at the frequencies where a good passive model touches; return their bound."""
         self.theta = self.face.origin + self.face.project(self.problem.metric.theta(change))
-        self.passivity.add(touching(self.problem, self.problem.changed(change)), self.theta)
+        self.relaxation.passivity.add(touching(self.problem, self.problem.changed(change)), self.theta)
         self.clearance_radius, self.accuracy = 0.0, np.sqrt(self.problem.tol) / 4
         best = 0.0
         for _ in range(RECOVERY_ROUNDS):
@@ -189,7 +141,7 @@ class Lagrangian:
         is_rough = frobenius(point.gradient) > np.sqrt(self.problem.tol) / 4 * frobenius(point.theta)
         if last_step is not None and is_rough:
             candidates.append(self._linearised_multipliers(*last_step))
-        bounds = [self._bound(multipliers) for multipliers in candidates]
+        bounds = [self.relaxation.bound(multipliers) for multipliers in candidates]
         for constraint, multipliers in zip(self.constraints, candidates[int(np.argmax(bounds))], strict=True):
             constraint.multipliers = multipliers
         return max(bounds)
@@ -231,15 +183,7 @@ class Lagrangian:
             )
         return found
 
-    def _bound(self, multipliers: list[Multipliers]) -> float:
-        """The distance to the half-space of these multipliers, within the face: method (7), (15) and (17)."""
-        halves = [c.half_space(each) for c, each in zip(self.constraints, multipliers, strict=True)]
-        normal, offset, error = (np.sum(each, axis=0) for each in zip(*halves, strict=True))
-        offset += np.vdot(normal, self.face.origin)
-        size = frobenius(self.face.project(normal)) + EPS * frobenius(normal) + error
-        return float(np.hypot(frobenius(self.face.origin), max(offset, 0.0) / size if size else 0.0))
-
-    def _adapt(self, change: Array, bound: float, count: int, sweep: Sweep) -> None:
+    def _adapt(self, bound: float, count: int, sweep: Sweep) -> None:
         """Set σ, the clearance and the accuracy for the next round."""
         violated = bool(len(sweep.violations.omega))
         if not violated and count <= QUICK_STEPS:
@@ -253,82 +197,18 @@ class Lagrangian:
         else:
             self.sigma *= QUICK_GROWTH if count <= QUICK_STEPS else SLOW_GROWTH
         length = frobenius(self.theta)
-        passivity = self.passivity
+        passivity = self.relaxation.passivity
         if not length:
             return
         # Method (16): a clearance c adds 2 Σ c ‖Y‖ to ‖θ‖², or half that for G + G*.
-        allowed = self.problem.allowed_excess(change)
+        allowed = self.problem.allowed_excess(self.problem.metric.change(self.theta))
         price = (1 if self.problem.kind is IMMITTANCE else 2) * passivity.multipliers.sizes @ passivity.rates
         if price:
             self.clearance_radius = max(self.clearance_share * allowed / price, self.least_radius)
         needed = min(np.sqrt(allowed) / length / 2, LOOSEST_GRADIENT)
         self.accuracy = float(np.clip(np.sqrt(abs(1 - bound / length)), needed, LOOSEST_GRADIENT))
 
-    def _take_up(self, sweep: Sweep) -> bool:
-        """Add the frequencies that this sweep asks for, and tell whether the gain is within its limit."""
-        self.passivity.add(sweep.wanted, self.theta)
-        for limit in self.limits:
-            if largest(np.linalg.norm(sweep.response, axis=(1, 2))) > limit.cone.radius:
-                slack = np.r_[np.inf, limit.cone.slack(sweep.response), np.inf]
-                is_peak = slack[1:-1] <= np.minimum(slack[:-2], slack[2:])
-                over = is_peak & (slack[1:-1] < -LIMIT_TOL * limit.cone.radius)
-                limit.add(sweep.omega[over], self.theta)
-                return not over.any()
-        return True
-
-    def _take_up_missed(self) -> None:
-        """Add the frequencies at which the check has found a violation since the last round."""
-        grid = self.problem.grid
-        if len(grid.missed) > self._missed:
-            self.passivity.add(grid.missed[self._missed :], self.theta)
-        if grid.disagreements > self._disagreements:  # the clearance is lost in rounding
-            self.clearance_radius = self.least_radius = 2 * max(self.clearance_radius, self.least_radius)
-        self._missed, self._disagreements = len(grid.missed), grid.disagreements
-
 
 def bound_near(problem: Problem, change: Array) -> float:
     """A lower bound on ‖θ‖ that is sharp if this passive change is near the optimum."""
-    return Lagrangian(problem).recover(change)
-
-
-def swept(problem: Problem, system: System, own: Array) -> Sweep:
-    """Sweep the grid, the optimiser's `own` frequencies, and the midpoints of those.
-
-    New minima open between the optimiser's frequencies, too close together for the grid to tell.
-    """
-    own = np.sort(own)
-    omega = np.unique(np.r_[problem.grid.omega, own, (own[1:] + own[:-1]) / 2])
-    response = system.at(1j * omega)
-    values = problem.kind.slack(response)
-    peak = max(largest(response), largest(system.D))
-    minima = _minima(problem, system, omega, values, peak)
-    is_negative = values < problem.fixed_slack - SIGN_TOL * problem.kind.scale(peak)
-    across = np.flatnonzero(is_negative & ~np.isin(omega, own))[1::THINNING]
-
-    wanted = np.r_[minima.omega, omega[across]]
-    slack = np.r_[minima.slack, values[across]]
-    at_own = np.r_[values[np.searchsorted(omega, own)], np.inf]
-    after = np.searchsorted(own, wanted)
-    is_new = np.minimum(at_own[after], at_own[after - 1]) > KNOWN_SHARE * slack
-    violations = Violations(np.r_[minima.omega, omega[is_negative]], np.r_[minima.slack, values[is_negative]])
-    return Sweep(omega, response, violations, wanted[is_new])
-
-
-def _minima(problem: Problem, system: System, omega: Array, values: Array, peak: float) -> Violations:
-    for steps in (ROUGH_STEPS, PARABOLIC_STEPS):
-        where, slack = local_minima(_slack_of(problem, system), omega, values, problem.fixed_slack, steps)
-        deep = slack < problem.fixed_slack - SIGN_TOL * local_gain(system, problem.kind, where, peak)
-        if deep.any():
-            break
-    return Violations(where[deep], slack[deep])
-
-
-def touching(problem: Problem, system: System) -> Array:
-    """The frequencies at which a passive model comes closest to the boundary."""
-    slack = _slack_of(problem, system)
-    omega = problem.grid.omega
-    return local_minima(slack, omega, slack(omega), np.inf, PARABOLIC_STEPS, 0.0)[0]
-
-
-def _slack_of(problem: Problem, system: System) -> Curve:
-    return lambda omega: problem.kind.slack(system.at(1j * omega))
+    return Lagrangian(Relaxation(problem)).recover(change)

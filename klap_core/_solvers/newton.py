@@ -19,12 +19,11 @@ from .._linalg.arrays import EPS, Array, frobenius, hermitian, is_definite, larg
 from .._linalg.dynamics import replicated
 from .._linalg.matrix_equations import input_normal
 from .._linalg.tolerances import ERROR_BOUND, SAFE_CONDITION, SIGN_TOL, SOLVED_TOL
+from .central_path import SHORTEST_STEP, corrector_aim, gap_after, rescaled, steepest
 from .problem import Problem, Step
 
 # Each step goes this share of the way to the boundary of the semidefinite cone.
 STEP_SHARE = 0.97
-# Steps shorter than this mean that rounding has ended the progress.
-SHORTEST_STEP = 1e-3
 # In input-normal coordinates A + B Bᵀ/2 is skew. Feedback just short of that leaves stable poles with nearly
 # orthogonal eigenvectors, even where A is defective, and does not change the space of Z.
 FEEDBACK = 0.4
@@ -257,42 +256,25 @@ class _CentralPath:
         xi = system.solve(self.space.inner(*system.scaled, aim) - system.t)
         dZ = self.space.matrix(*system.scaled, xi)
         dW = aim - np.diag(self.lam) - dZ
-        return _Direction(xi, dW, dZ, share / max(share, _steepest(self.lam, dW), _steepest(self.lam, dZ)))
+        return _Direction(xi, dW, dZ, share / max(share, steepest(self.lam, dW), steepest(self.lam, dZ)))
 
     def corrector_aim(self, predictor: _Direction) -> Array:
         """R of method (23)."""
-        lam = self.lam
-        alpha = predictor.length
-        gamma = np.vdot(np.diag(lam) + alpha * predictor.dW, np.diag(lam) + alpha * predictor.dZ) / (
-            lam @ lam
-        )
-        mu = lam @ lam / len(lam)
-        aim = gamma**2 * mu * np.eye(len(lam)) - alpha * hermitian(predictor.dW @ predictor.dZ)
-        return 2 * aim / (lam[:, None] + lam)
+        lam, step = self.lam, (predictor.dW, predictor.dZ, predictor.length)
+        gamma = gap_after(lam, *step) / (lam @ lam)
+        return corrector_aim(lam, *step, gamma**2 * (lam @ lam) / len(lam))
 
     def advance(self, step: _Direction) -> bool:
         """Take the step and restore the scaling by method (24). False if rounding has ended the progress."""
-        if not step.length > SHORTEST_STEP:
+        scaling = rescaled(self.lam, step.dW, step.dZ, step.length) if step.length > SHORTEST_STEP else None
+        if scaling is None:
             return False
-        Lambda = np.diag(self.lam)
-        L = np.linalg.cholesky(Lambda + step.length * step.dW)
-        squares, V = np.linalg.eigh(L.T @ (Lambda + step.length * step.dZ) @ L)
-        if squares[0] <= 0:
-            return False
-        self.F = self.F @ (L @ (V / squares**0.25))
-        self.lam = np.sqrt(squares)
+        self.lam, factor, _ = scaling
+        self.F = self.F @ factor
         self.Z = self.Z + step.length * self.space.matrix(self.space.E, self.space.G, step.xi)
         self.theta = self.kyp.theta(self.Z)
         self.widest = np.maximum(self.widest, np.abs(self.Z))
         return True
-
-
-def _steepest(lam: Array, direction: Array) -> float:
-    """1/t for the t at which diag(λ) + t·direction turns singular."""
-    root = np.sqrt(lam)
-    return -float(
-        la.lapack.dsyevr(direction / root / root[:, None], compute_v=0, range="I", il=1, iu=1)[0][0]
-    )
 
 
 def _factorised(M: Array) -> Callable[[Array], Array] | None:

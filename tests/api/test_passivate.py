@@ -18,6 +18,7 @@ from support.models import (
     resonance,
     toy,
 )
+from support.optimisers import only
 from support.properties import failures
 from support.reference import h2, kyp_defect, lmi_optimum, matrices, response, slack, worst_slack
 
@@ -26,15 +27,10 @@ from klap_core._solvers import auto
 from klap_core._solvers.problem import Step
 
 
-@pytest.fixture(params=["Newton", "multipliers"])
+@pytest.fixture(params=["Newton", "multipliers", "interior"])
 def optimiser(request, monkeypatch):
-    """Each optimiser alone, so that neither can cover for the other."""
-    if request.param == "Newton":
-        monkeypatch.setattr(auto, "SMALL", np.inf)
-        monkeypatch.setattr(auto, "NEAR", 0)
-        monkeypatch.setattr(auto, "LAST_ROUNDS", 0)
-    else:
-        monkeypatch.setattr(auto, "LARGEST", 0)
+    """Each optimiser alone, so that none can cover for another."""
+    only(request.param, monkeypatch)
     return request.param
 
 
@@ -139,11 +135,11 @@ def test_a_weakly_controllable_model_says_what_its_bound_is_for():
 
 
 def test_the_other_optimiser_goes_on_with_the_best_model_and_bound(monkeypatch):
-    monkeypatch.setattr(auto, "FIRST_ROUNDS", 6)
+    monkeypatch.setattr(auto, "FIRST_ROUNDS", 3)
     result = passivate(*random_model(0, 120, 3, d=0))
     bounds = [step.lower_bound for step in result.history]
     assert result.converged
-    assert [step.stage for step in result.history[2:4]] == ["multipliers", "Newton"]
+    assert [step.stage for step in result.history[2:4]] == ["multipliers", "interior"]
     assert 0 < bounds[2] <= bounds[3]
 
 

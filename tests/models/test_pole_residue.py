@@ -10,6 +10,7 @@ import scipy.linalg as la
 from numpy.testing import assert_allclose, assert_array_equal
 from support.fits import fitted, network, random_fit, some_poles
 from support.models import basis, in_basis, random_model
+from support.optimisers import only
 from support.reference import (
     kyp_defect,
     lmi_optimum,
@@ -31,16 +32,15 @@ from klap_core import (
 )
 from klap_core._decomposition.split import split
 from klap_core._models.model import validated
-from klap_core._solvers import auto
 
 KINDS = pytest.mark.parametrize("kind", ["immittance", "scattering"])
 WIDE = np.r_[0, np.geomspace(1e-3, 1e4, 3000)]
 
 
-@pytest.fixture
-def multipliers_only(monkeypatch):
-    for name in ("SMALL", "LARGEST"):
-        monkeypatch.setattr(auto, name, 0)
+@pytest.fixture(params=["multipliers", "interior"])
+def on_frequencies(request, monkeypatch):
+    """Each of the optimisers that work on a set of frequencies, alone."""
+    only(request.param, monkeypatch)
 
 
 def sample_factor(model, omega, data):
@@ -55,7 +55,7 @@ def sample_factor(model, omega, data):
 @KINDS
 @pytest.mark.parametrize("reciprocal", [True, False])
 @pytest.mark.parametrize("dc", [False, True])
-def test_a_fit_matches_the_lmi(multipliers_only, kind, reciprocal, dc):
+def test_a_fit_matches_the_lmi(on_frequencies, kind, reciprocal, dc):
     fit, omega, data = random_fit(2, 3, 2, kind, reciprocal)
     fit = PoleResidue(fit.poles, fit.residues, fit.constant - fit.at(0)[0].real + data[0].real)
     model = fit.realisation()
@@ -119,7 +119,7 @@ def test_many_ports_that_violate_in_many_directions(kind):
 
 
 @pytest.mark.parametrize("reciprocal", [True, False])
-def test_a_kept_dc_value_on_the_boundary_in_several_directions(multipliers_only, reciprocal):
+def test_a_kept_dc_value_on_the_boundary_in_several_directions(on_frequencies, reciprocal):
     fit, omega, data = random_fit(0, 6, 4, reciprocal=reciprocal)
     U, sigma, Vt = la.svd(data[0].real)
     dc = U * np.r_[np.ones(4), sigma[4:]] @ Vt

@@ -7,6 +7,7 @@ import scipy.linalg as la
 from numpy.testing import assert_allclose, assert_array_equal
 from support.fits import random_fit
 from support.models import random_model, toy
+from support.optimisers import only
 from support.reference import (
     gramian,
     h2,
@@ -45,10 +46,9 @@ def entry_norms(A, B, C):
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("entries", ["matrix", "ports", "relative"])
 @pytest.mark.parametrize("name", ["dense", "fit", "singular D"])
-@pytest.mark.parametrize("optimiser", ["Newton", "multipliers"])
+@pytest.mark.parametrize("optimiser", ["Newton", "multipliers", "interior"])
 def test_entry_weights_in_h2(kind, entries, name, optimiser, monkeypatch):
-    if optimiser == "multipliers":
-        monkeypatch.setattr("klap_core._solvers.auto.NEAR", np.inf)
+    only(optimiser, monkeypatch)
     A, B, C, D = model = random_model(3, d=0.3 * (name != "singular D"))
     if name == "fit":
         A, B, C, D = model = PoleResidue([-1, -0.3 + 2j], C[:, :4].T.reshape(2, 2, 2), D).realisation()

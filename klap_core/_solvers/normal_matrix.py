@@ -1,0 +1,149 @@
+"""The matrix of an interior-point step, I + Σ κ* (V ⊗ V) κ, factored where it is stiff: method (47).
+
+The rows of θ act on the same κ. So its stiff directions are the same for all rows, and an accurate fit has
+only a few dozen of them, however many poles it has. In the others the matrix is nearly the identity.
+"""
+
+from collections.abc import Callable
+from itertools import product
+
+import numpy as np
+import scipy.linalg as la
+
+from .._linalg.arrays import EPS, Array, by_rows, frobenius_each, largest, svd
+from .._linalg.memory import fits_in_memory
+from .._linalg.threads import callers_threads
+from .._linalg.tolerances import ERROR_BOUND
+from .constraints import Face
+
+# A direction is stiff if the constraints can add more than this to the identity there.
+STIFF = 0.1
+# A factorisation of this order takes ten seconds, and the method needs some forty of them.
+LARGEST_ORDER = 12_000
+# The SVD, and the thin products that form the matrix, run this many times slower than a large product.
+SLOW_FLOPS = 20
+
+
+def independent_rows(face: Face) -> tuple[Array, Array]:
+    """The rows of θ that can be chosen, and the mirror image of each, which may be the row itself."""
+    ports = face.directions.ports
+    if not ports:
+        return np.arange(len(face.origin)), np.arange(len(face.origin))
+    i, j = np.triu_indices(ports)
+    return i * ports + j, j * ports + i
+
+
+def stiff_directions(face: Face, weighted: list[Array]) -> Array:
+    """An orthonormal basis, as columns, of the directions in which these stacks of κ are stiff."""
+    rows = np.concatenate([_channels(kappa).reshape(-1, kappa.shape[2]) for kappa in weighted])
+    _, sigma, Vt = svd(rows)
+    T = face.scaling.T
+    return Vt[sigma**2 * (1.0 if T is None else largest(frobenius_each(T)) ** 2) > STIFF].T
+
+
+def factoring_work(face: Face, weighted: list[Array]) -> float:
+    """The flops for the matrix of these stacks of κ."""
+    rows = len(independent_rows(face)[0])
+    order = rows * stiff_directions(face, weighted).shape[1]
+    each = _channels(weighted[0]).shape[1]
+    channels = each * sum(map(len, weighted))
+    slowly = face.origin.shape[1] ** 2 + each * rows * order
+    return order**3 / 3 + channels * (order**2 + SLOW_FLOPS * slowly)
+
+
+def preconditioner(face: Face, blocks: list[tuple[Array, Array]]) -> Callable[[Array], Array] | None:
+    """An approximate inverse on the face, for the stacks (κ, V) of each constraint.
+
+    Returns None if the matrix is too large, or if rounding has made it indefinite.
+    """
+    blocks = [(kappa, V) for kappa, V in blocks if len(V)]
+    if not blocks or not all(np.isfinite(V).all() for _, V in blocks):
+        return None
+    U = stiff_directions(face, [2 * frobenius_each(V)[:, None, None] * kappa for kappa, V in blocks])
+    rows, mirrors = independent_rows(face)
+    shape = len(rows), U.shape[1]
+    order = shape[0] * shape[1]
+    if order > LARGEST_ORDER or not fits_in_memory(2 * 8 * order**2):
+        return None
+    if not order:
+        return face.project
+    H: Array = np.zeros(shape * 2)
+    for kappa, V in blocks:
+        _add_curvature(H, kappa @ U, V, [rows, mirrors] if face.directions.ports else [rows])
+    # An entry and its mirror image are one coordinate of unit length.
+    lengths = np.where(rows == mirrors, 1, np.sqrt(2))[:, None]
+    H *= (lengths * lengths.T)[:, None, :, None]
+    if face.scaling.T is not None:
+        U, R = np.linalg.qr(face.scaling.T @ U)
+        for row in range(len(rows)):
+            H[row] = np.einsum("ibj,bkj->ibk", np.tensordot(R[rows[row]], H[row], 1), R[rows], optimize=True)
+    H = H.reshape(order, order)
+    H.flat[:: order + 1] += 1 + ERROR_BOUND * H.diagonal()
+    with callers_threads(order):
+        factor, failed = la.lapack.dpotrf(H.T, lower=True, overwrite_a=True, clean=False)
+    if failed:
+        return None
+    Ut = U.swapaxes(-1, -2)
+
+    def solve(residual: Array) -> Array:
+        """For one right side, or for a stack of them."""
+        stiff = by_rows(residual, U)
+        # The stiff part may be far the larger, and one subtraction would leave its rounding behind.
+        soft = residual - by_rows(stiff, Ut)
+        soft -= by_rows(by_rows(soft, U), Ut)
+        right_sides = lengths * stiff[..., rows, :]
+        solved = la.lapack.dpotrs(factor, right_sides.reshape(-1, order).T, lower=True)[0]
+        stiff[..., rows, :] = stiff[..., mirrors, :] = solved.T.reshape(right_sides.shape) / lengths
+        return soft + by_rows(stiff, Ut)
+
+    return _on_face(face, solve)
+
+
+def _on_face(face: Face, solve: Callable[[Array], Array]) -> Callable[[Array], Array] | None:
+    """The inverse under the face's equations, by their Schur complement."""
+    normals = face.directions.normals
+    if normals is None or not len(normals):
+        return solve
+    images = solve(normals.reshape(-1, *face.origin.shape)).reshape(normals.shape)
+    values, vectors = np.linalg.eigh(normals @ images.T)
+    inverse = vectors / np.maximum(values, EPS * values[-1]) @ vectors.T
+
+    def restricted(residual: Array) -> Array:
+        step = solve(residual)
+        return face.project(step - (inverse @ (normals @ step.ravel()) @ images).reshape(step.shape))
+
+    return restricted
+
+
+def _add_curvature(H: Array, kappa: Array, V: Array, images: list[Array]) -> None:
+    """Add the matrix of Σ tr(V dΦ V dΦ) to the upper blocks of H, which is [row, direction, row, direction].
+
+    The rows are those of θ in `images[0]`. With a second list each stands for its mean with that row.
+    """
+    count, inputs, size = kappa.shape
+    m = round((int(images[0][-1] + 1) * inputs) ** 0.5)
+    outer, inner, crossed = V[:, -m:, -m:], V[:, :m, :m], V[:, -m:, :m]
+    # The entries of G that each row moves, as two arrays [row, input].
+    entries = [np.divmod(rows[:, None] * inputs + np.arange(inputs), m) for rows in images]
+    channels = _channels(kappa)
+    for row in range(len(H)):
+        # The entry (a, b) and the entry (x, y) meet as Re(dG_ab conj dG_xy) P + Re(conj dG_ab conj dG_xy) Q.
+        P = Q = np.zeros(())
+        for (outputs, columns), (x, y) in product(entries, repeat=2):
+            a, b, x, y = outputs[row, :, None, None], columns[row, :, None, None], x[row:], y[row:]
+            P = P + outer[:, x, a] * inner[:, b, y]
+            Q = Q + crossed[:, x, b] * crossed[:, a, y]
+        if np.iscomplexobj(kappa):
+            weights = np.ascontiguousarray(np.stack([P + Q, 1j * (P - Q)], axis=2)).view(float)
+        else:
+            weights = (P + Q).real
+        moved = (2 / len(images) ** 2 * weights).reshape(count, -1, channels.shape[1]) @ channels
+        flat = channels.reshape(-1, size)
+        H[row, :, row:] += (flat.T @ moved.reshape(len(flat), -1)).reshape(size, -1, size)
+
+
+def _channels(kappa: Array) -> Array:
+    """κ in real numbers: the real and the imaginary part of each input in turn."""
+    if not np.iscomplexobj(kappa):
+        return kappa
+    return np.stack([kappa.real, kappa.imag], axis=2).reshape(len(kappa), 2 * kappa.shape[1], kappa.shape[2])
