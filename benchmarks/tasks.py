@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from klap_command._variables.search import read_model
 from klap_core import ModelError, PoleResidue
-from klap_core._models.model import DEFAULT_MAX_ORDER, validated
+from klap_core._models.limits import DEFAULT_MAX_ORDER
+from klap_core._models.model import validated
 
 from .meshes import mesh_fit
 

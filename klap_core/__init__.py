@@ -4,18 +4,41 @@
 order. The packages klap_pymor, klap_control and klap_skrf offer them for pyMOR, python-control and scikit-rf.
 """
 
-from ._api.check import check_passivity, passivity_indices
-from ._api.passivate import passivate
-from ._api.reduce import reduce_passive
-from ._errors import ModelError, PassivationError, PassivationWarning
-from ._models.pole_residue import PoleResidue
-from ._models.polynomial import Rational
-from ._models.port_hamiltonian import PortHamiltonian
-from ._norms.weights import Band, Filter, Gramian, Samples, TimeWindow
-from ._passivity.indices import PassivityIndices
-from ._results.report import PassivityReport
-from ._results.results import PassivationResult, ReductionResult
-from ._solvers.monitor import HistoryRecord
+from typing import TYPE_CHECKING
+
+from ._lazy import on_demand
+
+if TYPE_CHECKING:
+    from ._api.check import check_passivity, passivity_indices
+    from ._api.passivate import passivate
+    from ._api.reduce import reduce_passive
+    from ._errors import ModelError, PassivationError, PassivationWarning
+    from ._models.pole_residue import PoleResidue
+    from ._models.polynomial import Rational
+    from ._models.port_hamiltonian import PortHamiltonian
+    from ._norms.weights import Band, Filter, Gramian, Samples, TimeWindow
+    from ._passivity.indices import PassivityIndices
+    from ._results.report import PassivityReport
+    from ._results.results import PassivationResult, ReductionResult
+    from ._solvers.monitor import HistoryRecord
+else:
+    __getattr__, __dir__ = on_demand(
+        globals(),
+        {
+            "._api.check": ["check_passivity", "passivity_indices"],
+            "._api.passivate": ["passivate"],
+            "._api.reduce": ["reduce_passive"],
+            "._errors": ["ModelError", "PassivationError", "PassivationWarning"],
+            "._models.pole_residue": ["PoleResidue"],
+            "._models.polynomial": ["Rational"],
+            "._models.port_hamiltonian": ["PortHamiltonian"],
+            "._norms.weights": ["Band", "Filter", "Gramian", "Samples", "TimeWindow"],
+            "._passivity.indices": ["PassivityIndices"],
+            "._results.report": ["PassivityReport"],
+            "._results.results": ["PassivationResult", "ReductionResult"],
+            "._solvers.monitor": ["HistoryRecord"],
+        },
+    )
 
 __version__ = "0.1.0"
 

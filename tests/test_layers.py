@@ -7,12 +7,15 @@ from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
+import pytest
+
 import klap_core
 import klap_core.adapters
 
 ROOT = Path(klap_core.__file__).parents[1]
 LAYERS = [
     "_errors",
+    "_lazy",
     "_units",
     "_linalg",
     "_models",
@@ -99,6 +102,27 @@ def test_the_command_uses_only_an_adapters_public_names():
 def test_the_command_loads_nothing_before_it_can_catch_ctrl_c():
     program = "import sys, klap_command; print(sorted({'klap_core', 'numpy'} & sys.modules.keys()))"
     assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "[]"
+
+
+@pytest.mark.parametrize(
+    ("program", "absent"),
+    [
+        ("import klap_core, klap_core.adapters", "numpy"),
+        ("from klap_command._cli.main import parser; parser().format_help()", "scipy"),
+        ("import klap_core; klap_core.passivate(-1, 1, -1)", "scipy.optimize"),
+        ("import klap_core; klap_core.check_passivity(-1, 1, -1)", "klap_core._solvers.auto"),
+    ],
+)
+def test_only_what_is_used_is_loaded(program, absent):
+    program = f"import sys; {program}; print({absent!r} in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "False"
+
+
+@pytest.mark.parametrize("module", [klap_core, klap_core.adapters])
+def test_every_public_name_is_found_and_listed(module):
+    assert all(getattr(module, name) is not None for name in module.__all__)
+    assert set(module.__all__) <= set(dir(module))
+    assert not hasattr(module, "missing")
 
 
 def test_there_are_no_cycles():

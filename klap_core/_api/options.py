@@ -1,6 +1,7 @@
 """The options. Each is declared here once: signatures, help texts and the command's flags follow from it.
 
 Only the public functions read them. Each turns them into the few objects that the layers below take.
+This module loads no SciPy, so that the command's help is quick.
 """
 
 import inspect
@@ -14,8 +15,8 @@ from typing import Annotated, Any, Literal, TypedDict, TypeVar, cast, get_args, 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._models.model import DEFAULT_MAX_ORDER
-from .._norms.weights import FrequencyWeight, StateWeight, Weight, require_interval
+from .._models.limits import DEFAULT_MAX_ORDER
+from .._norms.protocol import FrequencyWeight, StateWeight, Weight, require_interval
 from .._solvers.monitor import HistoryRecord
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -87,6 +88,8 @@ def _function(name: str, value: Any) -> None:
 
 def _weight(name: str, value: Any) -> None:
     if not isinstance(value, Weight):
+        from .._norms import weights  # noqa: F401  (so that all subclasses exist)
+
         known = FrequencyWeight.__subclasses__() + StateWeight.__subclasses__()
         names = ", ".join(sorted(each.__name__ for each in known))
         raise TypeError(f"{name} must be None or one of klap_core's {names}, not {type(value).__name__}.")
@@ -359,6 +362,24 @@ def declared(options: type) -> dict[str, tuple[Any, Option]]:
 
 def choices(hint: Any) -> tuple[Any, ...]:
     return get_args(hint) if get_origin(hint) is Literal else ()
+
+
+def option_flags(options: type) -> dict[str, dict[str, Any]]:
+    """Describe those of `Options`, `CheckOptions` or `ReduceOptions` that suit a command line.
+
+    Each option's name maps to a new dictionary with its ``"type"`` (bool for a switch), its ``"default"``,
+    its ``"choices"`` or None, and a line of ``"help"``.
+    """
+    return {
+        name: {
+            "type": option.flag,
+            "default": option.default,
+            "choices": choices(hint) or None,
+            "help": option.text.partition(". ")[0].removesuffix("."),
+        }
+        for name, (hint, option) in declared(options).items()
+        if option.flag
+    }
 
 
 def completed(options: type[Declared], given: Declared) -> Declared:

@@ -15,7 +15,8 @@ from .._enforcement.task import Method, Requirements, task_of
 from .._errors import ModelError, warn_all
 from .._fitting.search import PoleFreedom, with_free_poles
 from .._linalg.threads import one_thread
-from .._models.model import Form, Model, as_array, check_order, model_of
+from .._models.limits import check_order
+from .._models.model import Form, Model, as_array, model_of
 from .._models.pole_residue import PoleResidue
 from .._models.polynomial import Improper
 from .._norms.norm import Norm

@@ -18,8 +18,8 @@ from .._linalg.tolerances import ROUNDING_LIMIT, TRANSFORMED_TOL
 from .._models.model import Model
 from .._models.polynomial import expanded
 from .._norms.norm import Comparison, Norm, Response
+from .._norms.protocol import StateWeight
 from .._norms.quadrature import FINE_POINTS, ROUGH_POINTS
-from .._norms.weights import StateWeight
 from .._passivity.check import check_of, critical_points, violation
 from .._passivity.kinds import Kind
 from .._passivity.repairs import faults

@@ -14,8 +14,8 @@ from .._linalg import direct, memory
 from .._linalg.arrays import Array, as_dense, hermitian, largest
 from .._linalg.bilinear import TimeBase
 from .._linalg.kronecker import Kronecker
+from .limits import check_order
 
-DEFAULT_MAX_ORDER = 5000
 # Beyond this size, or its reciprocal, the squares and products of the matrices would overflow.
 EXTREME = 1e100
 
@@ -143,19 +143,6 @@ class Form(ABC):
 
     @abstractmethod
     def model(self, max_order: int) -> Model: ...
-
-
-def check_order(order: int, max_order: int, copies: int = 1) -> None:
-    """Refuse more states than `max_order`. Of a fit's copies one counts, unless the limit was lowered."""
-    if not isinstance(max_order, numbers.Real) or not max_order >= 0:
-        raise ValueError(f"max_order must be a number of states, not {max_order!r}.")
-    if max_order >= DEFAULT_MAX_ORDER:
-        order //= copies
-    if order > max_order:
-        raise ModelError(
-            f"The model has {order} states, more than max_order={max_order}. The method is dense, with time "
-            "cubic in the order: reduce the model first (balanced truncation, IRKA), or raise max_order."
-        )
 
 
 class Passivated(Protocol):

@@ -11,7 +11,8 @@ from .._errors import TRULY_COMPLEX, ModelError
 from .._linalg.arrays import Array, as_dense, batches, frobenius, largest, nonzero
 from .._linalg.memory import require_memory
 from .._linalg.tolerances import ERROR_BOUND, HALF_DIGITS
-from .model import Form, Model, Passivated, as_array, check_order, fit_model
+from .limits import check_order
+from .model import Form, Model, Passivated, as_array, fit_model
 from .polynomial import Matrices, proper_part
 
 

@@ -20,8 +20,9 @@ from .._linalg.dynamics import System
 from .._linalg.frequencies import GAUSS_POINTS
 from .._models.model import Model
 from .._passivity.repairs import mirrored
+from .protocol import FrequencyWeight, StateWeight, Weight
 from .quadrature import Quadrature, Resolution, over_band
-from .weights import FrequencyWeight, Gramian, StateWeight, Weight, real_array, relative_weights
+from .weights import Gramian, real_array, relative_weights
 
 
 @dataclass(frozen=True)

@@ -24,8 +24,8 @@ from .._linalg.arrays import (
 from .._linalg.dynamics import Dynamics
 from .._linalg.tolerances import HALF_DIGITS
 from .norm import Comparison, Norm, Response
+from .protocol import FrequencyWeight, StateWeight
 from .quadrature import Quadrature
-from .weights import FrequencyWeight, StateWeight
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,5 @@
-"""The weights, by which a user says in which norm an error is measured.
+"""The weights, by which a user says in which norm an error is measured."""
 
-Most are a sum over frequencies, and say so by giving a `Quadrature`. Those can compare any two models. The
-others are a Gramian of the model's own states, and can only measure a change of C and D.
-"""
-
-import numbers
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -21,48 +15,11 @@ from .._linalg.direct import respond
 from .._linalg.memory import require_memory
 from .._linalg.tolerances import ERROR_BOUND, HALF_DIGITS, SAFE_CONDITION, TRANSFORMED_TOL
 from .._models.model import as_array
+from .protocol import FrequencyWeight, StateWeight, require_interval
 from .quadrature import Quadrature, Resolution, over_band
 
 # For a relative weight, an entry is at least this share of the largest in its row and column: -80 dB.
 RELATIVE_FLOOR = 1 / SAFE_CONDITION
-
-
-class FrequencyWeight(ABC):
-    """A norm that is a sum or an integral over frequency."""
-
-    @abstractmethod
-    def _quadrature(self, resolution: Resolution) -> Quadrature:
-        """The nodes and factors of the squared norm, for responses with the poles of `resolution`.
-
-        A weight adds its own poles to those, and `resolution.undamped` if it admits any. The first call has
-        no poles, and only validates the weight. So `fixed`, `values` and `entries` must not depend on them.
-        """
-
-    def _admits_pole_at(self, frequency: float, dt: float) -> bool:
-        """Whether a lossless term has a finite norm if its pole is at this frequency, or at infinity."""
-        return False
-
-
-class StateWeight(ABC):
-    """A norm tr(Δ P Δᵀ) of the change Δ = [ΔC ΔD], for a Gramian P."""
-
-    @abstractmethod
-    def _measures_D(self, order: int, dt: float) -> bool:
-        """Whether a change of D has a finite cost, in a model of this order."""
-
-    @abstractmethod
-    def _gramian(self, parts: Decomposition, basis: Basis) -> Array:
-        """P for the states and the inputs of this basis."""
-
-
-Weight = FrequencyWeight | StateWeight
-
-
-def require_interval(name: str, low: Any, high: Any) -> None:
-    if not all(isinstance(end, numbers.Real) for end in (low, high)):
-        raise TypeError(f"{name} takes two real numbers, not {low!r} and {high!r}.")
-    if not 0 <= low < high:
-        raise ModelError(f"{name} needs 0 ≤ first end < second end, but has {low} and {high}.")
 
 
 def real_array(name: str, value: Any) -> Array:

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator
 from functools import lru_cache
 
 import numpy as np
-import scipy.optimize
 
 from .._linalg.arrays import Array, frobenius
 
@@ -21,6 +20,8 @@ def lbfgs(
     objective: Callable[[Array], tuple[float, Array]], x: Array, first_step: float
 ) -> Iterator[tuple[Array, float]]:
     """Each iterate and its value, until the line search fails. `objective` gives (value, gradient)."""
+    import scipy.optimize  # it takes as long to load as all the rest, and only the paper's method needs it
+
     cached = lru_cache(maxsize=1)(lambda key: objective(np.frombuffer(key)))
 
     def search(*state: Array | float) -> float | None:

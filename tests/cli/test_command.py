@@ -136,7 +136,7 @@ def test_a_protected_file_needs_a_flag_and_is_found_before_the_work(klap, monkey
     Path("out.mat").write_text("old")
     Path("out.mat").chmod(0o444)
     with monkeypatch.context() as patch:
-        patch.setattr("klap_command._cli.main.read_model", pytest.fail)
+        patch.setattr("klap_command._cli.course.read_model", pytest.fail)
         refused(klap("passivate in.npz -o out.mat"), "write-protected", "--force")
     assert Path("out.mat").read_text() == "old"
     assert klap("passivate in.npz -o out.mat --force")[0] == 0
@@ -149,7 +149,7 @@ def test_a_folder_that_takes_no_file_is_found_before_the_work(klap, monkeypatch)
 
     np.savez("in.npz", **CLEAN)
     monkeypatch.setattr("tempfile.TemporaryFile", denied)
-    monkeypatch.setattr("klap_command._cli.main.read_model", pytest.fail)
+    monkeypatch.setattr("klap_command._cli.course.read_model", pytest.fail)
     refused(klap("passivate in.npz -o out.mat"), "out.mat", "Permission denied")
 
 
