@@ -112,7 +112,8 @@ _MaxOrder = Annotated[
     Option(
         DEFAULT_MAX_ORDER,
         "int",
-        "Refuse a model with more states than this, unless it is sparse and passive by its structure.",
+        "Refuse a model with more states than this, unless it is sparse and passive by its structure. "
+        "For a fit only the poles count, unless you lower the limit.",
         flag=int,
     ),
 ]
@@ -160,8 +161,8 @@ _TimeLimit = Annotated[
     Option(
         None,
         "float, optional",
-        "Stop the search after this many seconds, with a passive model that may not be the best. "
-        "Verifying the model comes on top.",
+        "End within this many seconds, with a passive model that may not be the best. "
+        "The call takes longer only if checking the model, one step and verifying the result do.",
         _seconds,
         float,
     ),

@@ -136,7 +136,9 @@ def passivate_as(
         prepare = given.dense if method.uses_factor or norm.mixes_inputs else given.decomposable
         prepared = symmetrised(prepare(options["max_order"]))
         prepared, norm = _weighted(prepared, norm, options["entry_weights"], requirements)
-        solution = solve(task_of(prepared, requirements, norm, method), method, monitor)
+        task = task_of(prepared, requirements, norm, method)
+        monitor.keep_time_to_verify()
+        solution = solve(task, method, monitor)
         if freedom:
             solution = with_free_poles(freedom, solution, method, monitor)
         result, warnings = result_of(solution, method, dt)

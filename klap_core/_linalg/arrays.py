@@ -1,5 +1,6 @@
 """Small array helpers that every layer uses."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -42,7 +43,7 @@ def largest_each(stack: Array) -> Array:
 
 def frobenius(M: Array) -> float:
     """The Frobenius norm."""
-    return float(np.linalg.norm(M))
+    return math.sqrt(np.vdot(M, M).real)
 
 
 def frobenius_each(stack: Array) -> Array:
@@ -66,8 +67,8 @@ def as_dense(M: Any) -> Any:
 
 def times(M: Any, X: Array) -> Array:
     """M X over the first axis of X, without making a real M complex."""
-    flat = np.ascontiguousarray(X).reshape(len(X), int(np.prod(X.shape[1:])))
-    if np.iscomplexobj(X) and not np.iscomplexobj(M):
+    flat = np.ascontiguousarray(X).reshape(len(X), math.prod(X.shape[1:]))
+    if X.dtype.kind == "c" and M.dtype.kind != "c":
         product = np.ascontiguousarray(M @ flat.view(float)).view(complex)
     else:
         product = M @ flat
@@ -79,6 +80,17 @@ def by_rows(rows: Array, F: Array) -> Array:
     if F.ndim == 2:
         return rows @ F
     return (rows[:, None] @ F)[:, 0] if rows.ndim == 2 else (rows.swapaxes(0, 1) @ F).swapaxes(0, 1)
+
+
+def block_diagonal(*blocks: Array) -> Array:
+    """The matrix with these matrices on its diagonal. SciPy's function takes twenty times as long."""
+    rows, columns = map(sum, zip(*(block.shape for block in blocks), strict=True))
+    M = np.zeros((rows, columns), np.result_type(*blocks))
+    row = column = 0
+    for block in blocks:
+        M[row : row + len(block), column : column + block.shape[1]] = block
+        row, column = row + len(block), column + block.shape[1]
+    return M
 
 
 def batches(count: int, entries_each: int) -> list[slice]:

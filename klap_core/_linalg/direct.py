@@ -55,6 +55,7 @@ def respond_by_poles(a: Array, b: Array, C: Array, points: Array) -> tuple[Array
     """The same for A = I ⊗ a and B = I ⊗ b, where a has blocks [[x, y], [-y, x]] or single entries.
 
     Each block has its inverse in closed form. b is flat, and C is [output, input, state of one copy].
+    The poles are taken as exact. Rounding one would only move its resonance, and must not excuse a violation.
     """
     above, below = np.r_[np.diag(a, 1), 0], np.r_[0, np.diag(a, -1)]
     partner = np.arange(len(a)) + (above != 0) - (below != 0)
@@ -64,13 +65,8 @@ def respond_by_poles(a: Array, b: Array, C: Array, points: Array) -> tuple[Array
         inverse = 1 / (shifted - 1j * coupling) / (shifted + 1j * coupling)
         x = (shifted * b + coupling * b[partner]) * inverse
         G = times(C.reshape(-1, len(a)), x.T).T.reshape(len(points), *C.shape[:2])
-        c = np.linalg.norm(C, axis=0).sum(axis=0)
-        y = (np.abs(shifted) * c + np.abs(coupling) * c[partner]) * np.abs(inverse)
-        x = np.abs(x)
-        terms = (
-            (np.abs(np.diag(a)) + np.abs(points)[:, None]) * x + np.abs(coupling) * x[:, partner] + np.abs(b)
-        )
-        return G, ROUNDING_FACTOR * EPS * (np.sum(y * terms, axis=1) + x @ c)
+        terms = (np.abs(shifted * b) + np.abs(coupling * b[partner])) * np.abs(inverse)
+        return G, ROUNDING_FACTOR * EPS * (terms @ np.linalg.norm(C, axis=0).sum(axis=0))
 
 
 def needs_precision(G: Array, rounding: Array) -> bool:

@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import scipy.linalg as la
 
 from .._decomposition.changes import Changes
 from .._decomposition.parts import Basis, Decomposition
@@ -16,6 +15,7 @@ from .._linalg.arrays import (
     BATCH_ENTRIES,
     Array,
     batches,
+    block_diagonal,
     by_rows,
     frobenius,
     semidefinite_factor,
@@ -97,7 +97,7 @@ def _from_gramian(norm: Norm, changes: Changes) -> Objective:
         if isinstance(norm.weight, StateWeight):
             P = norm.weight._gramian(changes.parts, basis)
         else:
-            P = la.block_diag(basis.gramian, np.eye(inputs))
+            P = block_diagonal(basis.gramian, np.eye(inputs))
         return (
             semidefinite_factor(P)
             if measures_D

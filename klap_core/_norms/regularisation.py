@@ -7,13 +7,21 @@ passivity, and a model that is judged in a band would be absurd outside it.
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.linalg as la
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 from .._decomposition.changes import Changes
 from .._decomposition.parts import Basis, Decomposition
-from .._linalg.arrays import Array, as_dense, compact, is_definite, largest, nonzero, semidefinite_factor
+from .._linalg.arrays import (
+    Array,
+    as_dense,
+    block_diagonal,
+    compact,
+    is_definite,
+    largest,
+    nonzero,
+    semidefinite_factor,
+)
 from .._linalg.schur import groups
 from .._linalg.tolerances import DEFAULT_TOL, HALF_DIGITS
 from .objective import Objective, Squares, at_nodes
@@ -52,7 +60,7 @@ def is_deficient(objective: Objective, changes: Changes) -> bool:
     gramian = changes.basis.gramian
     strength = _strength(objective, changes)
     of_D = _squared_norms(objective, changes)[len(gramian) :]
-    h2 = la.block_diag(strength * gramian, (of_D.max() or strength) * np.eye(len(of_D)))
+    h2 = block_diagonal(strength * gramian, (of_D.max() or strength) * np.eye(len(of_D)))
     return not _exceeds(objective, changes, DEFICIENT_SHARE * h2 + _rounding(objective, changes))
 
 
@@ -73,7 +81,7 @@ def against_gain(
     share = allowance / (ports * limit**2)
     strength = nonzero(np.max(_squared_norms(objective, changes)[reached] / energy[reached]))
     of_term = np.sqrt(max(CANCELLING_TERMS * share, LEAST_SHARE * strength))
-    terms = la.block_diag(_terms(changes.parts, basis, energy[:n]), np.eye(inputs))
+    terms = block_diagonal(_terms(changes.parts, basis, energy[:n]), np.eye(inputs))
     terms = of_term * semidefinite_factor(terms)
     # Terms that cancel in a model of moderate gain are needed, and may stay. Those of a wild model need not.
     is_wild = np.linalg.norm(own @ gain) > limit * np.sqrt(ports)
@@ -84,7 +92,7 @@ def against_gain(
     # A lossless term has no finite mean square, so that over the weight's own frequencies stands in.
     of_residues = np.linalg.norm(objective.shared.F[changes.lossless], axis=1) / np.sqrt(strength)
     of_residues[of_residues == 0] = limit / nonzero(largest(changes.own[:, changes.lossless]))
-    F = la.block_diag(np.hstack(of_result + of_change), np.diag(of_term * of_residues))
+    F = block_diagonal(np.hstack(of_result + of_change), np.diag(of_term * of_residues))
     target = -own @ np.hstack(of_result)
     return Regularisation(F, np.pad(target, ((0, 0), (0, F.shape[1] - target.shape[1]))), allowance)
 
@@ -93,8 +101,10 @@ def _exceeds(objective: Objective, changes: Changes, P: Array) -> bool:
     """Whether the squared norm exceeds that of the Gramian P of the stable part, wherever X is free."""
     F = objective.exact.F
     extra = F.shape[-2] - len(P)
-    free = la.block_diag(np.eye(changes.basis.own.order), changes.fixed_inputs[1].T, np.eye(extra))
-    P = la.block_diag(P, DEFICIENT_SHARE * np.diag(np.sum(objective.shared.F[changes.lossless] ** 2, axis=1)))
+    free = block_diagonal(np.eye(changes.basis.own.order), changes.fixed_inputs[1].T, np.eye(extra))
+    P = block_diagonal(
+        P, DEFICIENT_SHARE * np.diag(np.sum(objective.shared.F[changes.lossless] ** 2, axis=1))
+    )
     if F.ndim == 3:
         return is_definite(free @ (F @ F.swapaxes(1, 2) - objective.row_scales[:, :, None] ** 2 * P) @ free.T)
     free = compact(free)
@@ -121,7 +131,7 @@ def _rounding(objective: Objective, changes: Changes) -> Array:
     strength = _strength(objective, changes)
     states = TRUSTED_GRAMIAN * np.diag(strength * energy + weighted[:n])
     states += strength * TRUSTED_CANCELLATION * _terms(changes.parts, changes.basis, energy)
-    return la.block_diag(
+    return block_diagonal(
         states, TRUSTED_GRAMIAN * (weighted[n:].max() or strength) * np.eye(len(weighted) - n)
     )
 

@@ -17,7 +17,7 @@ from .._linalg.dynamics import System
 from .._linalg.frequencies import FAR, SETTLED, grid, local_minima, sign_changes, span
 from .._linalg.tolerances import DEFAULT_TOL, ROUNDING_LIMIT, SAFE_CONDITION, SIGN_TOL
 from .crossings import Balanced, balanced, popov_zeros
-from .intervals import Intervals, interval_budget
+from .intervals import SMALL_ORDER, Intervals, interval_budget
 from .kinds import Kind
 
 # A peak far away, such as a pole next to the origin, must not excuse a violation here. So the gain
@@ -129,6 +129,9 @@ class Check:
     @cached_property
     def minima(self) -> Minima:
         """Enough minima for the verdict: a sweep can show a violation, but cannot exclude one."""
+        if self.system.dynamics.order < SMALL_ORDER:  # the zeros cost less than a second sweep
+            self._sample_below(self.level)
+            return self._minima(below=0.0)
         if not (swept := self._minima(below=0.0)).passive:
             return swept
         return self._minima(below=0.0) if self._sample_below(self.level) else swept

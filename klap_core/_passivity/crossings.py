@@ -14,7 +14,7 @@ from functools import partial
 import numpy as np
 import scipy.linalg as la
 
-from .._linalg.arrays import EPS, Array, adjoint, hermitian, largest
+from .._linalg.arrays import EPS, Array, adjoint, block_diagonal, hermitian, largest
 from .._linalg.bilinear import TimeBase
 from .._linalg.dynamics import System
 from .._linalg.frequencies import span
@@ -151,7 +151,7 @@ def _popov_inverse(A: Array, B: Array, C: Array, D: Array, shift: float) -> Arra
     """
     n = len(A)
     try:
-        resolvent = la.block_diag(*(np.linalg.inv(shift * np.eye(n) - M) for M in (A, -A.T)))
+        resolvent = block_diagonal(*(np.linalg.inv(shift * np.eye(n) - M) for M in (A, -A.T)))
     except np.linalg.LinAlgError:
         return None
     outputs = np.hstack([C, B.T])

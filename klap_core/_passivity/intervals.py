@@ -29,6 +29,9 @@ CROSSING_HALVINGS = 10
 MOST_HALVINGS = 50
 # Below this order the eigenvalue problem is the quicker test.
 SMALL_ORDER = 60
+# The intervals may take this many times as long as that problem does at its best. At its worst it needs
+# several shifts, and takes ten times as long.
+PATIENCE = 5
 
 _ORDERS = np.arange(DEGREE + 1)
 # From Chebyshev coefficients to the values at the extrema of the last polynomial, and back.
@@ -60,7 +63,7 @@ class Polynomials:
 
 
 def interval_budget(system: System, is_reciprocal: bool) -> float:
-    """How many intervals take as long as the system's eigenvalue problem; 0 if that is the better way."""
+    """How many intervals may be tried before the system's eigenvalue problem; 0 if that is quicker."""
     dynamics = system.dynamics
     n, m = dynamics.order, len(system.D)
     if n < SMALL_ORDER or not dynamics.modal:
@@ -69,7 +72,7 @@ def interval_budget(system: System, is_reciprocal: bool) -> float:
     # Both times are fitted to measurements, and only their ratio counts.
     eigenvalues = (0.4 if is_reciprocal else 2.5) * n**3 + 300 * n**2
     interval = 5000 + 150 * poles + (500 + 3 * poles + 5 * m) * m**2
-    return eigenvalues / interval if eigenvalues / interval > 2 * poles else 0.0
+    return PATIENCE * eigenvalues / interval if eigenvalues / interval > 2 * poles else 0.0
 
 
 class Intervals:

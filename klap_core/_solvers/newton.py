@@ -15,11 +15,21 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
-from .._linalg.arrays import EPS, Array, frobenius, hermitian, is_definite, largest, nonzero, times
+from .._linalg.arrays import (
+    EPS,
+    Array,
+    block_diagonal,
+    frobenius,
+    hermitian,
+    is_definite,
+    largest,
+    nonzero,
+    times,
+)
 from .._linalg.dynamics import replicated
 from .._linalg.matrix_equations import input_normal
 from .._linalg.tolerances import ERROR_BOUND, SAFE_CONDITION, SIGN_TOL, SOLVED_TOL
-from .central_path import SHORTEST_STEP, corrector_aim, gap_after, rescaled, steepest
+from .central_path import SHORTEST_STEP, corrector_aim, diagonal, gap_after, rescaled, steepest
 from .problem import Problem, Step
 
 # Each step goes this share of the way to the boundary of the semidefinite cone.
@@ -48,7 +58,7 @@ class KypMatrix:
         self.ports = len(self.port_scale)
         S, T = (selector @ ports for selector in kind.selectors(m))
         self.B, self.S = B @ T, np.hstack([np.zeros((m, n)), S])
-        signals = la.block_diag(R, T)
+        signals = block_diagonal(R, T)
         self.K = replicated(problem.K, problem.copies) @ signals
         self.scaling = problem.metric.scaling
         self.directions = problem.metric.directions
@@ -142,7 +152,7 @@ class AdjointSpace:
 
     def inner(self, E: Array, G: Array, W: Array) -> Array:
         """<Z, W> for each Z of the basis."""
-        return self.real(2 * np.sum(G * times(W, E)[:, self.owner], axis=0))
+        return self.real(2 * (G * (W @ E)[:, self.owner]).sum(axis=0))
 
     def real(self, values: Array) -> Array:
         """Real coordinates along the last axis, for values that are linear in the complex basis."""
@@ -160,7 +170,12 @@ class AdjointSpace:
             sums.append(crossed)
         plus = sums[1] + sums[0]
         minus = sums[1][:k, :k] - sums[0][:k, :k]
-        return np.block([[plus.real, plus[:k].imag.T], [plus[:k].imag, minus.real]])
+        gram = np.empty((self.size, self.size))
+        gram[: len(own), : len(own)] = plus.real
+        gram[len(own) :, : len(own)] = plus[:k].imag
+        gram[: len(own), len(own) :] = plus[:k].imag.T
+        gram[len(own) :, len(own) :] = minus.real
+        return gram
 
 
 def newton_unknowns(problem: Problem) -> int:
@@ -184,7 +199,7 @@ def newton(problem: Problem, distance: float) -> Iterator[Step]:
         yield Step("Newton", change, feasible, path.lower_bound(rounding))
         if feasible and path.lam @ path.lam < rounding:
             return  # the duality gap that is left is rounding
-        predictor = path.direction(system, np.zeros_like(W), 1.0)
+        predictor = path.direction(system, None, 1.0)
         corrector = path.direction(system, path.corrector_aim(predictor), STEP_SHARE)
         if not path.advance(corrector):
             return
@@ -217,6 +232,7 @@ class _CentralPath:
         e = space.E[:, space.owner]
         products = (kyp.S @ e)[:, None] * (kyp.K @ space.G) + (kyp.S @ space.G)[:, None] * (kyp.K @ e)
         self.to_theta = space.real(2 * kyp.back(products.transpose(2, 0, 1)).reshape(len(space.owner), -1).T)
+        self.t0 = space.inner(space.E, space.G, kyp.W0)
         self.curvature = self.to_theta.T @ self.to_theta
 
         self.Z, mu = kyp.start(distance)
@@ -233,7 +249,7 @@ class _CentralPath:
         solve = _factorised(space.gram(*scaled) + self.curvature)
         if solve is None:
             return None
-        return _NewtonSystem(scaled, space.inner(space.E, space.G, self.kyp.W(self.theta)), solve)
+        return _NewtonSystem(scaled, self.t0 + self.theta.ravel() @ self.to_theta, solve)
 
     def projected(self, system: _NewtonSystem) -> tuple[Array, Array]:
         """θ̂ and Ŵ of method (25). If Ŵ is definite, θ̂ is passive."""
@@ -251,11 +267,11 @@ class _CentralPath:
         """Method (20)."""
         return max(-float(np.vdot(self.kyp.W0, self.Z)) - 2 * rounding, 0.0) / nonzero(frobenius(self.theta))
 
-    def direction(self, system: _NewtonSystem, aim: Array, share: float) -> _Direction:
-        """Solve method (22) for the aim R. The length is this share of the way to the boundary, or 1."""
-        xi = system.solve(self.space.inner(*system.scaled, aim) - system.t)
+    def direction(self, system: _NewtonSystem, aim: Array | None, share: float) -> _Direction:
+        """Solve method (22) for the aim R, or 0. The length is this share of the way to the edge, or 1."""
+        xi = system.solve(-system.t if aim is None else self.space.inner(*system.scaled, aim) - system.t)
         dZ = self.space.matrix(*system.scaled, xi)
-        dW = aim - np.diag(self.lam) - dZ
+        dW = (0 if aim is None else aim) - diagonal(self.lam) - dZ
         return _Direction(xi, dW, dZ, share / max(share, steepest(self.lam, dW), steepest(self.lam, dZ)))
 
     def corrector_aim(self, predictor: _Direction) -> Array:

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from support.models import acc, passive_model, random_model
 from support.reference import gramian, h2, response
 
+from klap_core._linalg import threads
 from klap_core._linalg.dynamics import Dynamics, System
 from klap_core._linalg.frequencies import quadrature
 from klap_core._linalg.matrix_equations import (
@@ -104,3 +105,12 @@ def test_quadrature_gives_the_h2_norm():
     omega, weights = quadrature(la.eigvals(A), 0, np.inf, chained=False)
     squares = np.sum(np.abs(response((A, B, C, 0 * D), 1j * omega)) ** 2, axis=(1, 2))
     assert np.sqrt(squares @ weights / np.pi) == pytest.approx(h2(A, B, C), rel=1e-8)
+
+
+def test_pieces_of_a_stack_give_the_same_result(monkeypatch):
+    stack = np.random.default_rng(0).normal(size=(7, 60, 60))
+    with threads.one_thread():
+        monkeypatch.setattr("klap_core._linalg.threads._pools.width", 3)
+        found = threads.matrix_by_matrix(np.linalg.eigh, stack)
+        for part, expected in zip(found, np.linalg.eigh(stack), strict=True):
+            assert_allclose(part, expected, atol=1e-11)
