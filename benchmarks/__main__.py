@@ -10,8 +10,6 @@ from . import report, scoring, tasks
 from .entries import OURS, SUITES
 from .measure import measure, unit
 
-# Below this order a Schur form is all call overhead, so smaller models use the unit of this one.
-SMALLEST_UNIT = 120
 # The default is stopped after this many units.
 OWN_UNITS = 100
 # A rival gets at least this many times our time (10 if not listed), so that a time-out proves the ratio.
@@ -42,8 +40,7 @@ def run(task: tasks.Task, args: argparse.Namespace) -> Iterator[report.Row]:
     if not optimum:
         print(f"skipped {task.name}: it is passive")
         return
-    shape, ours = task.model[1].shape, 0.0
-    schur = unit(shape[0] if shape[0] >= 100 else SMALLEST_UNIT)
+    shape, ours, schur = task.shape, 0.0, unit()
     for entry in [OURS] if args.ours else SUITES[task.suite]:
         cap = max(
             args.cap,
@@ -74,19 +71,21 @@ def main() -> None:
     warnings.simplefilter("ignore")
     args.out.mkdir(parents=True, exist_ok=True)
     sources = [tasks.generated(), tasks.from_folder(args.folder) if args.folder else ()]
-    meshes = {"mesh-s-fits": "scattering", "mesh-y-fits": "immittance"}
-    sources += [tasks.many_ports(kind) for suite, kind in meshes.items() if suite in args.suite]
+    for letter, kind in (("s", "scattering"), ("y", "immittance")):
+        families = {f"mesh-{letter}-fits": tasks.many_ports, f"large-{letter}-fits": tasks.large_fits}
+        sources += [family(kind) for suite, family in families.items() if suite in args.suite]
     for task in chain(*sources):
         if task.suite in args.suite and (not args.model or task.name in args.model):
             first = len(rows)
             for row in run(task, args):
                 rows.append(row)
                 print(
-                    f"{task.suite:8}{task.name:22}{row.entry:18}{report.cell(row, rows[first])}", flush=True
+                    f"{task.suite:14}{task.name:22}{row.entry:18}{report.cell(row, rows[first])}", flush=True
                 )
             (args.out / "results.md").write_text(report.tables(rows), encoding="utf-8")
     report.plot(rows, args.out / "error_against_time.png")
-    report.plot_meshes(rows, args.out / "many_ports.png")
+    report.plot_sizes(rows, "mesh", args.out / "many_ports.png", poles=10, ports=8)
+    report.plot_sizes(rows, "large", args.out / "large_fits.png", poles=40, ports=4)
     print(f"The tables and the plots are in {args.out}.")
 
 

@@ -1,6 +1,6 @@
 """The contenders. Each does its imports and conversions, and returns the call that is timed.
 
-A call returns the new (C, D) in the task's own realisation, or a verdict in the "check" suite.
+A call returns the new (C, D) in the task's own realisation, a new fit, or a verdict in the "check" suite.
 """
 
 from collections.abc import Callable
@@ -64,7 +64,6 @@ def _vector_fitting(task: Task) -> Any:
     import skrf
     from skrf.vectorFitting import VectorFitting
 
-    assert task.fit is not None
     new = VectorFitting(None if task.data is None else skrf.Network(f=task.f, f_unit="hz", s=task.data))
     new.poles, new.residues = (
         task.fit.poles.copy(),
@@ -75,11 +74,8 @@ def _vector_fitting(task: Task) -> Any:
 
 
 def _of_residues(task: Task, residues: Any, constant: Any) -> Any:
-    assert task.fit is not None
     shape = task.fit.residues.shape
-    return replace(
-        task.fit, residues=residues.reshape(shape), constant=constant.reshape(shape[1:])
-    ).realisation()[2:4]
+    return replace(task.fit, residues=residues.reshape(shape), constant=constant.reshape(shape[1:]))
 
 
 def default_on_a_fit(task: Task, optimum: float, **options: Any) -> Call:
@@ -88,7 +84,12 @@ def default_on_a_fit(task: Task, optimum: float, **options: Any) -> Call:
     fit = _vector_fitting(task)
     if task.data is None:
         options.update(parameter_type="y", weight=klap_core.Samples(2 * np.pi * task.f))
-    return lambda: _output(klap_skrf.passivate(fit, full_output=True, **options)[1])
+
+    def call() -> Any:
+        passive = klap_skrf.passivate(fit, **options)
+        return _of_residues(task, passive.residues.T, passive.constant_coeff)
+
+    return call
 
 
 def scikit_rf(task: Task, optimum: float) -> Call:
@@ -105,7 +106,6 @@ def scikit_rf(task: Task, optimum: float) -> Call:
 def pyvectorfit(task: Task, optimum: float) -> Call:
     from pyvectorfit import PoleResidue, enforce_passivity
 
-    assert task.fit is not None
     model = PoleResidue(task.fit.poles, task.fit.residues, task.fit.constant)
 
     def call() -> Any:
@@ -143,6 +143,7 @@ SUITES: dict[str, dict[str, Callable[[Task, float], Call]]] = {
     },
     "mesh-s-fits": {OURS: default_on_a_fit, "scikit-rf": scikit_rf},
     "mesh-y-fits": {OURS: default_on_a_fit, "pyvectorfit": pyvectorfit},
+    "large-s-fits": {OURS: default_on_a_fit, "scikit-rf": scikit_rf},
+    "large-y-fits": {OURS: default_on_a_fit, "pyvectorfit": pyvectorfit},
     "check": {OURS: check, "control.ispassive": ispassive},
-    "scaling": {OURS: default},
 }

@@ -7,6 +7,7 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
@@ -42,9 +43,10 @@ def timed(call: Callable[[], Any]) -> tuple[float, Any]:
     return best, value
 
 
-def unit(n: int) -> float:
-    """Seconds for one real Schur form of order 2n on one thread."""
-    matrix = np.random.default_rng(1).standard_normal((2 * n, 2 * n))
+@cache
+def unit() -> float:
+    """Seconds for one real Schur form of order 1000 on one thread."""
+    matrix = np.random.default_rng(1).standard_normal((1000, 1000))
     with threadpool_limits(1):
         return timed(lambda: la.schur(matrix))[0]
 

@@ -16,8 +16,9 @@ TITLES = {
     "y-fits": "Y fits, symmetrised: RMS change on the samples",
     "mesh-s-fits": "Many ports, S: RMS error against the data",
     "mesh-y-fits": "Many ports, Y: RMS change on the samples",
+    "large-s-fits": "Large fits, S: RMS change on the samples",
+    "large-y-fits": "Large fits, Y: RMS change on the samples",
     "check": "The passivity check",
-    "scaling": "Scaling",
 }
 MARKERS = "osD^vP*X<>"
 PACKAGES = ("numpy", "scipy", "slycot", "cvxpy", "clarabel", "scs", "scikit-rf", "pyvectorfit", "control")
@@ -88,7 +89,7 @@ def tables(rows: list[Row]) -> str:
         for ours in chosen:
             same = {row.entry: row for row in rows if (row.suite, row.task) == (suite, ours.task)}
             cells = [cell(same[entry], ours) if entry in same else "" for entry in entries]
-            units = f"{ours.seconds / ours.unit:.1f}" if ours.seconds else ""
+            units = f"{ours.seconds / ours.unit:.2g}" if ours.seconds else ""
             lines.append(
                 f"| {ours.task} | {ours.shape[0]} × {ours.shape[1]} | {units} | {' | '.join(cells)} |"
             )
@@ -100,9 +101,7 @@ def plot(rows: list[Row], path: Path) -> None:
     import matplotlib.pyplot as plt
 
     ours = {(row.suite, row.task): row.seconds for row in rows if row.entry == OURS}
-    done = [
-        row for row in rows if row.error is not None and row.suite != "scaling" and ours[row.suite, row.task]
-    ]
+    done = [row for row in rows if row.error is not None and ours[row.suite, row.task]]
     figure, ax = plt.subplots(figsize=(8.5, 4.8), layout="constrained")
     for number, entry in enumerate(dict.fromkeys(row.entry for row in done)):
         mine, color = [row for row in done if row.entry == entry], f"C{number}"
@@ -125,34 +124,37 @@ def plot(rows: list[Row], path: Path) -> None:
     figure.savefig(path, dpi=110)
 
 
-def plot_meshes(rows: list[Row], path: Path) -> None:
-    """Time and memory of the many-port suites, against the ports and against the poles."""
+def plot_sizes(rows: list[Row], family: str, path: Path, poles: int, ports: int) -> None:
+    """Time and memory of a family's suites, against the ports at these poles and the poles at these ports."""
     import matplotlib.pyplot as plt
 
-    rows = [row for row in rows if row.suite.startswith("mesh") and row.megabytes is not None]
+    rows = sorted((r for r in rows if r.suite.startswith(family) and r.seconds), key=lambda r: r.shape)
     figure, axes = plt.subplots(2, 2, figsize=(9, 6), layout="constrained", sharex="col", sharey="row")
-    for number, (suite, entry) in enumerate(dict.fromkeys((row.suite, row.entry) for row in rows)):
-        mine, color = (
-            sorted((r for r in rows if (r.suite, r.entry) == (suite, entry)), key=lambda r: r.shape),
-            f"C{number}",
-        )
-        by_ports = [(row.shape[1], row) for row in mine if row.task.startswith("10 poles")]
-        by_poles = [(row.shape[0] // row.shape[1], row) for row in mine if row.shape[1] == 8]
-        for column, points in enumerate((by_ports, by_poles)):
-            for ax, field in zip(axes[:, column], ("seconds", "megabytes"), strict=True):
-                x, y = [x for x, _ in points], [getattr(row, field) for _, row in points]
-                ax.plot(x, y, color=color, label=f"{entry}, {suite[5].upper()}" if ax is axes[0, 0] else None)
-                faces = [color if row.passive else "white" for _, row in points]
+    for column, (time_ax, memory_ax) in enumerate(axes.T):
+        sizes = [(row, row.shape[0] // row.shape[1], row.shape[1]) for row in rows]
+        points = [(m, row) for row, n, m in sizes if n == poles]
+        if column:
+            points = [(n, row) for row, n, m in sizes if m == ports]
+        for number, (suite, entry) in enumerate(sorted({(row.suite, row.entry) for row in rows})):
+            color, label = f"C{number}", None if column else f"{entry}, {suite.split('-')[1].upper()}"
+            mine = [(x, row) for x, row in points if (row.suite, row.entry) == (suite, entry)]
+            stopped = [(x, row.seconds) for x, row in mine if row.failure]
+            time_ax.scatter(*np.reshape(stopped, (-1, 2)).T, marker="^", color=color, alpha=0.5)
+            done = [(x, row) for x, row in mine if not row.failure]
+            for ax, field in ((time_ax, "seconds"), (memory_ax, "megabytes")):
+                x, y = [x for x, _ in done], [getattr(row, field) for _, row in done]
+                ax.plot(x, y, color=color, label=label if ax is time_ax else None)
+                faces = [color if row.passive else "white" for _, row in done]
                 ax.scatter(x, y, facecolors=faces, edgecolors=color, zorder=3)
-    for ax in axes.flat:
-        ax.set(xscale="log", yscale="log")
-        ax.grid(alpha=0.3)
-    for ax, ticks in zip(axes[1], ((4, 8, 16, 32, 64, 128), (6, 10, 20, 40, 60)), strict=True):
-        ax.set_xticks(ticks, map(str, ticks))
-        ax.set_xticks([], minor=True)
-    axes[0, 0].set(ylabel="seconds", title="Entries that finished; hollow: not passive")
-    axes[1, 0].set(ylabel="peak memory, MB", xlabel="ports, at 10 poles")
-    axes[1, 1].set(xlabel="poles, at 8 ports")
+                ax.set(xscale="log", yscale="log")
+                ax.grid(alpha=0.3)
+        ticks = sorted({x for x, _ in points})
+        memory_ax.set_xticks(ticks, map(str, ticks))
+        memory_ax.set_xticks([], minor=True)
+    axes[0, 0].set(ylabel="seconds")
+    axes[1, 0].set(ylabel="peak memory, MB", xlabel=f"ports, at {poles} poles")
+    axes[1, 1].set(xlabel=f"poles, at {ports} ports")
+    figure.suptitle("Hollow: not passive. Triangle: stopped unfinished at this time.", fontsize="medium")
     if rows:
-        figure.legend(loc="outside right upper")
+        figure.legend(loc="outside right center")
     figure.savefig(path, dpi=110)

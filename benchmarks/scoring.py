@@ -22,7 +22,7 @@ SCALING_TOL = 1e-3
 def optimum(task: Task) -> tuple[float, bool]:
     """A proven lower bound on the error, 0 if the model is passive; or, with False, the least error found."""
     weight = klap_core.Samples(2 * np.pi * task.f, task.data) if task.suite.endswith("fits") else None
-    tol = SCALING_TOL if task.suite.startswith(("scaling", "mesh")) else REFERENCE_TOL
+    tol = SCALING_TOL if task.suite.startswith(("large", "mesh")) else REFERENCE_TOL
     result = klap_core.passivate(*task.model, kind=task.kind, weight=weight, tol=tol)
     proven = result.gap <= SCALING_TOL
     return result.lower_bound if proven else result.error, proven
@@ -30,19 +30,16 @@ def optimum(task: Task) -> tuple[float, bool]:
 
 def score(task: Task, value: Any) -> tuple[float, bool]:
     """(error, passive)."""
+    if task.suite.endswith("fits"):
+        omega = 2 * np.pi * task.f
+        target = task.fit.at(omega) if task.data is None else task.data
+        error = float(np.linalg.norm(value.at(omega) - target) / np.sqrt(len(omega)))
+        return error, klap_core.check_passivity(value, kind=task.kind, tol=FORGIVEN).passive
     (A, B, C, _), (new_C, new_D) = task.model, value
     if not (np.isfinite(new_C).all() and np.isfinite(new_D).all()):
         return np.inf, False
     passive = klap_core.check_passivity(A, B, new_C, new_D, kind=task.kind, tol=FORGIVEN).passive
-    if not task.suite.endswith("fits"):
-        return h2(A, B, new_C - C), passive
-    assert task.fit is not None
-    omega = 2 * np.pi * task.f
-    target = task.fit.at(omega) if task.data is None else task.data
-    return float(
-        np.linalg.norm(task.fit._read_back((A, B, new_C, new_D), None).at(omega) - target)
-        / np.sqrt(len(omega))
-    ), passive
+    return h2(A, B, new_C - C), passive
 
 
 def h2(A: NDArray, B: NDArray, C: NDArray) -> float:

@@ -19,19 +19,28 @@ from .meshes import mesh_fit
 
 @dataclass(frozen=True)
 class Task:
-    """A model to passivate. A fit also has frequencies in Hz and, for S, the data there."""
+    """A model to passivate: its matrices, or a fit with frequencies in Hz and, for S, the data there."""
 
     name: str
     suite: str  # a key of entries.SUITES
-    model: tuple[NDArray, NDArray, NDArray, NDArray]
+    model: tuple[Any, ...]  # the positional arguments of `passivate`
     kind: str = "immittance"
-    fit: PoleResidue | None = None
     f: Any = None
     data: Any = None
 
+    @property
+    def fit(self) -> PoleResidue:
+        (fit,) = self.model
+        return fit
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The states and the ports."""
+        return self.model[1].shape if len(self.model) > 1 else (self.fit.order, len(self.fit.constant))
+
 
 def _of_fit(name: str, suite: str, fit: PoleResidue, kind: str, f: NDArray, data: Any = None) -> Task:
-    return Task(name, suite, fit.realisation(), kind, fit, f, data)
+    return Task(name, suite, (fit,), kind, f, data)
 
 
 def _fit_task(name: str, fit: PoleResidue, kind: str, f: NDArray, data: NDArray) -> Task:
@@ -73,18 +82,29 @@ def generated() -> Iterator[Task]:
         for suite in ("h2", "check"):
             yield Task(f"chain_bt{order}", suite, (np.array(A), np.array(B), np.array(C), np.array(D)))
     fit, f = synthetic_fit(50, 4)
-    yield _of_fit("synthetic_y", "h2", fit, "immittance", f)
+    yield Task("synthetic_y", "h2", fit.realisation())
     yield _fit_task("synthetic_y", fit, "immittance", f, fit.at(2 * np.pi * f))
     fit, f = synthetic_fit(50, 4, "scattering")
     noise = 1e-3 * np.random.default_rng(0).normal(size=(len(f), 4, 4, 2)) @ [1, 1j]
     yield _fit_task("synthetic_s", fit, "scattering", f, fit.at(2 * np.pi * f) + noise + noise.swapaxes(1, 2))
-    for poles, ports in [*((p, 4) for p in (50, 100, 200, 500)), (100, 2), (100, 8), (100, 16)]:
-        # A constant term of most of the worst violation leaves the few bands that a good fit has.
-        fit, f = synthetic_fit(poles, ports, floor=0)
-        deepest = -np.linalg.eigvalsh(fit.at(2 * np.pi * f).real).min()
-        fit = synthetic_fit(poles, ports, floor=0.6 * deepest)[0]
-        yield Task(f"{poles} poles, {ports} ports", "scaling", fit.realisation())
-    yield Task("100 poles, 16 ports, many bands", "scaling", synthetic_fit(100, 16)[0].realisation())
+
+
+def large_fits(kind: str) -> Iterator[Task]:
+    """Against the poles at four ports, and against the ports at forty poles."""
+    sizes = [
+        *((poles, 4) for poles in (40, 100, 200, 400, 600)),
+        *((40, m) for m in (8, 16, 32, 64, 128, 200)),
+    ]
+    for poles, ports in sizes:
+        name = f"{poles} poles, {ports} ports"
+        if kind == "scattering":
+            fit, f = synthetic_fit(poles, ports, kind)
+            yield _of_fit(name, "large-s-fits", fit, kind, f, fit.at(2 * np.pi * f))
+        else:
+            # A constant term of most of the worst violation leaves the few bands that a good fit has.
+            fit, f = synthetic_fit(poles, ports, floor=0)
+            deepest = -np.linalg.eigvalsh(fit.at(2 * np.pi * f).real).min()
+            yield _of_fit(name, "large-y-fits", synthetic_fit(poles, ports, floor=0.6 * deepest)[0], kind, f)
 
 
 def many_ports(kind: str) -> Iterator[Task]:
