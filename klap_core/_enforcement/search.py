@@ -36,7 +36,7 @@ from .task import Method, Task
 
 # A model that still fails the check goes these multiples of its violation further inside, in turn. The
 # later ones are for a check that differs from the optimiser's view by rounding.
-OVERSHOOTS = (1, 2, 64, np.inf)
+OVERSHOOTS = (1, 2, 64, 4096, np.inf)
 # A lower bound of this many times the model's own norm means that the constraints contradict each other.
 INFEASIBLE = 1e5
 # A model that is passive only to the tolerance can be a little nearer than the bound. One that is nearer by
@@ -306,7 +306,10 @@ class _Search:
             self.best, self.verified = X, Verified(parts, check, minima)
             return None
         self.problem.grid.add(minima.omega[minima.violating], self.problem.changed(X), self.problem.kind)
-        return Violations(minima.omega[minima.violating], minima.slack[minima.violating])
+        # The optimisers excuse the slack of a fixed value at every frequency, and the check has not.
+        return Violations(
+            minima.omega[minima.violating], minima.slack[minima.violating] + self.problem.fixed_slack
+        )
 
     def _verify_best(self, best: Array) -> None:
         """Verify the best change, or one a little further inside if that closes the gap too."""
@@ -330,10 +333,15 @@ class _Search:
             if (violations := self._verify(X)) is None:
                 return
             pulled = self._pulled_inside(X, violations, overshoot)
-            X = towards_passivity(self.problem, X) if pulled is None else pulled
-        if self._verify(X) is None:
-            return
-        if asked := self.task.requirements.in_words():
+            if pulled is None and (pulled := towards_passivity(self.problem, X)) is None:
+                break
+            X = pulled
+        else:
+            if self._verify(X) is None:
+                return
+        if self.monitor.interrupted:
+            cause = f"The search was cut short: {self.monitor.interrupted}."
+        elif asked := self.task.requirements.in_words():
             cause = f"There may be none with these poles that meets {asked}: try without."
         else:
             cause = "The realisation may be too ill-conditioned: balance it or reduce it, and try again."

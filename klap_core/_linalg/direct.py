@@ -63,10 +63,20 @@ def respond_by_poles(a: Array, b: Array, C: Array, points: Array) -> tuple[Array
     shifted = points[:, None] - np.diag(a)
     with np.errstate(all="ignore"):  # a point may fall on a pole
         inverse = 1 / (shifted - 1j * coupling) / (shifted + 1j * coupling)
-        x = (shifted * b + coupling * b[partner]) * inverse
-        G = times(C.reshape(-1, len(a)), x.T).T.reshape(len(points), *C.shape[:2])
+
+        def solve(right_sides: Array) -> Array:
+            return (shifted * right_sides + coupling * right_sides[..., partner]) * inverse
+
+        x = solve(b).T
+        rows = C.reshape(-1, len(a))
+        G = times(rows, x)
         terms = (np.abs(shifted * b) + np.abs(coupling * b[partner])) * np.abs(inverse)
-        return G, ROUNDING_FACTOR * EPS * (terms @ np.linalg.norm(C, axis=0).sum(axis=0))
+        rounding = ROUNDING_FACTOR * EPS * (terms @ np.linalg.norm(C, axis=0).sum(axis=0))
+        if needs_precision(G, rounding):
+            residual = accurate.residual(a, None, b[:, None], points, x[:, :, None])
+            high, low = accurate.product(rows, x)
+            G = high + (low + times(rows, solve(residual[:, :, 0].T).T))
+    return G.T.reshape(len(points), *C.shape[:2]), rounding
 
 
 def needs_precision(G: Array, rounding: Array) -> bool:

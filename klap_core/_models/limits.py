@@ -11,9 +11,13 @@ def check_order(order: int, max_order: int, copies: int = 1) -> None:
     """Refuse more states than `max_order`. Of a fit's copies one counts, unless the limit was lowered."""
     if not isinstance(max_order, numbers.Real) or not max_order >= 0:
         raise ValueError(f"max_order must be a number of states, not {max_order!r}.")
-    if max_order >= DEFAULT_MAX_ORDER:
-        order //= copies
-    if order > max_order:
+    if copies > 1 and max_order >= DEFAULT_MAX_ORDER:
+        if order // copies > max_order:
+            raise ModelError(
+                f"The fit has {order // copies} poles, more than max_order={max_order}. "
+                "Fit with fewer, or raise max_order."
+            )
+    elif order > max_order:
         raise ModelError(
             f"The model has {order} states, more than max_order={max_order}. The method is dense, with time "
             "cubic in the order: reduce the model first (balanced truncation, IRKA), or raise max_order."

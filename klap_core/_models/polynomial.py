@@ -53,6 +53,12 @@ def expanded(model: Model) -> tuple[Any, Array, Array, Array, Any]:
     return (*matrices, model.E) if model.proportional is None else with_powers(matrices, [model.proportional])
 
 
+def expanded_input(model: Model) -> Array:
+    """The B of those."""
+    m = len(model.D)
+    return model.B if model.proportional is None else np.vstack([model.B, np.eye(2 * m, m, -m)])
+
+
 def expanded_output(model: Model) -> Array:
     """The C of those."""
     return model.C if model.proportional is None else np.hstack([model.C, -model.proportional, 0 * model.D])

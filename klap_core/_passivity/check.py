@@ -187,6 +187,8 @@ class Check:
         points = None
         if budget := interval_budget(self.system, self.reciprocal):
             points = self._intervals.below(level, self.band, budget)
+            if points is None and level != self.level:
+                return False  # only the worst value is in doubt, and that is not worth dense matrices
         if points is None:
             # Every zero is used, however far from the axis, so no threshold on its real part can lose a band.
             zeros = self.zeros if level == self.level else popov_zeros(self.balanced, level, self.reciprocal)

@@ -2,7 +2,7 @@
 
 On a short interval G is a polynomial up to a known remainder: method (42) and (43). A Hermitian polynomial is
 definite on the whole interval if all its Bernstein coefficients are: method (44). An interval on which that
-shows nothing is halved. The work grows with the square of the poles, and no matrix of the states is formed.
+shows nothing is halved. No matrix of the states is formed.
 """
 
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ from .._linalg.frequencies import panels, span
 from .._linalg.threads import in_parallel
 from .kinds import IMMITTANCE, Kind
 
-# The Bernstein form of this degree amplifies rounding 184 times, which leaves room for a level of 1e-12.
+# The Bernstein form of this degree amplifies rounding 201 times, which leaves room for a level of 1e-12.
 DEGREE = 8
 # The first intervals are at most this many times as wide as their centres are far from the poles.
 WIDTH = 0.7
@@ -78,7 +78,7 @@ def interval_budget(system: System, is_reciprocal: bool) -> float:
 class Intervals:
     """The test for one stable system in diagonal form.
 
-    Rounding may hide a violation as deep as its own bound, but never one deeper than `most_rounding`.
+    A violation may go unseen if it is within the estimate of rounding, up to a depth of `most_rounding`.
     """
 
     def __init__(self, system: System, kind: Kind, most_rounding: float) -> None:
@@ -102,9 +102,11 @@ class Intervals:
             budget -= len(ends)
             if budget < 0:
                 break
-            is_above, is_below, has_low_end = self._classified(ends, is_tail, level)
+            is_above, is_below, has_low_end, is_blurred = self._classified(ends, is_tail, level)
             if halvings >= CROSSING_HALVINGS:
                 is_below |= has_low_end
+                if (is_blurred & ~is_above & ~is_below).any():
+                    break
             with np.errstate(divide="ignore"):
                 omega = np.where(is_tail[:, None], 1 / ends, ends)[is_below]
             found.append(omega[np.isfinite(omega)])
@@ -125,11 +127,16 @@ class Intervals:
         return ends, np.arange(len(ends)) >= len(edges) - 1
 
     def _classified(self, ends: Array, is_tail: Array, level: float) -> Array:
-        """Three rows: whether the slack is above the level on each interval, below it, or below at an end."""
+        """Whether the slack is above the level on each interval, below it, or below it at an end.
+
+        A fourth row tells where rounding outweighs the remainder, so that halving no longer helps.
+        """
 
         def classify(part: slice) -> Array:
             popov = self._popov(self._expanded(ends[part], is_tail[part]), level)
-            return _signs(popov, self.most_rounding)
+            return np.vstack(
+                [_signs(popov, self.most_rounding), popov.rounding - self.most_rounding > popov.remainder]
+            )
 
         entries = 4 * (DEGREE + 1) * (len(self.poles) + self.D.size)
         return np.hstack(in_parallel(classify, batches(len(ends), entries)))

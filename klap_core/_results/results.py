@@ -1,6 +1,7 @@
 """What `passivate` and `reduce_passive` return: only arrays, numbers and text, so that it pickles."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -12,11 +13,11 @@ from .._linalg.arrays import Array
 from .._linalg.bilinear import TimeBase
 from .._linalg.dynamics import System
 from .._linalg.frequencies import panels, span
-from .._linalg.memory import require
+from .._linalg.memory import STATE_MATRICES, require
 from .._linalg.threads import one_thread
 from .._linalg.tolerances import ROUNDING_LIMIT
 from .._models.model import Model, fit_model, validated
-from .._models.polynomial import expanded, expanded_output, expanded_storage
+from .._models.polynomial import expanded, expanded_input, expanded_output, expanded_storage
 from .._models.port_hamiltonian import PortHamiltonian
 from .._passivity.check import check_of
 from .._passivity.energy import port_hamiltonian
@@ -104,6 +105,8 @@ class PassivationResult:
     _factors: tuple[Any, Array, Array, Any] | None = field(default=None, kw_only=True)
     # For a fit, (a, b) of A = I ⊗ a and B = I ⊗ b. `_given` then has the given fit's a and b too.
     _copy: tuple[Array, Array] | None = field(default=None, kw_only=True)
+    # The matrices as they were verified, until X is computed: the caller may change the fields in place.
+    _verified: tuple[Any, ...] | None = field(default=None, kw_only=True)
 
     @classmethod
     def _of(cls, given: Model, passive: Model, **fields: Any) -> "PassivationResult":
@@ -115,11 +118,15 @@ class PassivationResult:
             fields["_given"] = *_one_copy(given), expanded_output(given), given.D
         else:
             fields.update(zip("ABCDE", expanded(passive), strict=True), _given=expanded(given)[:4])
+        if "X" not in fields:
+            fields["_verified"] = tuple(copy(fields.get(name)) for name in "ABCDE")
         vars(result).update(fields)
         return result
 
     def __replace__(self, **changes: Any) -> "PassivationResult":
         """A copy with other values in some fields. Unlike `dataclasses.replace` it computes nothing."""
+        if unknown := changes.keys() - self.__dataclass_fields__:
+            raise TypeError(f"A PassivationResult has no field {min(unknown)!r}.")
         result = object.__new__(type(self))
         vars(result).update(vars(self), **changes)
         return result
@@ -127,13 +134,21 @@ class PassivationResult:
     if not TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Any:
-            if name == "X" and "C" in vars(self):
-                vars(self)["X"] = _storage_of(self._fit or self._model, KINDS[self.kind])
+            if name == "X" and self._verified is not None:
+                A, B, C, D, E = self._verified
+                if self._copy is None:
+                    model = validated(A, B, C, D, E, self.dt, len(B))
+                else:
+                    model = self._fit_of(*self._copy, C, D)
+                vars(self).update(X=_storage_of(model, KINDS[self.kind]), _verified=None)
             elif name in ("A", "B", "E") and self._copy is not None:
                 vars(self)[name] = _matrix_of(self._fit_of(*self._copy, self.C, self.D), name)
             else:
                 raise AttributeError(f"'PassivationResult' object has no attribute {name!r}")
             return vars(self)[name]
+
+    def __dir__(self) -> list[str]:
+        return sorted({*super().__dir__(), *self.__dataclass_fields__})
 
     @property
     def _fit(self) -> Model | None:
@@ -203,14 +218,17 @@ def _one_copy(fit: Model) -> tuple[Array, Array]:
 
 def _matrix_of(fit: Model, name: str) -> Array | None:
     """A, B or E of a fit, with states for its term in s."""
-    if fit.proportional is None and name != "A":
-        return fit.B if name == "B" else None
+    if name == "B":
+        return expanded_input(fit)
+    if name == "E" and fit.proportional is None:
+        return None
     require(2 * 8 * fit.order**2, f"The dense {name} of a fit with {fit.order} states")
     return expanded(fit)["ABCDE".index(name)]
 
 
 def _storage_of(model: Model, kind: Kind) -> Array:
     """The storage function of a model that is known to be passive."""
+    require(STATE_MATRICES * 8 * model.order**2, f"The storage function X of {model.order} states")
     with one_thread():
         parts = split(model.dense(model.order))
         of_stable_part, defect = storage(check_of(parts, kind))

@@ -45,6 +45,8 @@ CLOSING = 0.02
 DEFICIENT_START = 100
 # A model that only has to be passive may be this share further away than the nearest.
 LOOSE_TOL = 0.25
+# Past the time limit it still gets this many steps, since there is nothing else to return.
+OVERDUE_STEPS = 20
 
 
 def auto(problem: Problem, L0: Array | None) -> Iterator[Step]:
@@ -61,8 +63,10 @@ def auto(problem: Problem, L0: Array | None) -> Iterator[Step]:
         yield step
         if _has_stalled(lagrangian, step.bound):
             break
-    yield from islice(interior(relaxation, lagrangian.theta), INTERIOR_STEPS)
-    yield from islice(rounds, LAST_ROUNDS)
+    has_arrived = yield from interior(relaxation, lagrangian.theta, INTERIOR_STEPS)
+    # At the end of the path only rounding is left. The multipliers can answer that with a wider clearance.
+    if not has_arrived or problem.grid.disagreements:
+        yield from islice(rounds, LAST_ROUNDS)
 
 
 def _is_small(relaxation: Relaxation) -> bool:
@@ -106,9 +110,9 @@ def _descend_from(problem: Problem, L0: Array) -> Iterator[Step]:
         yield from descend(problem, klap, L0, "start", Coordinates(np.linalg.inv(R.T), R.T))
 
 
-def towards_passivity(problem: Problem, change: Array) -> Array:
-    """A passive change near this one, by a loose projection; for when no line leads to a passive model."""
+def towards_passivity(problem: Problem, change: Array) -> Array | None:
+    """A passive change near this one, if a loose projection finds one; for when no line leads to any."""
     metric = replace(problem.metric, start=change)
     near = replace(problem, metric=metric, tol=LOOSE_TOL, deadline=np.inf)
-    steps = auto(replace(near, gain_limit=np.inf), None)
-    return next((metric.admissible(step.change) for step in steps if step.feasible), change)
+    steps = islice(auto(replace(near, gain_limit=np.inf), None), OVERDUE_STEPS if problem.overdue else None)
+    return next((metric.admissible(step.change) for step in steps if step.feasible), None)

@@ -45,7 +45,10 @@ def rescaled(lam: Array, dW: Array, dZ: Array, length: float) -> tuple[Array, Ar
     Returns None if rounding has ended the progress.
     """
     Lambda = diagonal(lam)
-    L = np.linalg.cholesky(Lambda + length * dW)
+    try:
+        L = np.linalg.cholesky(Lambda + length * dW)
+    except np.linalg.LinAlgError:
+        return None
     LZ = adjoint(L) @ (Lambda + length * dZ)
     squares, V = np.linalg.eigh(LZ @ L)
     if not (squares > 0).all():

@@ -5,7 +5,7 @@ times faster than at others, and neighbouring frequencies ask for almost the sam
 central path does not depend on either. In return each step factors a dense matrix.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,29 +28,29 @@ STEP_SHARE = 0.9
 # The path is followed until its gap is this share of what tol allows. The slack that is left there is the
 # clearance which makes the model passive between the frequencies.
 GAP_SHARE = 0.25
-# A step meets the equation of the multipliers to this share of ‖θ‖, within this many iterations.
-RESIDUAL_SHARE = 1e-3
+# A step meets the equation of the multipliers to this multiple of √tol·‖θ‖, within this many iterations.
+RESIDUAL_SHARE = 0.03
 MOST_ITERATIONS = 10
 PREDICTOR_ITERATIONS = 2
 # After this many full steps in a row at the end of the path, only rounding is left.
 IDLE_STEPS = 8
 
 
-def interior(relaxation: Relaxation, theta: Array) -> Iterator[Step]:
-    """Steps along the central path, from a θ that need not be passive."""
+def interior(relaxation: Relaxation, theta: Array, most_steps: int) -> Generator[Step, None, bool]:
+    """Steps along the central path, from a θ that need not be passive. Returns whether they arrived."""
     problem = relaxation.problem
     distance = START_INSIDE * relaxation.distance(theta)
     blocks = [_Block(constraint) for constraint in relaxation.constraints]
     mu = (START_MU * distance) ** 2
     idle = 0
-    while idle < IDLE_STEPS:
+    for _ in range(most_steps if mu else 0):
         relaxation.take_up_missed(theta)
         for block in blocks:
             block.extend(theta, mu, distance, relaxation.gain)
         count = sum(block.lam.size for block in blocks)
         solve = preconditioner(relaxation.face, [(b.constraint.samples.kappa, b.V) for b in blocks])
-        if solve is None or not mu:
-            return
+        if solve is None:
+            break
         system = _NewtonSystem(relaxation, blocks, theta, solve)
         least_gap = GAP_SHARE * problem.allowed_excess(problem.metric.change(theta))
         step = system.corrected(system.direction([0.0] * len(blocks), 1.0, PREDICTOR_ITERATIONS), least_gap)
@@ -61,7 +61,7 @@ def interior(relaxation: Relaxation, theta: Array) -> Iterator[Step]:
         if not length > SHORTEST_STEP or not all(
             block.advance(dW, dZ, length) for block, dW, dZ in zip(blocks, step.dW, step.dZ, strict=True)
         ):
-            return
+            break
         theta = theta + length * step.theta
         mu = sum(block.gap for block in blocks) / count
         distance = 0.0
@@ -69,6 +69,9 @@ def interior(relaxation: Relaxation, theta: Array) -> Iterator[Step]:
         yield relaxation.step("interior", theta, multipliers, bound, relaxation.sweep(theta))
         is_centred = length == 1 and mu * count < 2 * least_gap
         idle = idle + 1 if is_centred else 0
+        if idle == IDLE_STEPS:
+            return True
+    return False
 
 
 class _Block:
@@ -172,6 +175,7 @@ class _NewtonSystem:
         self, relaxation: Relaxation, blocks: list[_Block], theta: Array, solve: Callable[[Array], Array]
     ) -> None:
         self.project = relaxation.face.project
+        self.accuracy = RESIDUAL_SHARE * np.sqrt(relaxation.problem.tol)
         self.blocks = blocks
         self.theta = theta
         self.solve = solve
@@ -205,7 +209,7 @@ class _NewtonSystem:
             step = step + length * direction
             dW = [W + length * change for W, change in zip(dW, changes, strict=True)]
             residual = residual - length * image
-            if frobenius(residual) <= RESIDUAL_SHARE * frobenius(self.theta + step):
+            if frobenius(residual) <= self.accuracy * frobenius(self.theta + step):
                 break
         dZ = [aim - diagonal(block.lam) - W for block, aim, W in zip(blocks, aims, dW, strict=True)]
         primal, dual = (max(map(steepest, (block.lam for block in blocks), d)) for d in (dW, dZ))

@@ -30,7 +30,7 @@ class HistoryRecord:
     error: float
     """The error of this step's model."""
     lower_bound: float
-    """The best lower bound so far."""
+    """The best lower bound so far. If the norm is regularised, it is for models like this step's."""
     passive: bool
     """Whether the optimiser holds this step's model to be passive. Only the one returned is verified."""
 

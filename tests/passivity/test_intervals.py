@@ -1,5 +1,7 @@
 """The test by intervals: its expansion against direct values, and its verdicts against planted ones."""
 
+from fractions import Fraction
+
 import numpy as np
 import pytest
 from numpy.polynomial.chebyshev import chebval
@@ -92,3 +94,28 @@ def test_other_models_with_a_diagonal_form_use_intervals_too(monkeypatch):
     poles = 1j * np.arange(1, 151) - 0.2
     model = PoleResidue(poles, np.full((150, 1, 1), 0.1), [[0.1]]).realisation()
     assert check_passivity(*in_basis(model, basis(np.random.default_rng(0), 300))).passive
+
+
+def cancelling(centre, width, ports=1):
+    """Three close real poles with huge residues, whose sum is about -centre/(s + centre)³."""
+    residues = -centre * np.array([1, -2, 1])[:, None, None] / (2 * (centre * width) ** 2) * np.eye(ports)
+    return -centre * np.array([1 - width, 1, 1 + width]), residues
+
+
+def test_a_worst_value_that_rounding_blurs_needs_no_dense_matrices(monkeypatch):
+    monkeypatch.setattr(check, "popov_zeros", pytest.fail)
+    poles, residues = cancelling(1, 1e-4, 8)
+    poles = np.r_[poles, 1j * np.linspace(1, 9, 30) - 0.2]
+    residues = np.r_[residues, np.full((30, 1, 1), 1e-3) * np.eye(8)]
+    report = check_passivity(PoleResidue(poles, residues, np.eye(8) / 2))
+    assert report.worst == pytest.approx(-1, abs=0.02)
+
+
+@pytest.mark.parametrize("centre", [1.1875, 2.1875])
+def test_a_fit_whose_terms_cancel_is_evaluated_in_twice_the_precision(centre):
+    poles, residues = cancelling(centre, 1e-5)
+    model = model_of((PoleResidue(poles, residues),), 0, 5000)
+    exact = sum(
+        Fraction(r) / (Fraction(1, 2) - Fraction(p)) for p, r in zip(poles, residues.ravel(), strict=True)
+    )
+    assert model.respond(np.array([0.5 + 0j]))[0].item() == pytest.approx(float(exact), rel=1e-11)

@@ -87,3 +87,16 @@ def test_only_the_poles_count_towards_max_order():
     assert passivate(fit).error == 0
     with pytest.raises(ModelError, match="max_order=40"):
         passivate(random_fit(0, 8, 4)[0], max_order=40)
+
+
+@pytest.mark.parametrize("is_fit", [True, False])
+def test_the_storage_function_is_that_of_the_verified_model(is_fit):
+    model = (wide_fit(3, 2),) if is_fit else wide_fit(3, 2).realisation()
+    result, edited = passivate(*model), passivate(*model)
+    edited.C[:] *= 50
+    assert_array_equal(edited.X, result.X)
+
+
+def test_too_many_poles_are_called_poles():
+    with pytest.raises(ModelError, match="5002 poles"):
+        passivate(PoleResidue(1j * np.arange(1, 2502) - 1, np.ones((2501, 2, 2))))
