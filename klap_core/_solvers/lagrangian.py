@@ -21,7 +21,7 @@ from .relaxation import Relaxation, Sweep, touching
 # σ is in units in which θ moves each slack at the rate 1, so that one round alone cuts a violation σ-fold.
 FIRST_SIGMA = 10
 # It grows by the first factor after a round of at most QUICK_STEPS, and else by the second. A larger σ makes
-# Newton's steps harder, so it falls by the third if they did not converge, or were slow with no violation.
+# Newton's steps harder, so it falls by the third if they did not converge, or if no violation is left.
 QUICK_GROWTH = 4
 SLOW_GROWTH = 2.5
 SHRINKING = 2
@@ -71,6 +71,8 @@ class Lagrangian:
         self.accuracy = LOOSEST_GRADIENT
         self.most_steps = NEWTON_STEPS
         self.failures = 0
+        self.best_bound = 0.0
+        self.is_exacting = False  # whether the accuracy is all that tol needs
         self._disagreements = 0
         if self.theta.size <= FEW_UNKNOWNS:
             self.sigma *= QUICK_GROWTH**2
@@ -186,16 +188,11 @@ class Lagrangian:
     def _adapt(self, bound: float, count: int, sweep: Sweep) -> None:
         """Set σ, the clearance and the accuracy for the next round."""
         violated = bool(len(sweep.violations.omega))
-        if not violated and count <= QUICK_STEPS:
-            self.clearance_share /= 2  # the search would have ended, had the clearance not cost too much
-        if count > self.most_steps:
-            self.failures += 1
-        if count > self.most_steps and self.failures >= FAILED_ROUNDS and self.most_steps < MOST_NEWTON_STEPS:
-            self.most_steps *= 2
-        elif count > self.most_steps or (not violated and count > QUICK_STEPS):
-            self.sigma = max(self.sigma / SHRINKING, FIRST_SIGMA)
-        else:
-            self.sigma *= QUICK_GROWTH if count <= QUICK_STEPS else SLOW_GROWTH
+        self.best_bound = max(self.best_bound, bound)
+        # A passive model that does not end the search has too wide a clearance, or too weak a bound.
+        if not violated and self.is_exacting:
+            self.clearance_share /= 2
+        self._adapt_sigma(count, violated)
         length = frobenius(self.theta)
         passivity = self.relaxation.passivity
         if not length:
@@ -206,7 +203,22 @@ class Lagrangian:
         if price:
             self.clearance_radius = max(self.clearance_share * allowed / price, self.least_radius)
         needed = min(np.sqrt(allowed) / length / 2, LOOSEST_GRADIENT)
-        self.accuracy = float(np.clip(np.sqrt(abs(1 - bound / length)), needed, LOOSEST_GRADIENT))
+        gap = abs(1 - self.best_bound / length) if violated else 0.0
+        self.accuracy = float(np.clip(np.sqrt(gap), needed, LOOSEST_GRADIENT))
+        self.is_exacting = self.accuracy == needed
+
+    def _adapt_sigma(self, count: int, violated: bool) -> None:
+        """After a round of this many steps. Every rise makes the steps harder, and the bound less sharp."""
+        has_failed = count > self.most_steps
+        self.failures += has_failed
+        if self.relaxation.passivity.stiffen(self.theta) and count > QUICK_STEPS:
+            return
+        if violated and has_failed and self.failures >= FAILED_ROUNDS and self.most_steps < MOST_NEWTON_STEPS:
+            self.most_steps *= 2
+        elif has_failed or not violated:
+            self.sigma = max(self.sigma / SHRINKING, FIRST_SIGMA)
+        else:
+            self.sigma *= QUICK_GROWTH if count <= QUICK_STEPS else SLOW_GROWTH
 
 
 def bound_near(problem: Problem, change: Array) -> float:
