@@ -2,9 +2,9 @@
 
 import control
 
-from ._functions import check_passivity, passivate, passivity_indices, reduce_passive
+from ._functions import check_passivity, fit_passive, passivate, passivity_indices, reduce_passive
 
-__all__ = ["check_passivity", "passivate", "passivity_indices", "reduce_passive"]
+__all__ = ["check_passivity", "fit_passive", "passivate", "passivity_indices", "reduce_passive"]
 
 if not hasattr(control, "passivate"):
     control.passivate = passivate

@@ -5,7 +5,7 @@ from typing import Any
 import control
 import numpy as np
 
-from klap_core import ModelError, PassivationResult, Rational, ReductionResult, Samples
+from klap_core import FitResult, ModelError, PassivationResult, Rational, ReductionResult, Samples
 
 
 def matrices(sys: Any) -> tuple[Any, Any, Any, Any, Any]:
@@ -16,7 +16,7 @@ def matrices(sys: Any) -> tuple[Any, Any, Any, Any, Any]:
         return _rational(sys).realisation()
     way_out = ""
     if isinstance(sys, control.FrequencyResponseData):
-        way_out = " Fit a model to the data first, for example with scikit-rf's VectorFitting."
+        way_out = " Fit a model to the data with klap_control.fit_passive."
     elif isinstance(sys, control.NonlinearIOSystem):
         way_out = " Linearize it first."
     raise TypeError(f"Expected a StateSpace or a TransferFunction, not {type(sys).__name__}.{way_out}")
@@ -29,8 +29,9 @@ def samples(data: Any) -> Samples:
             "Keep only the inputs and outputs that form ports."
         )
     values = data.frdata if hasattr(data, "frdata") else data.fresp  # the name before python-control 0.10.2
-    # G + G* and the gain of a real system are even in the frequency.
-    return Samples(np.abs(data.omega), np.moveaxis(values, 2, 0))
+    values = np.moveaxis(values, 2, 0)
+    # A real system has the conjugate value at the opposite frequency.
+    return Samples(np.abs(data.omega), np.where(data.omega[:, None, None] < 0, values.conj(), values))
 
 
 def _rational(sys: Any) -> Rational:
@@ -87,3 +88,9 @@ def reduced_like(sys: Any, result: ReductionResult) -> Any:
     model = result.A, result.B, result.C, result.D
     labels = _labels_of(sys, "reduced")
     return _shown_like(sys, control.StateSpace(*model, sys.dt, remove_useless_states=False, **labels))
+
+
+def fitted_like(data: Any, result: FitResult) -> Any:
+    """The fit as a StateSpace, with the labels of the data's inputs and outputs."""
+    model = result.A, result.B, result.C, result.D
+    return control.StateSpace(*model, 0, remove_useless_states=False, **_labels_of(data, "fitted"))

@@ -7,18 +7,27 @@ import control
 from typing_extensions import Unpack
 
 import klap_core
-from klap_core import PassivationResult, PassivityIndices, PassivityReport, ReductionResult
+from klap_core import (
+    FitResult,
+    ModelError,
+    PassivationResult,
+    PassivityIndices,
+    PassivityReport,
+    ReductionResult,
+)
 from klap_core.adapters import (
     CheckOptions,
+    FitOptions,
     IndexOptions,
     Options,
     ReduceOptions,
+    fit_as,
     passivate_as,
     reduce_as,
     takes,
 )
 
-from ._convert import like, matrices, reduced_like, samples
+from ._convert import fitted_like, like, matrices, reduced_like, samples
 
 
 @overload
@@ -52,6 +61,37 @@ def passivate(sys: Any, *, full_output: bool = False, **options: Unpack[Options]
     """
     passive, result = passivate_as(matrices(sys), partial(like, sys), matrices, dt=sys.dt, **options)
     return (passive, result) if full_output else passive
+
+
+@overload
+def fit_passive(frd: Any, *, full_output: Literal[False] = False, **options: Unpack[FitOptions]) -> Any: ...
+@overload
+def fit_passive(
+    frd: Any, *, full_output: Literal[True], **options: Unpack[FitOptions]
+) -> tuple[Any, FitResult]: ...
+@takes(FitOptions)
+def fit_passive(frd: Any, *, full_output: bool = False, **options: Unpack[FitOptions]) -> Any:
+    """Fit a passive system to a frequency response. The poles and their number are chosen for you.
+
+    Parameters
+    ----------
+    frd : FrequencyResponseData
+        A square response in continuous time. Each sample of an immittance is weighted by the inverse of its
+        norm, unless you give weights.
+    full_output : bool
+        Also return the `FitResult`, with the errors against the data and a plot.
+
+    Returns
+    -------
+    StateSpace
+        With a copy of the poles for each input. With `full_output`, the pair ``(sys, result)``.
+    """
+    if not isinstance(frd, control.FrequencyResponseData):
+        raise TypeError(f"Expected FrequencyResponseData, not {type(frd).__name__}.")
+    if frd.isdtime(strict=True):
+        raise ModelError("The data are of a system in discrete time, but the fit is in continuous time.")
+    fitted, result = fit_as(samples(frd), partial(fitted_like, frd), matrices, is_proper=True, **options)
+    return (fitted, result) if full_output else fitted
 
 
 @overload

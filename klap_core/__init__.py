@@ -1,7 +1,8 @@
 """The nearest passive model, with proof: KLAP on plain arrays.
 
-`passivate` finds it, `check_passivity` tells whether one is needed, and `reduce_passive` finds one of a lower
-order. The packages klap_pymor, klap_control and klap_skrf offer them for pyMOR, python-control and scikit-rf.
+`passivate` finds it, `check_passivity` tells whether one is needed, `reduce_passive` finds one of a lower
+order, and `fit_passive` fits one to samples.
+The packages klap_pymor, klap_control and klap_skrf offer them for pyMOR, python-control and scikit-rf.
 """
 
 from typing import TYPE_CHECKING
@@ -10,6 +11,7 @@ from ._lazy import on_demand
 
 if TYPE_CHECKING:
     from ._api.check import check_passivity, passivity_indices
+    from ._api.fit import fit_passive
     from ._api.passivate import passivate
     from ._api.reduce import reduce_passive
     from ._errors import ModelError, PassivationError, PassivationWarning
@@ -18,6 +20,7 @@ if TYPE_CHECKING:
     from ._models.port_hamiltonian import PortHamiltonian
     from ._norms.weights import Band, Filter, Gramian, Samples, TimeWindow
     from ._passivity.indices import PassivityIndices
+    from ._results.fit_result import FitResult
     from ._results.report import PassivityReport
     from ._results.results import PassivationResult, ReductionResult
     from ._solvers.monitor import HistoryRecord
@@ -26,6 +29,7 @@ else:
         globals(),
         {
             "._api.check": ["check_passivity", "passivity_indices"],
+            "._api.fit": ["fit_passive"],
             "._api.passivate": ["passivate"],
             "._api.reduce": ["reduce_passive"],
             "._errors": ["ModelError", "PassivationError", "PassivationWarning"],
@@ -34,6 +38,7 @@ else:
             "._models.port_hamiltonian": ["PortHamiltonian"],
             "._norms.weights": ["Band", "Filter", "Gramian", "Samples", "TimeWindow"],
             "._passivity.indices": ["PassivityIndices"],
+            "._results.fit_result": ["FitResult"],
             "._results.report": ["PassivityReport"],
             "._results.results": ["PassivationResult", "ReductionResult"],
             "._solvers.monitor": ["HistoryRecord"],
@@ -45,6 +50,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Band",
     "Filter",
+    "FitResult",
     "Gramian",
     "HistoryRecord",
     "ModelError",
@@ -60,6 +66,7 @@ __all__ = [
     "Samples",
     "TimeWindow",
     "check_passivity",
+    "fit_passive",
     "passivate",
     "passivity_indices",
     "reduce_passive",

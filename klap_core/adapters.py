@@ -5,8 +5,17 @@ from typing import TYPE_CHECKING
 from ._lazy import on_demand
 
 if TYPE_CHECKING:
+    from ._api.fit import fit_as
     from ._api.helpers import at_frequency, require_bytes, require_size, same_transfer_function
-    from ._api.options import CheckOptions, IndexOptions, Options, ReduceOptions, option_flags, takes
+    from ._api.options import (
+        CheckOptions,
+        FitOptions,
+        IndexOptions,
+        Options,
+        ReduceOptions,
+        option_flags,
+        takes,
+    )
     from ._api.passivate import passivate_as
     from ._api.reduce import reduce_as
     from ._errors import warn
@@ -16,8 +25,10 @@ else:
     __getattr__, __dir__ = on_demand(
         globals(),
         {
+            "._api.fit": ["fit_as"],
             "._api.helpers": ["at_frequency", "require_bytes", "require_size", "same_transfer_function"],
             "._api.options": [
+                "FitOptions",
                 "CheckOptions",
                 "IndexOptions",
                 "Options",
@@ -35,12 +46,14 @@ else:
 
 __all__ = [
     "CheckOptions",
+    "FitOptions",
     "Improper",
     "IndexOptions",
     "LargeModel",
     "Options",
     "ReduceOptions",
     "at_frequency",
+    "fit_as",
     "option_flags",
     "passivate_as",
     "reduce_as",

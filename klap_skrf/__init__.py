@@ -5,6 +5,7 @@ from importlib.util import find_spec
 if find_spec("skrf") is None:
     raise ModuleNotFoundError('klap_skrf needs scikit-rf: pip install "klap-passivation[skrf]"', name="skrf")
 
-from ._functions import check_passivity, passivate
+from ._functions import check_passivity, fit_passive, passivate
+from ._spice import write_spice
 
-__all__ = ["check_passivity", "passivate"]
+__all__ = ["check_passivity", "fit_passive", "passivate", "write_spice"]

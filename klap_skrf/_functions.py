@@ -1,13 +1,22 @@
-"""`passivate` and `check_passivity` for scikit-rf's vector fits."""
+"""The core's functions for scikit-rf's networks and vector fits."""
 
 from typing import Any, Literal, overload
 
 from skrf import Network
+from skrf.vectorFitting import VectorFitting
 from typing_extensions import Unpack
 
 import klap_core
-from klap_core import ModelError, PassivationError, PassivationResult, PassivityReport, PoleResidue, Samples
-from klap_core.adapters import CheckOptions, Options, passivate_as, takes, warn
+from klap_core import (
+    FitResult,
+    ModelError,
+    PassivationError,
+    PassivationResult,
+    PassivityReport,
+    PoleResidue,
+    Samples,
+)
+from klap_core.adapters import CheckOptions, FitOptions, Options, fit_as, passivate_as, takes, warn
 
 from ._convert import PARAMETER_TYPES, as_model, like, matches_dc, pole_residue, samples
 from ._warnings import warn_of_hertz
@@ -89,6 +98,58 @@ def _keeping_dc(fit: Any, model: PoleResidue, options: Options) -> tuple[Any, Pa
     return passive, result
 
 
+@overload
+def fit_passive(
+    network: Any,
+    parameter_type: str = "s",
+    *,
+    full_output: Literal[False] = False,
+    **options: Unpack[FitOptions],
+) -> Any: ...
+@overload
+def fit_passive(
+    network: Any, parameter_type: str = "s", *, full_output: Literal[True], **options: Unpack[FitOptions]
+) -> tuple[Any, FitResult]: ...
+@takes(FitOptions, without=("kind",), unit="Hz")
+def fit_passive(
+    network: Any, parameter_type: str = "s", *, full_output: bool = False, **options: Unpack[FitOptions]
+) -> Any:
+    """Fit a passive model to a network's data. The poles and their number are chosen for you.
+
+    Parameters
+    ----------
+    network : skrf.Network
+        The data. It is not modified.
+    parameter_type : {"s", "y", "z"}
+        What to fit. Each sample of Y or Z is weighted by the inverse of its norm, unless you give weights.
+    full_output : bool
+        Also return the `FitResult`, with the errors against the data and a plot.
+
+    Returns
+    -------
+    skrf.VectorFitting
+        A passive fit on this network. With `full_output`, the pair ``(fit, result)``.
+
+    Warns
+    -----
+    PassivationWarning
+        If the target is missed. The message names the likely cause.
+    """
+    if not isinstance(network, Network):
+        raise TypeError(f"Expected a scikit-rf Network, not {type(network).__name__}.")
+    options["kind"] = _kind(parameter_type, options)
+    options.setdefault("unit", "Hz")
+    omega, data = samples(network, parameter_type)
+    warn_of_hertz(options.get("weight"), omega)
+    fit, result = fit_as(
+        Samples(omega, data),
+        lambda result: like(VectorFitting(network), result.fit),
+        lambda new: (as_model(new),),
+        **options,
+    )
+    return (fit, result) if full_output else fit
+
+
 @takes(CheckOptions, without=("kind",), unit="Hz")
 def check_passivity(fit: Any, parameter_type: str = "s", **options: Unpack[CheckOptions]) -> PassivityReport:
     """Tell whether a fit of S, Y or Z is passive, or a network's samples are, and where not.
@@ -120,7 +181,9 @@ def _check_samples(network: Any, parameter_type: str, options: CheckOptions) -> 
     return check_passivity(stored, band=options.get("band"), unit=options["unit"]) or report
 
 
-def _kind(parameter_type: str, options: Options | CheckOptions) -> Literal["immittance", "scattering"]:
+def _kind(
+    parameter_type: str, options: Options | CheckOptions | FitOptions
+) -> Literal["immittance", "scattering"]:
     if "kind" in options:
         raise TypeError("The kind follows from parameter_type, so there is no option 'kind' here.")
     if not isinstance(parameter_type, str) or parameter_type.lower() not in PARAMETER_TYPES:

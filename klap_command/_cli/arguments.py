@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from klap_core import __version__
-from klap_core.adapters import CheckOptions, Options, ReduceOptions, option_flags
+from klap_core.adapters import CheckOptions, FitOptions, Options, ReduceOptions, option_flags
 
 OPTIONS = {"check": CheckOptions, "passivate": Options, "reduce": ReduceOptions}
 # The defaults of these depend on the file.
@@ -67,10 +67,14 @@ def _for_passivate(command: argparse.ArgumentParser) -> None:
     text = "the .mat or .npz file to write, or for Touchstone data a SPICE subcircuit such as part.sp"
     add("-o", "--output", type=Path, required=True, metavar="OUT", help=text)
     add("--order", type=int, help="the number of poles to fit Touchstone data with (default: automatic)")
+    text = "for Touchstone data, stop adding poles at this relative error (default: once they no longer pay)"
+    add("--target-error", type=float, metavar="ERROR", help=text)
+    add("--reference-pin", action="store_true", help="give the subcircuit a pin in place of node 0")
+    add("--no-noise", action="store_true", help="leave the thermal noise out of the subcircuit")
     text = "keep the nearest passive DC value"
     add("--nearest-dc", dest="preserve_dc", action="store_const", const="nearest", help=text)
     weights = command.add_mutually_exclusive_group()
-    _add_band(weights, "measure the change in this band")
+    _add_band(weights, "measure the change, or fit the data, in this band")
     weights.add_argument(
         "--time-window", type=float, nargs=2, metavar=("START", "STOP"), help="or in this time window"
     )
@@ -108,7 +112,9 @@ def as_flags(message: str) -> str:
     message = message.replace('preserve_dc="nearest"', "--nearest-dc").replace(
         "preserve_dc=False", "--no-preserve-dc"
     )
-    names = "|".join(name for options in OPTIONS.values() for name in options.__annotations__ if "_" in name)
+    names = "|".join(
+        name for options in (*OPTIONS.values(), FitOptions) for name in options.__annotations__ if "_" in name
+    )
     message = re.sub(rf'\b(unstable|kind|method|{names})=(?:"(\w+)"|True)', r"\1=\2", message)
     message = re.sub(r"\b(unstable|kind|method)=(\w+)", r"--\1 \2", message)
     return re.sub(rf"\b({names})\b(=(?![\w]))?", lambda name: f"--{name[1].replace('_', '-')}", message)

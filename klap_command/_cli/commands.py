@@ -1,7 +1,6 @@
 """What each command does with a model file, and with Touchstone data."""
 
 import argparse
-import warnings
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -11,27 +10,25 @@ from klap_core import (
     Band,
     ModelError,
     PoleResidue,
-    Samples,
     TimeWindow,
     check_passivity,
     passivate,
     passivity_indices,
     reduce_passive,
 )
-from klap_core.adapters import at_frequency
+from klap_core.adapters import FitOptions, at_frequency, warn
 
 from .._formats.entries import FileError
 from .._formats.touchstone import SUFFIX
-from .._formats.writing import SPICE_SUFFIXES, variables_of, write_spice, write_variables
+from .._formats.writing import SPICE_SUFFIXES, variables_of, write_variables
 from .._variables.search import StoredModel
 from .arguments import options_of
 
 # The indices cost about ten checks, so past this order they must be asked for.
 INDEXED_ORDER = 300
-# scikit-rf's automatic fit starts from nine poles, and needs about twice as many samples.
-AUTOMATIC_SAMPLES = 20
 # Data with three or four digits can be active by this much through rounding alone.
 FEW_DIGITS = 1e-3
+FIT_FIELDS = ("poles", "rms_error", "worst_error", "worst_omega", "worst_entry", "target_met", "dc_source")
 
 
 @dataclass(frozen=True)
@@ -62,9 +59,10 @@ def on_model(args: argparse.Namespace, stored: StoredModel) -> Answer:
             *stored.matrices, order=args.order, dt=stored.dt, weight=weight_of(args), **options
         )
         given = None
-    elif args.order is not None:
+    elif args.order is not None or args.target_error is not None:
+        flag = "--target-error" if args.order is None else "--order"
         raise FileError(
-            "--order is for fitting Touchstone data. To lower the order of a model, use klap reduce."
+            f"{flag} is for fitting Touchstone data. To lower the order of a model, use klap reduce."
         )
     else:
         result = passivate(*stored.matrices, dt=stored.dt, weight=weight_of(args), **options)
@@ -139,49 +137,43 @@ def on_network(args: argparse.Namespace, network: Any) -> Answer:
             return Answer(report, [hint])
         return Answer(report)
 
-    fit = _fitted(network, args.order)
-    if args.band:
-        inside = (network.frequency.w >= args.band[0]) & (network.frequency.w <= args.band[1])
-        if not inside.any():
-            raise FileError("No sample lies in the band, which is in rad/s.")
-        options["weight"] = Samples(network.frequency.w[inside], network.s[inside])
-    elif args.time_window:
-        options["weight"] = weight_of(args)
-    passive, result = klap_skrf.passivate(fit, full_output=True, **options)
-    before, after = (float(each.get_rms_error()) for each in (fit, passive))
-    poles = result.C.shape[1] // network.nports
-    lines = [f"RMS error against the data, at order {poles}: {before:.4g} before, {after:.4g} after."]
-    fields: dict[str, Any] = {"poles": poles, "error_before": before, "error_after": after}
-    if args.output.suffix.lower() in SPICE_SUFFIXES:
-        fields["subcircuit"] = write_spice(args.output, passive, SUFFIX.sub("", args.file.name))
-        lines.append(f"The subcircuit is named {fields['subcircuit']}.")
-    else:
-        m = network.nports
-        given = PoleResidue(fit.poles, fit.residues.T.reshape(-1, m, m), fit.constant_coeff.reshape(m, m))
-        marks = {"scattering": 1.0, "z0": network.z0[0].real}
-        write_variables(args.output, variables_of(result, given, args.output, "dt") | marks)
-    return Answer(result, lines, fields)
+    return _fit(args, network, options)
 
 
-def _fitted(network: Any, order: int | None) -> Any:
-    """scikit-rf's vector fit of the Network with `order` poles, or with as many as it chooses."""
-    from skrf.vectorFitting import VectorFitting
+def _fit(args: argparse.Namespace, network: Any, options: dict[str, Any]) -> Answer:
+    """Fit a passive model to the Network, and write it."""
+    import klap_skrf
 
     most = len(np.unique(network.f)) - 1
-    if most < 2:
-        raise FileError("A fit needs at least three frequencies.")
-    if order is not None and not 1 <= order <= most:
-        raise FileError(f"--order must be from 1 to {most} for these data, not {order}.")
-    fit = VectorFitting(network)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # that the fit is not passive, above all
-            if order is None and most >= AUTOMATIC_SAMPLES:
-                fit.auto_fit()
-            else:
-                order = order or most // 2
-                real = 1 if order % 2 else 2
-                fit.vector_fit(real, (order - real) // 2)
-    except (np.linalg.LinAlgError, ValueError, IndexError) as error:
-        raise ModelError(f"scikit-rf could not fit the data ({error}). Try another --order.") from None
-    return fit
+    if args.order is not None and most > 1 and not 1 <= args.order <= most:
+        raise FileError(f"--order must be from 1 to {most} for these data, not {args.order}.")
+    if args.method == "paper":
+        raise FileError("The paper's algorithm does not cover the scattering kind. Leave out --method paper.")
+    idle = {
+        "--time-window": args.time_window,
+        "--preserve-feedthrough": args.preserve_feedthrough,
+        "--move-poles": args.move_poles,
+        "--add-poles": args.add_poles and args.order is None,
+    }
+    for flag in filter(idle.get, idle):
+        warn(f"{flag} has no effect on Touchstone data, for which the fit chooses all of the model.")
+    fit, result = klap_skrf.fit_passive(
+        network,
+        full_output=True,
+        order=args.order and args.order + args.add_poles,
+        target_error=args.target_error,
+        weight=args.band and Band(*args.band),
+        dc=False if args.preserve_dc is False else None,
+        **{name: value for name, value in options.items() if name in FitOptions.__annotations__},
+    )
+    fields = {name: getattr(result, name) for name in FIT_FIELDS}
+    fields |= {"error_before": result.unconstrained_error, "error_after": result.rms_error * network.nports}
+    if args.output.suffix.lower() not in SPICE_SUFFIXES:
+        marks = {"scattering": 1.0, "z0": network.z0[0].real}
+        write_variables(args.output, variables_of(result, result.fit, args.output, "dt") | marks)
+        return Answer(result, [], fields)
+    name = SUFFIX.sub("", args.file.name)
+    name = klap_skrf.write_spice(
+        fit, args.output, name=name, reference_pin=args.reference_pin, noise=not args.no_noise
+    )
+    return Answer(result, [f"The subcircuit is named {name}."], fields | {"subcircuit": name})

@@ -86,6 +86,9 @@ def _check_targets(args: argparse.Namespace, is_network: bool) -> None:
             raise FileError(
                 "A SPICE subcircuit is written only from Touchstone data. Write a .mat or .npz file."
             )
+        is_spice = args.output.suffix.lower() in SPICE_SUFFIXES
+        if args.command == "passivate" and (args.reference_pin or args.no_noise) and not is_spice:
+            raise FileError("--reference-pin and --no-noise are for a SPICE subcircuit, such as part.sp.")
         if same_file(args.output, args.file) and not args.force:
             raise FileError("The output would replace the input. Give it another name, or pass --force.")
         suffixes = SPICE_SUFFIXES + MODEL_SUFFIXES if is_network else MODEL_SUFFIXES

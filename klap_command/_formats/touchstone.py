@@ -64,11 +64,33 @@ def read_network(path: Path) -> tuple[Any, list[str]]:
             f"The Touchstone file is damaged or cut short, or its name gives the wrong ports ({error})."
         ) from None
     _require_whole(network, text)
+    notices = _name_mixed_modes(network, text)
     if not network.z0.imag.any() and (network.z0 == network.z0[0]).all():
-        return network, []
+        return network, notices
     network.renormalize(REFERENCE)
-    return network, [
+    referred = (
         f"The port impedances are complex or vary with frequency, so S is referred to {REFERENCE} ohms."
+    )
+    return network, [*notices, referred]
+
+
+def _name_mixed_modes(network: Any, text: str) -> list[str]:
+    """Name each port as the file does, with a notice if scikit-rf has put them in another order.
+
+    It puts a pair's differential mode at its lower terminal, and its common mode at the other.
+    """
+    if not (line := re.search(r"(?im)^\[mixed-mode order\](.*)$", text)):
+        return []
+
+    def place(label: str) -> int:
+        return (max if label[0] == "C" else min)(map(int, label[1:].split(",")))
+
+    labels = line[1].upper().split()
+    network.port_names = sorted(labels, key=place)
+    if list(network.port_names) == labels:
+        return []
+    return [
+        f"The ports are taken in the order {' '.join(network.port_names)}, not the file's {' '.join(labels)}."
     ]
 
 

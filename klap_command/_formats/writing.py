@@ -1,7 +1,6 @@
 """Writing files so that a failure leaves whatever was there."""
 
 import os
-import re
 import secrets
 import shutil
 import tempfile
@@ -21,8 +20,6 @@ from .entries import FileError
 
 MODEL_SUFFIXES = (".mat", ".npz")
 SPICE_SUFFIXES = (".sp", ".cir", ".lib")
-# Simulators take names of at least this length.
-LONGEST_NAME = 60
 PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 
 
@@ -102,17 +99,6 @@ def write_variables(path: Path, variables: dict[str, Any]) -> None:
             np.savez(file, **variables)
         else:
             scipy.io.savemat(file, variables)
-
-
-def write_spice(path: Path, fit: Any, name: str) -> str:
-    """Returns the subcircuit's name: one token of letters, digits and underscores, whatever `name` was."""
-    token = re.sub(r"[^A-Za-z0-9_]", "_", name)[:LONGEST_NAME]
-    token = token if token[:1].isalpha() else f"s_{token}"
-    with tempfile.TemporaryDirectory() as folder, replacing(path) as file:
-        draft = Path(folder, "model.sp")
-        fit.write_spice_subcircuit_s(str(draft), token)
-        file.write(draft.read_bytes())
-    return token
 
 
 def write_plot(path: Path, outcome: Any) -> None:

@@ -190,6 +190,35 @@ _Progress = Annotated[
 ]
 
 
+_EntryWeights = Annotated[
+    ArrayLike | Literal["ports", "relative"] | None,
+    Option(
+        None,
+        'array_like, "ports" or "relative", optional',
+        "Weigh each entry of G: by its two ports' own sizes, or by its own. With an m × m array w, the "
+        'squared norm is the sum of ``w_ij² ‖ΔG_ij‖²``. ``"ports"`` is ``1/sqrt(‖G_ii‖ ‖G_jj‖)``, so '
+        'that units do not matter, and ``"relative"`` is ``1/‖G_ij‖``, capped at 80 dB.',
+        _entry_weights,
+        str,
+    ),
+]
+
+
+_Margin = Annotated[
+    float | None,
+    Option(
+        None,
+        "float, optional",
+        "Be strictly passive, by this share of the peak gain. That is ``‖G‖ ≤ 1 - margin``, or "
+        "``G + G* ≥ margin`` times the peak gain. Where a fixed D is too small for that, such as 0, "
+        "the margin falls off as 1/ω² past the poles. By default the model is only as far inside as "
+        "`tol` pays for, which covers rounding.",
+        _share,
+        float,
+    ),
+]
+
+
 class CheckOptions(TypedDict, total=False):
     """The keyword options of `check_passivity`, for ``**options: Unpack[CheckOptions]``."""
 
@@ -231,18 +260,7 @@ class Options(TypedDict, total=False):
             _weight,
         ),
     ]
-    entry_weights: Annotated[
-        ArrayLike | Literal["ports", "relative"] | None,
-        Option(
-            None,
-            'array_like, "ports" or "relative", optional',
-            "Weigh each entry of G: by its two ports' own sizes, or by its own. With an m × m array w, the "
-            'squared norm is the sum of ``w_ij² ‖ΔG_ij‖²``. ``"ports"`` is ``1/sqrt(‖G_ii‖ ‖G_jj‖)``, so '
-            'that units do not matter, and ``"relative"`` is ``1/‖G_ij‖``, capped at 80 dB.',
-            _entry_weights,
-            str,
-        ),
-    ]
+    entry_weights: _EntryWeights
     preserve_dc: Annotated[
         bool | Literal["nearest"] | None,
         Option(
@@ -254,19 +272,7 @@ class Options(TypedDict, total=False):
         ),
     ]
     preserve_feedthrough: _PreserveFeedthrough
-    margin: Annotated[
-        float | None,
-        Option(
-            None,
-            "float, optional",
-            "Be strictly passive, by this share of the peak gain. That is ``‖G‖ ≤ 1 - margin``, or "
-            "``G + G* ≥ margin`` times the peak gain. Where a fixed D is too small for that, such as 0, "
-            "the margin falls off as 1/ω² past the poles. By default the model is only as far inside as "
-            "`tol` pays for, which covers rounding.",
-            _share,
-            float,
-        ),
-    ]
+    margin: _Margin
     move_poles: Annotated[
         bool | None,
         Option(False, "bool", "Let a fit's poles move, to lower the passive fit's error.", _switch, bool),
@@ -349,6 +355,64 @@ class ReduceOptions(TypedDict, total=False):
     max_order: Annotated[
         int, Option(DEFAULT_MAX_ORDER, "int", "Refuse a dense model with more states than this.", flag=int)
     ]
+    callback: _Callback
+    progress: _Progress
+    unit: _Unit
+
+
+class FitOptions(TypedDict, total=False):
+    """The keyword options of `fit_passive`, for ``**options: Unpack[FitOptions]``."""
+
+    kind: _Kind
+    target_error: Annotated[
+        float | None,
+        Option(
+            None,
+            "float, optional",
+            "For data, stop adding poles once the passive fit has this relative error. By default they are "
+            "added for as long as they pay, and a relative error above 0.01 gets a warning.",
+            _positive_share,
+            float,
+        ),
+    ]
+    order: Annotated[
+        int | None,
+        Option(None, "int, optional", "The number of poles, of which a pair counts as two.", _count),
+    ]
+    dc: Annotated[
+        ArrayLike | None,
+        Option(
+            None,
+            "array_like or False, optional",
+            "The value at 0 Hz, which the fit then has. By default it is that of a sample at 0 Hz, or is "
+            "extrapolated if the data start near it. With False it is free.",
+        ),
+    ]
+    weight: Annotated[
+        Weight | None,
+        Option(
+            None,
+            "Band, Filter or Samples, optional",
+            "A band to which the fit is restricted, a scalar filter whose gain weights each sample, or "
+            "Samples at the same frequencies whose weights are used.",
+            _weight,
+        ),
+    ]
+    entry_weights: _EntryWeights
+    margin: _Margin
+    tol: Annotated[
+        float,
+        Option(
+            1e-3,
+            "float",
+            "Prove the residues to be within this share of the best for their poles.",
+            _positive_share,
+            float,
+        ),
+    ]
+    maxiter: _MaxIter
+    time_limit: _TimeLimit
+    max_order: Annotated[int, Option(DEFAULT_MAX_ORDER, "int", "Use at most this many poles.", _count, int)]
     callback: _Callback
     progress: _Progress
     unit: _Unit

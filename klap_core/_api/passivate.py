@@ -135,7 +135,7 @@ def passivate_as(
         # One copy of a fit's poles is enough, unless the method or the weight tells the inputs apart.
         prepare = given.dense if method.uses_factor or norm.mixes_inputs else given.decomposable
         prepared = symmetrised(prepare(options["max_order"]))
-        prepared, norm = _weighted(prepared, norm, options["entry_weights"], requirements)
+        prepared, norm = weighted(prepared, norm, options["entry_weights"], requirements)
         task = task_of(prepared, requirements, norm, method)
         monitor.keep_time_to_verify()
         solution = solve(task, method, monitor)
@@ -194,7 +194,7 @@ def _pole_freedom(
     return PoleFreedom(fit, bool(options["move_poles"]), options["add_poles"])
 
 
-def _weighted(model: Model, norm: Norm, entry_weights: Any, requirements: Requirements) -> tuple[Model, Norm]:
+def weighted(model: Model, norm: Norm, entry_weights: Any, requirements: Requirements) -> tuple[Model, Norm]:
     """Add the entry weights to the norm, and rescale the ports of an immittance so that they weigh alike.
 
     That changes neither passivity nor the storage function, and keeps the problem well conditioned. A margin

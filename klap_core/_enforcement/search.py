@@ -99,7 +99,9 @@ def solve(task: Task, method: Method, monitor: Monitor) -> Solution:
     monitor.show("checking")
     is_met = task.is_met()
     # A passive model may still come nearer: if its poles are new, or if a repair took it from its data.
-    may_gain = task.has_other_poles or (task.reference.repairs and task.norm.data is not None)
+    may_gain = (
+        method.refits or task.has_other_poles or (task.reference.repairs and task.norm.data is not None)
+    )
     if is_met and not may_gain:
         return Solution(task, Verified(task.parts, task.check, task.tighten.minima(task.check)))
     return _Search(task, method, monitor, is_met).run()
@@ -119,7 +121,7 @@ class _Search:
             raise ModelError("The weight is zero on this model's response, so it cannot measure a change.")
         # The error that rounding the model's own coefficients makes.
         terms = task.changes.own * np.linalg.norm(self.objective.exact.F, axis=-1)
-        self.rounding = ROUNDING_FACTOR * EPS * frobenius(terms)
+        self.rounding = max(ROUNDING_FACTOR * EPS * frobenius(terms), method.negligible)
         self.symmetric = task.changes.kept.reciprocal or self._has_reciprocal_optimum()
         # The cheapest change that is thought to be passive.
         self.best: Array | None = np.zeros_like(task.changes.own) if is_met else None

@@ -50,6 +50,8 @@ class Method:
     tol: float
     is_paper: bool = False
     L0: Array | None = None  # n × m, in the caller's coordinates
+    refits: bool = False  # whether a model that is passive already is to come nearer to its data too
+    negligible: float = 0.0  # an error that is too small to be worth a bound
 
     @property
     def uses_factor(self) -> bool:

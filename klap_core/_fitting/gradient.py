@@ -30,7 +30,7 @@ def terms(poles: Array, omega: Array, power: int = 1) -> Array:
     return np.hstack([up + down * is_pair, 1j * (up - down)[:, is_pair]])
 
 
-def _as_residues(poles: Array, coefficients: Array) -> Array:
+def as_residues(poles: Array, coefficients: Array) -> Array:
     """One complex number for each pole, from the real coefficients of its one or two `terms`."""
     residues = coefficients[: len(poles)] + 0j
     residues[poles.imag != 0] += 1j * coefficients[len(poles) :]
@@ -45,7 +45,7 @@ def refitted(fit: PoleResidue, poles: Array) -> PoleResidue:
     coefficients = least_squares(basis, wanted)
     dc = basis[0].real / np.sum(np.abs(basis) ** 2, axis=0)
     coefficients += np.outer(dc / (dc @ basis[0].real), (wanted[0] - basis[0] @ coefficients).real)
-    residues = _as_residues(poles, coefficients).reshape(len(poles), *fit.constant.shape)
+    residues = as_residues(poles, coefficients).reshape(len(poles), *fit.constant.shape)
     if fit.reciprocal:
         residues = (residues + residues.swapaxes(1, 2)) / 2
     return PoleResidue(poles, residues, fit.constant)
@@ -118,7 +118,7 @@ class Optimum:
         """An estimate, for each of these poles, of how much adding it lowers the squared error."""
         gradients, gramian = self._beyond_basis(terms(poles, self._nodes[0]))
         each = np.sum(gradients**2, axis=1) / np.maximum(np.diag(gramian), EPS**2 * largest(gramian))
-        found = _as_residues(poles, each)
+        found = as_residues(poles, each)
         return found.real + found.imag
 
     def best_new_pole(self, may_be_pair: bool) -> complex:
@@ -162,9 +162,9 @@ def parameters(poles: Array) -> Array:
 
 def with_parameters(poles: Array, x: Array) -> Array:
     """Every x gives stable poles, and pairs stay pairs."""
-    sizes = _as_residues(poles, np.exp(x))
+    sizes = as_residues(poles, np.exp(x))
     moved = -sizes.real + 1j * np.sign(poles.imag) * sizes.imag
-    return np.where(_as_residues(poles, (x != parameters(poles)) * 1.0) != 0, moved, poles)
+    return np.where(as_residues(poles, (x != parameters(poles)) * 1.0) != 0, moved, poles)
 
 
 def added(first: PoleResidue, second: PoleResidue) -> PoleResidue:

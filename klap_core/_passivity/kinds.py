@@ -33,6 +33,10 @@ class Kind(ABC):
     def nearest(self, D: Array, fixed: Array) -> Array:
         """The matrix nearest to D that its columns outside the projector `fixed` can make passive."""
 
+    def entry_name(self, row: int, column: int) -> str:
+        """Such as S21, counted from 1 as engineers do."""
+        return f"{'S' if self.constant else 'G'}{row + 1}{',' if max(row, column) > 8 else ''}{column + 1}"
+
     def scale(self, peak: float) -> float:
         """What a violation is relative to."""
         return self.constant or peak

@@ -13,6 +13,7 @@ from .._linalg.arrays import Array, largest
 from .._linalg.threads import one_thread
 from .._linalg.tolerances import DEFAULT_TOL
 from .._models.model import Model
+from .._models.pole_residue import PoleResidue
 from .._passivity.kinds import IMMITTANCE, Kind
 from .._passivity.structure import structure_of
 from .._units import Unit
@@ -28,6 +29,10 @@ NARROW = 1.1
 # The colours of the entries' errors span this range, and up to this many ports each has its number too.
 ENTRY_RANGE = (1e-5, 10.0)
 LABELLED_PORTS = 3
+# A fit is drawn at this many points for each sample, on a log axis if their median is this factor
+# below the last.
+BETWEEN = 4
+LOG_SWEEP = 5
 
 
 def plot_passivity(
@@ -98,9 +103,50 @@ def plot_reduction(
     return axes
 
 
-def _three_panels(ax: Axes | Sequence[Axes] | None) -> tuple[Axes, ...]:
+def plot_fit(
+    fit: PoleResidue,
+    omega: Array,
+    values: Array,
+    worst: tuple[int, int],
+    kind: Kind,
+    unit: Unit,
+    ax: Axes | Sequence[Axes] | None,
+) -> tuple[Axes, ...]:
+    """The model is drawn between the samples too, where a wild one would show."""
+    sizes = np.linalg.norm(values, axis=0)
+    diagonal = np.diag(np.diag(sizes))
+    largest_ones = (np.unravel_index(M.argmax(), M.shape) for M in (sizes - diagonal, diagonal))
+    entries = list(dict.fromkeys([worst, *((int(i), int(j)) for i, j in largest_ones)]))
+    axes = _three_panels(ax, len(entries))
+    order = np.argsort(omega)
+    omega, values = omega[order], values[order]
+    positive = omega[omega > 0]
+    is_log = np.median(positive) < positive[-1] / LOG_SWEEP
+    if is_log:
+        omega, values = positive, values[omega > 0]
+    fine = np.interp(np.arange(BETWEEN * (len(omega) - 1) + 1) / BETWEEN, np.arange(len(omega)), omega)
+    for panel, (i, j) in zip(axes, entries, strict=False):
+        entry = PoleResidue(fit.poles, fit.residues[:, i, j], fit.constant[i, j], fit.proportional[i, j])
+        model = entry.at(fine)[:, 0, 0]
+        curves = {
+            "data": (omega, values[:, i, j], BEFORE, 3),
+            "model": (fine, model, AFTER, 1),
+            "error": (omega, model[::BETWEEN] - values[:, i, j], "gray", 1),
+        }
+        for label, (where, curve, color, width) in curves.items():
+            with np.errstate(divide="ignore"):
+                panel.plot(
+                    where / unit.radians, 20 * np.log10(np.abs(curve)), label=label, color=color, lw=width
+                )
+        _frequency_axis(panel, omega, unit)
+        panel.set(xscale="log" if is_log else "linear", ylabel="dB", title=kind.entry_name(i, j))
+    axes[0].legend()
+    return axes
+
+
+def _three_panels(ax: Axes | Sequence[Axes] | None, count: int = 3) -> tuple[Axes, ...]:
     if ax is None:
-        ax = plt.subplots(1, 3, figsize=(14, 4), layout="constrained")[1]
+        ax = plt.subplots(1, count, figsize=(14 * count / 3, 4), layout="constrained")[1]
     axes = tuple(np.ravel(np.asarray(ax, object)))
     if not 1 <= len(axes) <= 3:
         raise ValueError(f"There are three panels, so give one to three axes, not {len(axes)}.")

@@ -29,6 +29,7 @@ from .findings import CURVE_RANGE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from typing_extensions import Self
 
 
 @dataclass
@@ -123,13 +124,18 @@ class PassivationResult:
         vars(result).update(fields)
         return result
 
-    def __replace__(self, **changes: Any) -> "PassivationResult":
-        """A copy with other values in some fields. Unlike `dataclasses.replace` it computes nothing."""
-        if unknown := changes.keys() - self.__dataclass_fields__:
-            raise TypeError(f"A PassivationResult has no field {min(unknown)!r}.")
-        result = object.__new__(type(self))
-        vars(result).update(vars(self), **changes)
+    @classmethod
+    def _from(cls, other: "PassivationResult", **changes: Any) -> "Self":
+        """A result of this class with the other's fields, and these. It computes nothing."""
+        if unknown := changes.keys() - cls.__dataclass_fields__:
+            raise TypeError(f"A {cls.__name__} has no field {min(unknown)!r}.")
+        result = object.__new__(cls)
+        vars(result).update(vars(other), **changes)
         return result
+
+    def __replace__(self, **changes: Any) -> "Self":
+        """A copy with other values in some fields. Unlike `dataclasses.replace` it computes nothing."""
+        return self._from(self, **changes)
 
     if not TYPE_CHECKING:
 

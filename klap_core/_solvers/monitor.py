@@ -25,8 +25,8 @@ class HistoryRecord:
     iteration: int
     """Counted from 1."""
     stage: str
-    """``"Newton"``, ``"multipliers"``, ``"interior"``, ``"start"``, ``"L-BFGS"``, ``"restart"`` or
-    ``"descent"``."""
+    """``"Newton"``, ``"multipliers"``, ``"interior"``, ``"start"``, ``"L-BFGS"``, ``"restart"``,
+    ``"descent"`` or ``"fit"``."""
     error: float
     """The error of this step's model."""
     lower_bound: float

@@ -60,7 +60,7 @@ def test_the_subcircuit_runs_and_has_the_printed_error(klap):
 
 def test_the_default_fit_and_a_model_file(klap):
     NETWORK.write_touchstone("part.s2p")
-    assert "before" in klap("passivate part.s2p -o part.mat")[1]
+    assert klap("passivate part.s2p -o part.mat")[1].startswith("The RMS error for each entry")
     code, out, _ = klap("check part.mat")
     assert (code, "scattering" in out) == (0, True)
 
@@ -131,3 +131,29 @@ def test_what_scikit_rf_alone_would_misread(klap, case):
 def test_a_second_sweep_is_not_taken_for_noise(klap):
     Path("part.s2p").write_text(f"# GHz S RI R 50\n{ROWS}{ROWS.replace('.2', '1.5')}")
     refused(klap("check part.s2p"), "do not rise")
+
+
+def test_mixed_modes_are_named_in_the_subcircuit(klap):
+    row = " ".join(f"{0.1 * (i + 1) * (i == j)} 0" for i in range(4) for j in range(4))
+    Path("pair.ts").write_text(
+        "[Version] 2.0\n# GHz S RI R 50\n[Number of Ports] 4\n[Mixed-Mode Order] D1,2 D3,4 C1,2 C3,4\n"
+        "[Network Data]\n" + "".join(f"{k} {row}\n" for k in range(1, 6)) + "[End]"
+    )
+    code, _, err = klap("passivate pair.ts -o pair.sp")
+    assert (code, "order D1,2 C1,2 D3,4 C3,4" in err) == (0, True)
+    assert "* p2: port 2 (C1,2), common mode, 25 ohms" in Path("pair.sp").read_text()
+    assert "* p3: port 3 (D3,4), differential mode, 100 ohms" in Path("pair.sp").read_text()
+
+
+def test_the_flags_of_a_fit(klap):
+    NETWORK.write_touchstone("part.s2p")
+    outcome = json.loads(
+        klap("passivate part.s2p -o a.sp --target-error 0.01 --reference-pin --no-noise --json")[1]
+    )
+    assert outcome["target_met"]
+    assert outcome["relative_error"] <= 0.01
+    assert "p2 ref" in Path("a.sp").read_text()
+    assert "\nR" not in Path("a.sp").read_text()
+    code, _, err = klap("passivate part.s2p -o a.sp --order 2 --target-error 1e-6 --move-poles")
+    assert (code, "misses its target" in err, "--move-poles has no effect" in err) == (0, True, True)
+    refused(klap("passivate part.s2p -o a.mat --no-noise"), "SPICE")

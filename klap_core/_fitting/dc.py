@@ -1,0 +1,65 @@
+"""The value at 0 Hz of data that start just above it: method (52).
+
+A channel's phase may turn by half a circle from one sample to the next, so no polynomial can continue it. But
+its response is a sum of delays, and the first samples show which delays have power.
+"""
+
+import numpy as np
+
+from .._linalg.arrays import Array, frobenius, nonzero
+
+# The data start near DC if their first frequency is at most this many steps, and the steps vary by at most
+# this factor. A response that changes in size by more than that from the first sample on has a pole nearby.
+MOST_STEPS = 3
+EVEN = 1.5
+# This many samples are used, with this many delays for each, which may be early by this share of the longest.
+SAMPLES = 40
+DELAYS_PER_SAMPLE = 8
+EARLY = 0.05
+# The growth of the loss is read from this many.
+LOSS_SAMPLES = 8
+# The powers settle in this many rounds. This share of their sum stands for noise.
+ROUNDS = 10
+NOISE = 1e-9
+# An estimate is of no use if its standard error is above this share of the first sample.
+MOST_UNCERTAINTY = 0.1
+
+
+def extrapolated(omega: Array, values: Array) -> tuple[Array, float] | None:
+    """A real value for each column of `values` and the norm of their standard errors, or None."""
+    omega, values = omega[:SAMPLES], values[:SAMPLES]
+    steps = np.diff(omega)
+    sizes = np.linalg.norm(values[:2], axis=1)
+    if (
+        omega[0] > MOST_STEPS * steps[0]
+        or steps.max() > EVEN * steps.min()
+        or not sizes.max() < EVEN * sizes.min()
+    ):
+        return None
+    delays = np.linspace(-EARLY, 1 - EARLY, DELAYS_PER_SAMPLE * len(omega), endpoint=False)
+    phases = np.outer(omega, 2 * np.pi * delays / steps.max())
+    # Each number also has a term of its own, which takes up its noise, or all of it if it is wrong.
+    A = np.hstack([np.concatenate([np.cos(phases), -np.sin(phases)]), np.eye(2 * len(omega))])
+    # The skin effect lowers the response as √ω, and no sum of delays has that cusp. So it is divided out.
+    roots = np.sqrt(omega / omega[-1])
+    norms = np.maximum(np.linalg.norm(values, axis=1), NOISE * sizes[0])
+    slope = np.polyfit(roots[:LOSS_SAMPLES], np.log(norms[:LOSS_SAMPLES]), 1)[0]
+    level = values * np.exp(-np.clip(slope, -1, 0) * roots)[:, None]
+    x = np.concatenate([level.real, level.imag])
+    power = np.ones(A.shape[1])
+    for _ in range(
+        ROUNDS
+    ):  # the iterative adaptive approach of Yardibi, Li, Stoica, Xue and Baggeroer (2010)
+        filters = np.linalg.solve(_covariance(A, power), A)
+        power = np.sum((filters.T @ x) ** 2, axis=1) / np.sum(filters * A, axis=0) ** 2
+    covariance = _covariance(A, power)
+    power = power[: len(delays)]
+    crossed = A[:, : len(delays)] @ power
+    kriging = np.linalg.solve(covariance, crossed)
+    scale = np.sum(x * np.linalg.solve(covariance, x)) / len(x)
+    uncertainty = float(np.sqrt(scale * max(power.sum() - crossed @ kriging, NOISE * power.sum())))
+    return (kriging @ x, uncertainty) if uncertainty <= MOST_UNCERTAINTY * frobenius(values[0]) else None
+
+
+def _covariance(A: Array, power: Array) -> Array:
+    return (A * power) @ A.T + NOISE * nonzero(power.sum()) * np.eye(len(A))

@@ -1,0 +1,133 @@
+"""From the user's samples and weights to the data that are fitted. What cannot be fitted is refused here."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._errors import ModelError
+from .._linalg.arrays import Array, frobenius, frobenius_each, largest, nonzero
+from .._linalg.direct import respond
+from .._linalg.tolerances import DEFAULT_TOL, HALF_DIGITS
+from .._models.pole_residue import PoleResidue
+from .._norms.norm import Norm
+from .._norms.protocol import Weight
+from .._norms.weights import Band, Filter, Samples, real_array
+from .._passivity.kinds import IMMITTANCE, Kind
+from .dc import extrapolated
+from .relocation import Data
+
+FEWEST_SAMPLES = 3
+
+
+@dataclass(frozen=True)
+class FitProblem:
+    """The samples that count, in the norm in which the error is measured.
+
+    The search for poles sees `data`, whose weights are a factor for each sample times one for each entry.
+    """
+
+    omega: Array
+    values: Array
+    norm: Norm
+    data: Data
+    entry_weights: Array  # m × m; the values of `data` have them already
+    dc_source: str
+    exact_dc: Array | None
+
+    @property
+    def ports(self) -> int:
+        return self.norm.ports
+
+    @cached_property
+    def size(self) -> float:
+        return nonzero(frobenius(self.norm.outline.weighted(self.values)))
+
+    def distance(self, fit: PoleResidue) -> float:
+        return frobenius(self.norm.outline.weighted(fit.at(self.omega) - self.values))
+
+    def most_poles(self, order: int | None, max_order: int) -> int:
+        """The order if it is given and can be fitted; else the highest that may be tried."""
+        supported = len(self.data.omega) - 1
+        if order is not None and order > supported:
+            raise ModelError(f"order must be from 1 to {supported} for these data, not {order}.")
+        if (order or 1) > max_order:
+            raise ModelError(f"The order {order or 1} is more than max_order={max_order}.")
+        return order or min(supported, int(max_order))
+
+
+def fit_problem(
+    samples: Samples, kind: Kind, weight: Weight | None, entry_weights: Any, dc: Any, is_proper: bool
+) -> FitProblem:
+    if not isinstance(samples, Samples) or samples.values is None:
+        raise TypeError("Expected Samples with values, as in Samples(omega, values).")
+    samples = _weighted(samples, weight, kind)
+    omega, values = samples.omega, samples.values
+    assert values is not None
+    m = values.shape[1]
+    norm = Norm(samples, m, 0.0)
+    if entry_weights is not None:
+        norm = norm.with_entries(entry_weights, PoleResidue([], [], np.eye(m)).model(m))
+    entries = np.ones((1, m, m)) if norm.outline.entries is None else norm.outline.entries
+    of_entries = np.sqrt(np.mean(entries**2, axis=0))
+    of_samples = norm.outline.W[:, 0, 0] * frobenius_each(entries / of_entries) / m
+
+    # Repeated frequencies count as one sample, of their joint weight.
+    distinct, group = np.unique(omega, return_inverse=True)
+    squares = np.bincount(group, of_samples**2)
+    means = np.zeros((len(distinct), m * m), complex)
+    np.add.at(
+        means, group, (of_samples**2 / squares[group])[:, None] * (values * of_entries).reshape(-1, m * m)
+    )
+    if len(distinct) < FEWEST_SAMPLES:
+        raise ModelError(f"A fit needs at least three frequencies, but there are {len(distinct)}.")
+
+    source, exact, estimate = "free", None, None
+    if dc is None and not distinct[0]:
+        source, exact = "sample", means[0].real.reshape(m, m) / of_entries
+    elif dc is None and (estimate := extrapolated(distinct, means)):
+        source = "extrapolated"
+    elif dc is not None and dc is not False:
+        source, exact = "given", _given_dc(dc, m, kind)
+    if exact is not None:
+        estimate = (exact * of_entries).ravel(), 0.0
+    data = Data(
+        distinct, means, np.sqrt(squares), kind is IMMITTANCE, kind is IMMITTANCE and not is_proper, estimate
+    )
+    return FitProblem(omega, values, norm, data, of_entries, source, exact)
+
+
+def _weighted(samples: Samples, weight: Weight | None, kind: Kind) -> Samples:
+    """The samples that have any weight, with the option's weight in their own."""
+    omega, values, weights = samples.omega, samples.values, samples.weights
+    assert values is not None
+    factors: Array = np.ones(len(omega))
+    if isinstance(weight, Band):
+        factors = 1.0 * ((omega >= weight.low) & (omega <= weight.high))
+        if not factors.any():
+            raise ModelError("No sample lies in the band, which is in rad/s.")
+    elif isinstance(weight, Filter) and weight.D.shape == (1, 1):
+        factors = np.abs(respond(weight.A, None, weight.B, weight.C, 1j * omega)[0] + weight.D)[:, 0, 0]
+    elif isinstance(weight, Samples) and np.array_equal(weight.omega, omega) and weights is None:
+        weights = np.ones(len(omega)) if weight.weights is None else weight.weights
+    elif weight is not None:
+        raise ModelError(
+            "The weight of a fit must be a Band, a scalar Filter, or Samples at the data's own frequencies."
+        )
+    if weights is None:
+        sizes = frobenius_each(values)
+        floor = nonzero(HALF_DIGITS * sizes.max())
+        weights = 1 / np.maximum(sizes, floor) if kind is IMMITTANCE else np.ones(len(omega))
+    weights = (weights.T * factors).T
+    counts = weights.reshape(len(omega), -1).any(axis=1)
+    return Samples(omega[counts], values[counts], weights[counts])
+
+
+def _given_dc(dc: Any, m: int, kind: Kind) -> Array:
+    value = np.atleast_2d(real_array("dc", dc))
+    if value.shape != (m, m):
+        raise ModelError(f"dc must be a real {m} × {m} matrix, but has shape {np.shape(dc)}.")
+    if (slack := float(kind.slack(value))) < -DEFAULT_TOL * kind.scale(largest(value)):
+        raise ModelError(f"The value given as dc is not passive: it falls short by {-slack:.3g}.")
+    return value

@@ -1,0 +1,200 @@
+"""A SPICE subcircuit for a passive fit of S, with the thermal noise of the network: method (53).
+
+Each port turns its voltage into an incident wave a, and is driven by the outgoing wave b = S a + W e. All
+conductances are controlled sources, which are silent. The noise comes from one resistor eⱼ for each port.
+"""
+
+import os
+import re
+import secrets
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import klap_core
+from klap_core import ModelError, PoleResidue
+from klap_core.adapters import warn
+
+from ._convert import pole_residue
+
+# Simulators take names of at least this length, but not these.
+LONGEST_NAME = 60
+RESERVED = {"gnd", "ground", "temp", "temper", "time", "hertz", "freq", "pi", "params"}
+MODES = {"S": "single-ended", "D": "differential mode", "C": "common mode"}
+# A resistor of this many ohms has the noise kT of one thermal wave.
+NOISY_OHMS = 0.25
+# The noise is that of S times one minus this, which has a regular spectral factor even where S is lossless.
+ADDED_LOSS = 1e-9
+# The noise is reported if it is off by more than this share of itself, plus the second share of kT.
+NOISE_SHARE = 0.01
+NOISE_FLOOR = 1e-6
+
+
+def write_spice(
+    fit: Any,
+    path: str | os.PathLike[str],
+    *,
+    name: str | None = None,
+    reference_pin: bool = False,
+    noise: bool = True,
+) -> str:
+    """Write a passive fit of S as a SPICE subcircuit, for DC, AC, transient and noise analysis.
+
+    The file appears only once it is complete.
+
+    Parameters
+    ----------
+    fit : skrf.VectorFitting
+        A passive fit of S, as from `fit_passive` or `passivate`. Its network must have real, constant port
+        impedances.
+    path : str or path
+        The file to write.
+    name : str, optional
+        The subcircuit's name; by default the file's. It is changed where SPICE would not accept it.
+    reference_pin : bool
+        Add a last pin, against which all ports are defined in place of node 0.
+    noise : bool
+        Give it the thermal noise of the passive network at the circuit's temperature. Without, it is silent.
+        The noise needs a dense Riccati equation of poles times ports states, and doubles the elements.
+
+    Returns
+    -------
+    str
+        The subcircuit's name.
+    """
+    model, ohms = _passive_model(fit)
+    path = Path(path)
+    token = _token(path.stem if name is None else name)
+    spectral_factor = _noise_factor(model) if noise else None
+    pins = [f"p{port + 1}" for port in range(len(ohms))]
+    lines = [
+        *_header(fit.network, model, ohms, reference_pin, noise),
+        f".SUBCKT {token} {' '.join([*pins, 'ref'] if reference_pin else pins)}",
+        *_elements(model, spectral_factor, ohms, "ref" if reference_pin else "0"),
+        f".ENDS {token}",
+    ]
+    _replace(path, "\n".join(lines) + "\n")
+    return token
+
+
+def _passive_model(fit: Any) -> tuple[PoleResidue, Any]:
+    """The fit with the upper pole of each pair, and its ports' impedances."""
+    model, _ = pole_residue(fit, "s", None)
+    if fit.network is None:
+        raise ModelError("The fit has no network, so its ports' impedances are not known.")
+    z0 = fit.network.z0
+    if z0.imag.any() or (z0 != z0[0]).any() or not (z0.real > 0).all():
+        raise ModelError(
+            "The network's port impedances are complex or vary with frequency. "
+            "Call network.renormalize(50) first, and fit that."
+        )
+    if not (report := klap_core.check_passivity(model, kind="scattering", unit="Hz")):
+        raise ModelError(f"The fit is not passive, so call klap_skrf.passivate on it first. {report.reason}")
+    return model, z0[0].real
+
+
+def _token(name: str) -> str:
+    token = re.sub(r"[^A-Za-z0-9_]", "_", name)[:LONGEST_NAME]
+    return token if token[:1].isalpha() and token.lower() not in RESERVED else f"s_{token}"
+
+
+def _noise_factor(model: PoleResidue) -> PoleResidue:
+    """A W with the same poles for which W W* = I - S S*, from the storage function of Sᵀ."""
+    m = len(model.constant)
+    gain = 1 - ADDED_LOSS
+    transposed = PoleResidue(model.poles, gain * model.residues.swapaxes(1, 2), gain * model.constant.T)
+    result = klap_core.passivate(transposed, kind="scattering")
+    values, vectors = np.linalg.eigh(np.eye(m) - result.D.T @ result.D)
+    roots = np.sqrt(np.maximum(values, ADDED_LOSS))[:, None]
+    C = -vectors.T @ (result.B.T @ result.X + result.D.T @ result.C) / roots
+    factor = transposed.updated(result.__replace__(C=C, D=roots * vectors.T))
+    W = PoleResidue(model.poles, factor.residues.swapaxes(1, 2), factor.constant.T)
+
+    omega = np.r_[0, np.abs(model.poles), np.abs(model.poles) + np.abs(model.poles.real)]
+    S, found = model.at(omega), W.at(omega)
+    wanted = np.eye(m) - S @ S.conj().swapaxes(1, 2)
+    errors, sizes = (
+        np.abs(M).max(axis=(1, 2)) for M in (found @ found.conj().swapaxes(1, 2) - wanted, wanted)
+    )
+    if not (errors <= NOISE_SHARE * sizes + NOISE_FLOOR).all():
+        warn(
+            f"The subcircuit's noise is off by up to {errors.max():.1e} of kT. Its response is not affected."
+        )
+    return W
+
+
+def _header(network: Any, model: PoleResidue, ohms: Any, reference_pin: bool, noise: bool) -> Iterator[str]:
+    yield f"* A passive model with {model.order // len(ohms)} poles, written by klap {klap_core.__version__}."
+    yield f"* It was fitted from {network.f.min():.6g} to {network.f.max():.6g} Hz."
+    yield "* It has the thermal noise of a passive network." if noise else "* It has no noise."
+    modes = list(getattr(network, "port_modes", "")) or ["S"] * len(ohms)
+    for port, z0 in enumerate(ohms):
+        label = f" ({network.port_names[port]})" if network.port_names and network.port_names[port] else ""
+        mode = f", {MODES[modes[port]]}" if set(modes) != {"S"} else ""
+        yield re.sub(r"[^ -~]", "?", f"* p{port + 1}: port {port + 1}{label}{mode}, {z0:.10g} ohms")
+    yield "* ref: the reference of all ports" if reference_pin else "* Each port is against node 0."
+
+
+def _elements(model: PoleResidue, W: PoleResidue | None, ohms: Any, reference: str) -> Iterator[str]:
+    """Each output has a copy of the poles. Every node's equation is that its currents add up to zero."""
+    ports = range(1, len(ohms) + 1)
+    inputs = [f"a{j}" for j in ports]
+    residues, constant = model.residues, model.constant
+    if W is not None:
+        inputs += [f"e{j}" for j in ports]
+        residues, constant = np.dstack([residues, W.residues]), np.hstack([constant, W.constant])
+        yield from (f"Re{j} e{j} 0 {NOISY_OHMS}" for j in ports)
+    for i, root in zip(ports, np.sqrt(ohms), strict=True):
+        pin = f"p{i} {reference}"
+        yield f"* Port {i}"
+        yield f"Gp{i} {pin} {pin} {_number(root**-2)}"
+        yield f"Gp{i}_b {pin} b{i} 0 {_number(-2 / root)}"
+        yield f"Ga{i}_p 0 a{i} {pin} {_number(1 / root)}"
+        yield from _node(f"a{i}", {f"a{i}": -1.0, f"b{i}": -1.0})
+        outgoing = {f"b{i}": -1.0, **dict(zip(inputs, constant[i - 1], strict=True))}
+        for k, (pole, row) in enumerate(zip(model.poles, residues[:, i - 1], strict=True), 1):
+            if row.any():
+                x, y, rate = f"x{i}_{k}", f"y{i}_{k}", abs(pole)
+                outgoing[x] = 2.0 if pole.imag else 1.0
+                p, gains = pole / rate, dict(zip(inputs, row / rate, strict=True))
+                yield from _node(
+                    x, {x: p.real, y: -p.imag, **{u: g.real for u, g in gains.items()}}, 1 / rate
+                )
+                if pole.imag:
+                    yield from _node(
+                        y, {y: p.real, x: p.imag, **{u: g.imag for u, g in gains.items()}}, 1 / rate
+                    )
+        yield from _node(f"b{i}", outgoing)
+
+
+def _node(node: str, gains: dict[str, float], farads: float = 0.0) -> Iterator[str]:
+    """The elements for  farads · d(node)/dt = Σ gain · voltage,  without those that are zero."""
+    if farads:
+        yield f"C{node} {node} 0 {_number(farads)}"
+    for source, gain in gains.items():
+        if source == node:
+            yield f"G{node} {node} 0 {node} 0 {_number(-gain)}"
+        elif gain:
+            yield f"G{node}_{source} 0 {node} {source} 0 {_number(gain)}"
+
+
+def _number(value: float) -> str:
+    return repr(float(value))
+
+
+def _replace(path: Path, text: str) -> None:
+    """Write so that a failure leaves whatever was there."""
+    path = path.resolve()
+    draft = path.with_name(f".klap-{secrets.token_hex(6)}.tmp")
+    try:
+        draft.write_text(text, encoding="ascii")
+        if path.exists():
+            shutil.copymode(path, draft)
+        os.replace(draft, path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
+    finally:
+        draft.unlink(missing_ok=True)
