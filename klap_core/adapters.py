@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from ._lazy import on_demand
 
 if TYPE_CHECKING:
+    from ._api.files import replacing
     from ._api.fit import fit_as
     from ._api.helpers import at_frequency, require_bytes, require_size, same_transfer_function
     from ._api.options import (
@@ -25,6 +26,7 @@ else:
     __getattr__, __dir__ = on_demand(
         globals(),
         {
+            "._api.files": ["replacing"],
             "._api.fit": ["fit_as"],
             "._api.helpers": ["at_frequency", "require_bytes", "require_size", "same_transfer_function"],
             "._api.options": [
@@ -57,6 +59,7 @@ __all__ = [
     "option_flags",
     "passivate_as",
     "reduce_as",
+    "replacing",
     "require_bytes",
     "require_size",
     "same_transfer_function",

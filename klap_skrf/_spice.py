@@ -6,8 +6,6 @@ conductances are controlled sources, which are silent. The noise comes from one 
 
 import os
 import re
-import secrets
-import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -16,7 +14,7 @@ import numpy as np
 
 import klap_core
 from klap_core import ModelError, PoleResidue
-from klap_core.adapters import warn
+from klap_core.adapters import replacing, warn
 
 from ._convert import pole_residue
 
@@ -76,7 +74,8 @@ def write_spice(
         *_elements(model, spectral_factor, ohms, "ref" if reference_pin else "0"),
         f".ENDS {token}",
     ]
-    _replace(path, "\n".join(lines) + "\n")
+    with replacing(path) as file:
+        file.write((os.linesep.join(lines) + os.linesep).encode("ascii"))
     return token
 
 
@@ -183,18 +182,3 @@ def _node(node: str, gains: dict[str, float], farads: float = 0.0) -> Iterator[s
 
 def _number(value: float) -> str:
     return repr(float(value))
-
-
-def _replace(path: Path, text: str) -> None:
-    """Write so that a failure leaves whatever was there."""
-    path = path.resolve()
-    draft = path.with_name(f".klap-{secrets.token_hex(6)}.tmp")
-    try:
-        draft.write_text(text, encoding="ascii")
-        if path.exists():
-            shutil.copymode(path, draft)
-        os.replace(draft, path)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from None
-    finally:
-        draft.unlink(missing_ok=True)

@@ -1,20 +1,16 @@
 """Writing files so that a failure leaves whatever was there."""
 
 import os
-import secrets
-import shutil
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 import scipy.io
 import scipy.sparse
 
 from klap_core import PoleResidue
-from klap_core.adapters import Improper
+from klap_core.adapters import Improper, replacing
 
 from .entries import FileError
 
@@ -43,25 +39,6 @@ def check_target(path: Path, suffixes: tuple[str, ...], force: bool) -> None:
         tempfile.TemporaryFile(dir=path.resolve().parent).close()
     except OSError as error:
         raise FileError(f"Cannot write {path}: its folder takes no new file ({error.strerror}).") from None
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A new file that takes the place of `path` only once it is complete."""
-    path = path.resolve()
-    draft = path.with_name(f".klap-{secrets.token_hex(6)}.tmp")
-    try:
-        with draft.open("xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        if path.exists():
-            shutil.copymode(path, draft)
-        os.replace(draft, path)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from None
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def variables_of(result: Any, given: Any, path: Path, time_name: str) -> dict[str, Any]:

@@ -83,7 +83,7 @@ def by_rows(rows: Array, F: Array) -> Array:
 
 
 def block_diagonal(*blocks: Array) -> Array:
-    """The matrix with these matrices on its diagonal. SciPy's function takes twenty times as long."""
+    """The matrix with these matrices on its diagonal. SciPy's function is slow on small ones."""
     rows, columns = map(sum, zip(*(block.shape for block in blocks), strict=True))
     M = np.zeros((rows, columns), np.result_type(*blocks))
     row = column = 0
