@@ -17,7 +17,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._decomposition.lossless import Proportional
-from .._linalg.arrays import Array, hermitian
+from .._linalg.arrays import Array, compact, hermitian
 from .._linalg.direct import identity_like
 from .._linalg.sparse import STAMP_TOL, is_regular, is_semidefinite, is_symmetric, significant
 from .._models.model import Model
@@ -65,8 +65,8 @@ def _multipliers(model: Model, E: Any, kind: Kind) -> Iterator[Any]:
     """Yield the matrices Q that are worth trying, each also scaled to make QᵀB as large as Cᵀ."""
     if model.factors:
         yield model.factors[3]
-    for Q in chain(_nodal(model.A, E, model.B, model.C), _second_order(model.A, E, model.B)):
-        Q = sp.csr_array(Q)
+    second_order = map(sp.csr_array, _second_order(model.A, E, model.B))
+    for Q in chain(_nodal(model.A, E, model.B, model.C), second_order):
         yield Q
         B = Q.T @ model.B
         strongest = np.unravel_index(np.abs(B).argmax(), B.shape)
@@ -110,7 +110,8 @@ def _nodal(A: Any, E: Any, B: Array, C: Array) -> Iterator[Any]:
         links = links * links.T
         while (clue := np.where(signs == 0, -np.sign(links @ signs), 0)).any():
             signs += clue
-    yield sp.diags_array(np.where(signs == 0, 1.0, signs))
+    signs = np.where(signs == 0, 1.0, signs)
+    yield sp.diags_array(signs, format="csr") if sp.issparse(A) else compact(np.diag(signs))
 
 
 def _dissipates(A: Any, B: Array, C: Array, D: Array, kind: Kind) -> bool:
