@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from .._linalg import accurate, bilinear, direct
-from .._linalg.arrays import EPS, Array, adjoint, batches, compact, hermitian, largest, times
+from .._linalg.arrays import EPS, Array, adjoint, batches, compact, hermitian, largest, largest_each, times
 from .._linalg.dynamics import Dynamics, System
 from .._linalg.frequencies import FAR, span
 from .._linalg.matrix_equations import gramian
@@ -214,7 +214,8 @@ class Decomposition:
             G, rounding = direct.respond_by_poles(
                 unit.A, unit.B[:, 0], self.output[:, :n].reshape(m, m, -1), s
             )
-            return G + self.output[:, n:], rounding
+            # Terms that cancel were summed in twice the precision, and so they excuse nothing.
+            return G + self.output[:, n:], np.minimum(rounding, direct.PLAIN_ENOUGH * largest_each(G))
         points = model.time.unwarped(s)
         factor = (1 - s) / np.sqrt(2) if model.discrete else np.ones(len(s))
         A = compact(model.A)

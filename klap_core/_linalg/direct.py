@@ -9,7 +9,7 @@ import scipy.sparse
 from scipy.sparse.linalg import splu
 
 from . import accurate
-from .arrays import EPS, Array, as_dense, batches, compact, times
+from .arrays import EPS, Array, as_dense, batches, compact, largest_each, times
 
 # The rounding error of a response is taken as this many times its first-order estimate.
 ROUNDING_FACTOR = 8
@@ -72,7 +72,7 @@ def respond_by_poles(a: Array, b: Array, C: Array, points: Array) -> tuple[Array
         G = times(rows, x)
         terms = (np.abs(shifted * b) + np.abs(coupling * b[partner])) * np.abs(inverse)
         rounding = ROUNDING_FACTOR * EPS * (terms @ np.linalg.norm(C, axis=0).sum(axis=0))
-        if needs_precision(G, rounding):
+        if needs_precision(G.T[:, None], rounding):
             residual = accurate.residual(a, None, b[:, None], points, x[:, :, None])
             high, low = accurate.product(rows, x)
             G = high + (low + times(rows, solve(residual[:, :, 0].T).T))
@@ -81,7 +81,7 @@ def respond_by_poles(a: Array, b: Array, C: Array, points: Array) -> tuple[Array
 
 def needs_precision(G: Array, rounding: Array) -> bool:
     """Whether rounding may cost the response enough digits to call for residuals in twice the precision."""
-    return bool((rounding > PLAIN_ENOUGH * np.abs(G).max(initial=0.0, where=np.isfinite(G))).any())
+    return bool((rounding > PLAIN_ENOUGH * largest_each(G)).any())
 
 
 def combined(C: Array, x: Array, y: Array, residual: Array) -> Array:

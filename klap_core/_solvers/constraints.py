@@ -229,12 +229,12 @@ class Constraint:
         self._boosts = self._boosts[kept]
         self._depths = self._depths[kept]
 
-    def stiffen(self, theta: Array) -> bool:
+    def stiffen(self, theta: Array, may_rise: bool) -> bool:
         """Raise σ at the frequencies whose violation has not fallen, if they are few. Tell whether it did."""
         depths = np.maximum(-self.cone.slack(self.response(theta)), 0)
         is_slow = (self._depths > 0) & (depths > SLOW_FALL * self._depths)
         self._depths = depths
-        are_few = bool(0 < is_slow.sum() <= FEW_SLOW * len(depths))
+        are_few = may_rise and bool(0 < is_slow.sum() <= FEW_SLOW * len(depths))
         if are_few:
             self._boosts[is_slow] *= BOOST
         return are_few

@@ -119,3 +119,14 @@ def test_a_fit_whose_terms_cancel_is_evaluated_in_twice_the_precision(centre):
         Fraction(r) / (Fraction(1, 2) - Fraction(p)) for p, r in zip(poles, residues.ravel(), strict=True)
     )
     assert model.respond(np.array([0.5 + 0j]))[0].item() == pytest.approx(float(exact), rel=1e-11)
+
+
+def test_terms_that_cancel_do_not_excuse_a_violation_beside_a_distant_peak():
+    centre = 1.1875
+    poles, residues = cancelling(centre, 1e-6)
+    poles, residues = np.r_[poles, -1e-9], np.r_[-np.abs(residues.ravel()) * [-1, 1, -1], 1.0]
+    real_part = sum(
+        -Fraction(r) * Fraction(p) / (Fraction(p) ** 2 + Fraction(centre) ** 2)
+        for p, r in zip(poles, residues, strict=True)
+    )
+    assert not check_passivity(PoleResidue(poles, residues[:, None, None], [[-float(real_part) - 3.5e-5]]))
