@@ -26,6 +26,9 @@ LIMIT_TOL = 0.03
 ROUGH_STEPS = 2
 # Across a wide violation, every so many points of the grid are taken up.
 THINNING = 3
+# But only where it is this share of the gain. Towards a fixed value on the boundary the slack fades into
+# rounding, and a constraint there would pull θ by that rounding alone.
+CLEAR_DEPTH = 1e4 * SIGN_TOL
 # A frequency adds nothing if one next to it that is taken up already has this share of its violation.
 KNOWN_SHARE = 0.9
 
@@ -121,8 +124,9 @@ def swept(problem: Problem, system: System, own: Array) -> Sweep:
     values = problem.kind.slack(response)
     peak = max(largest(response), largest(system.D))
     minima = _minima(problem, system, omega, values, peak)
-    is_negative = values < problem.fixed_slack - SIGN_TOL * problem.kind.scale(peak)
-    across = np.flatnonzero(is_negative & ~np.isin(omega, own))[1::THINNING]
+    depths = (problem.fixed_slack - values) / problem.kind.scale(peak)
+    is_negative = depths > SIGN_TOL
+    across = np.flatnonzero((depths > CLEAR_DEPTH) & ~np.isin(omega, own))[1::THINNING]
 
     wanted = np.r_[minima.omega, omega[across]]
     slack = np.r_[minima.slack, values[across]]
