@@ -23,11 +23,6 @@ from .problem import Problem
 MOST_ENTRIES = 20_000_000
 # A frequency is dropped once its multiplier has been zero for this many rounds.
 IDLE_ROUNDS = 2
-# A frequency is slow if a round leaves it this share of its violation. If at most the second share
-# of them are, their σ alone grows by this factor, which keeps the Newton steps easy for the rest.
-SLOW_FALL = 0.5
-FEW_SLOW = 0.25
-BOOST = 6
 
 
 @dataclass(frozen=True)
@@ -186,8 +181,6 @@ class Constraint:
         # How fast θ can move the slack at each frequency. That sets the unit of both σ and the clearance.
         self.rates = np.zeros(0)
         self._idle = np.zeros(0, int)
-        self._boosts = np.zeros(0)  # by which each σ exceeds the common one
-        self._depths = np.zeros(0)  # of the violations after the last round
 
     def response(self, theta: Array) -> Array:
         return self.samples.G0 + apply(self.samples.kappa, self.face.scaling.forward(theta))
@@ -215,8 +208,6 @@ class Constraint:
         )
         self.rates = np.r_[self.rates, rates[usable]]
         self._idle = np.r_[self._idle, np.zeros(len(new), int)]
-        self._boosts = np.r_[self._boosts, np.ones(len(new))]
-        self._depths = np.r_[self._depths, np.full(len(new), np.inf)]
 
     def prune(self) -> None:
         """Drop the frequencies whose multipliers have stayed zero."""
@@ -226,23 +217,11 @@ class Constraint:
         self.multipliers = Multipliers(self.multipliers.Y[kept], self.multipliers.sizes[kept])
         self.rates = self.rates[kept]
         self._idle = self._idle[kept]
-        self._boosts = self._boosts[kept]
-        self._depths = self._depths[kept]
-
-    def stiffen(self, theta: Array, may_rise: bool) -> bool:
-        """Raise σ at the frequencies whose violation has not fallen, if they are few. Tell whether it did."""
-        depths = np.maximum(-self.cone.slack(self.response(theta)), 0)
-        is_slow = (self._depths > 0) & (depths > SLOW_FALL * self._depths)
-        self._depths = depths
-        are_few = may_rise and bool(0 < is_slow.sum() <= FEW_SLOW * len(depths))
-        if are_few:
-            self._boosts[is_slow] *= BOOST
-        return are_few
 
     def penalty(self, theta: Array, Y: Array, sigma: float, clearance_radius: float) -> Penalty:
         """The sum in method (9), with the clearance (16) that a ball of this radius around θ needs."""
         rates = self.rates
-        each = sigma * self._boosts / rates**2
+        each = sigma / rates**2
         clearance = np.minimum(clearance_radius * rates, self.widest)
         excess = self.cone.excess(self.response(theta) + Y / each[:, None, None], clearance)
         active = excess.active

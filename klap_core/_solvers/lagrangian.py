@@ -211,8 +211,6 @@ class Lagrangian:
         """After a round of this many steps. Every rise makes the steps harder, and the bound less sharp."""
         has_failed = count > self.most_steps
         self.failures += has_failed
-        if self.relaxation.passivity.stiffen(self.theta, may_rise=count > QUICK_STEPS and not has_failed):
-            return
         if violated and has_failed and self.failures >= FAILED_ROUNDS and self.most_steps < MOST_NEWTON_STEPS:
             self.most_steps *= 2
         elif has_failed or not violated:
