@@ -22,6 +22,16 @@ DC_MATCH = 1e-6
 
 def pole_residue(fit: Any, parameter_type: str, max_order: int | None) -> tuple[PoleResidue, Any]:
     """The fit as a model, and the samples of its network if it has one."""
+    model = checked_model(fit, max_order)
+    if fit.network is None:
+        return model, None
+    data = samples(fit.network, parameter_type)
+    _require_type(model, fit.network, parameter_type.lower())
+    return model, data
+
+
+def checked_model(fit: Any, max_order: int | None) -> PoleResidue:
+    """The coefficients of a fit. What is no complete and consistent fit is refused."""
     if not isinstance(fit, VectorFitting):
         raise TypeError(
             f"Expected a scikit-rf VectorFitting, not {type(fit).__name__}. Fit the network first."
@@ -46,12 +56,7 @@ def pole_residue(fit: Any, parameter_type: str, max_order: int | None) -> tuple[
         m,
         0 if fit.network is None else len(fit.network),
     )
-    model = as_model(fit)
-    if fit.network is None:
-        return model, None
-    data = samples(fit.network, parameter_type)
-    _require_type(model, fit.network, parameter_type.lower(), misfit(model, *data))
-    return model, data
+    return as_model(fit)
 
 
 def as_model(fit: Any) -> PoleResidue:
@@ -99,22 +104,28 @@ def matches_dc(model: PoleResidue, omega: Any, data: Any) -> bool:
     return bool(np.abs(model.at(0)[0] - value).max() <= DC_MATCH * np.abs(data).max())
 
 
-def _require_type(model: PoleResidue, network: Any, stated: str, as_stated: float) -> None:
-    """scikit-rf does not record what was fitted, so the data have to tell."""
-    if as_stated < PLAIN_MISFIT:
-        return
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # a conversion that the user did not ask for may be singular
-        least, actual = min(
-            (misfit(model, 2 * np.pi * network.f, getattr(network, other)), other)
-            for other in PARAMETER_TYPES
-        )
-    if least < CLEARLY_CLOSER * as_stated:
+def _require_type(model: PoleResidue, network: Any, stated: str) -> None:
+    if (actual := type_of(model, network, stated)) != stated:
+        found, as_stated = (_misfit_as(model, network, each) for each in (actual, stated))
         raise ModelError(
             f"This is a fit of the network's {actual.upper()} parameters, not of its {stated.upper()}: "
-            f"its relative error is {least:.2g} against those and {as_stated:.2g} against these. "
+            f"its relative error is {found:.2g} against those and {as_stated:.2g} against these. "
             f"Pass parameter_type={actual!r}."
         )
+
+
+def type_of(model: PoleResidue, network: Any, stated: str) -> str:
+    """scikit-rf does not record what was fitted. It is as stated, unless the data plainly say no."""
+    if (as_stated := _misfit_as(model, network, stated)) < PLAIN_MISFIT:
+        return stated
+    least, actual = min((_misfit_as(model, network, other), other) for other in PARAMETER_TYPES)
+    return actual if least < CLEARLY_CLOSER * as_stated else stated
+
+
+def _misfit_as(model: PoleResidue, network: Any, parameter_type: str) -> float:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # a conversion that the user did not ask for may be singular
+        return misfit(model, 2 * np.pi * network.f, getattr(network, parameter_type))
 
 
 def like(fit: Any, model: PoleResidue) -> Any:

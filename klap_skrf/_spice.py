@@ -1,7 +1,8 @@
-"""A SPICE subcircuit for a passive fit of S, with the thermal noise of the network: method (53).
+"""A SPICE subcircuit for a passive fit, with the thermal noise of the network: method (53) and (54).
 
-Each port turns its voltage into an incident wave a, and is driven by the outgoing wave b = S a + W e. All
-conductances are controlled sources, which are silent. The noise comes from one resistor eⱼ for each port.
+Each port senses an input a, and is driven by the output b = G a + W e. For S these are the waves, and for Y
+or Z the voltage and the current. All conductances are controlled sources, which are silent. The noise comes
+from one resistor eⱼ for each port.
 """
 
 import os
@@ -16,7 +17,7 @@ import klap_core
 from klap_core import ModelError, PoleResidue
 from klap_core.adapters import replacing, warn
 
-from ._convert import pole_residue
+from ._convert import checked_model, type_of
 
 # Simulators take names of at least this length, but not these.
 LONGEST_NAME = 60
@@ -24,9 +25,9 @@ RESERVED = {"gnd", "ground", "temp", "temper", "time", "hertz", "freq", "pi", "p
 MODES = {"S": "single-ended", "D": "differential mode", "C": "common mode"}
 # A resistor of this many ohms has the noise kT of one thermal wave.
 NOISY_OHMS = 0.25
-# The noise is that of S times one minus this, which has a regular spectral factor even where S is lossless.
+# The noise is that of the network with this share of loss added, which makes the spectral factor regular.
 ADDED_LOSS = 1e-9
-# The noise is reported if it is off by more than this share of itself, plus the second share of kT.
+# The noise is reported if it is off by more than this share of itself, plus the second of a typical one.
 NOISE_SHARE = 0.01
 NOISE_FLOOR = 1e-6
 
@@ -39,15 +40,15 @@ def write_spice(
     reference_pin: bool = False,
     noise: bool = True,
 ) -> str:
-    """Write a passive fit of S as a SPICE subcircuit, for DC, AC, transient and noise analysis.
+    """Write a passive fit of S, Y or Z as a SPICE subcircuit, for DC, AC, transient and noise analysis.
 
     The file appears only once it is complete.
 
     Parameters
     ----------
     fit : skrf.VectorFitting
-        A passive fit of S, as from `fit_passive` or `passivate`. Its network must have real, constant port
-        impedances.
+        A passive fit, as from `fit_passive` or `passivate`. Its network's data tell whether it is of S, Y or
+        Z. For S the port impedances must be real and constant.
     path : str or path
         The file to write.
     name : str, optional
@@ -63,15 +64,16 @@ def write_spice(
     str
         The subcircuit's name.
     """
-    model, ohms = _passive_model(fit)
+    model, parameter_type, ohms = _passive_model(fit)
     path = Path(path)
     token = _token(path.stem if name is None else name)
-    spectral_factor = _noise_factor(model) if noise else None
+    spectral_factor = _noise_factor(model, parameter_type == "s") if noise else None
     pins = [f"p{port + 1}" for port in range(len(ohms))]
     lines = [
-        *_header(fit.network, model, ohms, reference_pin, noise),
+        *_header(fit.network, model, parameter_type, reference_pin, noise),
         f".SUBCKT {token} {' '.join([*pins, 'ref'] if reference_pin else pins)}",
-        *_elements(model, spectral_factor, ohms, "ref" if reference_pin else "0"),
+        *_ports(parameter_type, ohms, "ref" if reference_pin else "0"),
+        *_outputs(model, spectral_factor),
         f".ENDS {token}",
     ]
     with replacing(path) as file:
@@ -79,20 +81,23 @@ def write_spice(
     return token
 
 
-def _passive_model(fit: Any) -> tuple[PoleResidue, Any]:
-    """The fit with the upper pole of each pair, and its ports' impedances."""
-    model, _ = pole_residue(fit, "s", None)
+def _passive_model(fit: Any) -> tuple[PoleResidue, str, Any]:
+    """The fit's coefficients, what they are a fit of, and the ports' impedances."""
+    model = checked_model(fit, None)
     if fit.network is None:
         raise ModelError("The fit has no network, so its ports' impedances are not known.")
-    z0 = fit.network.z0
-    if z0.imag.any() or (z0 != z0[0]).any() or not (z0.real > 0).all():
+    parameter_type, z0 = type_of(model, fit.network, "s"), fit.network.z0
+    if parameter_type == "s" and (z0.imag.any() or (z0 != z0[0]).any() or not (z0.real > 0).all()):
         raise ModelError(
             "The network's port impedances are complex or vary with frequency. "
             "Call network.renormalize(50) first, and fit that."
         )
-    if not (report := klap_core.check_passivity(model, kind="scattering", unit="Hz")):
+    kind: Any = "scattering" if parameter_type == "s" else "immittance"
+    if not (report := klap_core.check_passivity(model, kind=kind, unit="Hz")):
         raise ModelError(f"The fit is not passive, so call klap_skrf.passivate on it first. {report.reason}")
-    return model, z0[0].real
+    if not model.poles.real.all():
+        raise ModelError("The fit has a pole without damping. Fit the network's S parameters instead.")
+    return model, parameter_type, z0[0].real
 
 
 def _token(name: str) -> str:
@@ -100,60 +105,81 @@ def _token(name: str) -> str:
     return token if token[:1].isalpha() and token.lower() not in RESERVED else f"s_{token}"
 
 
-def _noise_factor(model: PoleResidue) -> PoleResidue:
-    """A W with the same poles for which W W* = I - S S*, from the storage function of Sᵀ."""
-    m = len(model.constant)
-    gain = 1 - ADDED_LOSS
-    transposed = PoleResidue(model.poles, gain * model.residues.swapaxes(1, 2), gain * model.constant.T)
-    result = klap_core.passivate(transposed, kind="scattering")
-    values, vectors = np.linalg.eigh(np.eye(m) - result.D.T @ result.D)
-    roots = np.sqrt(np.maximum(values, ADDED_LOSS))[:, None]
-    C = -vectors.T @ (result.B.T @ result.X + result.D.T @ result.C) / roots
-    factor = transposed.updated(result.__replace__(C=C, D=roots * vectors.T))
+def _noise_factor(model: PoleResidue, is_scattering: bool) -> PoleResidue:
+    """A W with these poles and W W* = I - S S* or 2 (G + G*), from the transpose's storage function."""
+    omega = np.r_[0, np.abs(model.poles), np.abs(model.poles) + np.abs(model.poles.real)]
+    G, I = PoleResidue(model.poles, model.residues, model.constant).at(omega), np.eye(len(model.constant))
+    if is_scattering:
+        scale, wanted = 1.0, I - G @ G.conj().swapaxes(1, 2)
+        residues, D = (1 - ADDED_LOSS) * model.residues, (1 - ADDED_LOSS) * model.constant
+    else:
+        scale, wanted = np.median(np.abs(G).max(axis=(1, 2))) or 1.0, 2 * (G + G.conj().swapaxes(1, 2))
+        residues, D = 2 * model.residues, 2 * model.constant + ADDED_LOSS * scale * I
+    transposed = PoleResidue(model.poles, residues.swapaxes(1, 2), D.T)
+    r = klap_core.passivate(transposed, kind="scattering" if is_scattering else "immittance")
+    values, vectors = np.linalg.eigh(I - r.D.T @ r.D if is_scattering else r.D + r.D.T)
+    roots = np.sqrt(np.maximum(values, ADDED_LOSS * scale))[:, None]
+    C = vectors.T @ ((-r.D.T @ r.C if is_scattering else r.C) - r.B.T @ r.X) / roots
+    factor = transposed.updated(r.__replace__(C=C, D=roots * vectors.T))
     W = PoleResidue(model.poles, factor.residues.swapaxes(1, 2), factor.constant.T)
 
-    omega = np.r_[0, np.abs(model.poles), np.abs(model.poles) + np.abs(model.poles.real)]
-    S, found = model.at(omega), W.at(omega)
-    wanted = np.eye(m) - S @ S.conj().swapaxes(1, 2)
+    found = W.at(omega)
     errors, sizes = (
         np.abs(M).max(axis=(1, 2)) for M in (found @ found.conj().swapaxes(1, 2) - wanted, wanted)
     )
-    if not (errors <= NOISE_SHARE * sizes + NOISE_FLOOR).all():
-        warn(
-            f"The subcircuit's noise is off by up to {errors.max():.1e} of kT. Its response is not affected."
-        )
+    if not (errors <= NOISE_SHARE * sizes + NOISE_FLOOR * scale).all():
+        share = errors.max() / max(sizes.max(), scale)
+        warn(f"The subcircuit's noise is off by up to {share:.1e} of its peak. Its response is not affected.")
     return W
 
 
-def _header(network: Any, model: PoleResidue, ohms: Any, reference_pin: bool, noise: bool) -> Iterator[str]:
-    yield f"* A passive model with {model.order // len(ohms)} poles, written by klap {klap_core.__version__}."
+def _header(
+    network: Any, model: PoleResidue, parameter_type: str, reference_pin: bool, noise: bool
+) -> Iterator[str]:
+    what = f"{parameter_type.upper()} with {model.order // network.nports} poles"
+    yield f"* A passive model of {what}, written by klap {klap_core.__version__}."
     yield f"* It was fitted from {network.f.min():.6g} to {network.f.max():.6g} Hz."
     yield "* It has the thermal noise of a passive network." if noise else "* It has no noise."
-    modes = list(getattr(network, "port_modes", "")) or ["S"] * len(ohms)
-    for port, z0 in enumerate(ohms):
+    modes = list(getattr(network, "port_modes", "")) or ["S"] * network.nports
+    for port, z0 in enumerate(network.z0[0].real):
         label = f" ({network.port_names[port]})" if network.port_names and network.port_names[port] else ""
         mode = f", {MODES[modes[port]]}" if set(modes) != {"S"} else ""
         yield re.sub(r"[^ -~]", "?", f"* p{port + 1}: port {port + 1}{label}{mode}, {z0:.10g} ohms")
     yield "* ref: the reference of all ports" if reference_pin else "* Each port is against node 0."
 
 
-def _elements(model: PoleResidue, W: PoleResidue | None, ohms: Any, reference: str) -> Iterator[str]:
+def _ports(parameter_type: str, ohms: Any, reference: str) -> Iterator[str]:
+    """Each port's input a, and the source that its output b drives."""
+    for i, root in enumerate(np.sqrt(ohms), 1):
+        pin = f"p{i} {reference}"
+        yield f"* Port {i}"
+        yield f"Ga{i}_p 0 a{i} {pin} {_number(1 / root if parameter_type == 's' else 1)}"
+        if parameter_type == "s":  # v/√z = a + b, and √z i = a - b
+            yield from _node(f"a{i}", {f"a{i}": -1.0, f"b{i}": -1.0})
+            yield f"Gp{i} {pin} {pin} {_number(root**-2)}"
+            yield f"Gp{i}_b {pin} b{i} 0 {_number(-2 / root)}"
+        else:  # v = a and i = b for Y, and the other way round for Z
+            voltage, current = "ab" if parameter_type == "y" else "ba"
+            yield from _node(f"a{i}", {f"{voltage}{i}": -1.0})
+            yield f"Gp{i} {pin} {current}{i} 0 1"
+
+
+def _outputs(model: PoleResidue, W: PoleResidue | None) -> Iterator[str]:
     """Each output has a copy of the poles. Every node's equation is that its currents add up to zero."""
-    ports = range(1, len(ohms) + 1)
+    ports = range(1, len(model.constant) + 1)
     inputs = [f"a{j}" for j in ports]
     residues, constant = model.residues, model.constant
     if W is not None:
         inputs += [f"e{j}" for j in ports]
         residues, constant = np.dstack([residues, W.residues]), np.hstack([constant, W.constant])
         yield from (f"Re{j} e{j} 0 {NOISY_OHMS}" for j in ports)
-    for i, root in zip(ports, np.sqrt(ohms), strict=True):
-        pin = f"p{i} {reference}"
-        yield f"* Port {i}"
-        yield f"Gp{i} {pin} {pin} {_number(root**-2)}"
-        yield f"Gp{i}_b {pin} b{i} 0 {_number(-2 / root)}"
-        yield f"Ga{i}_p 0 a{i} {pin} {_number(1 / root)}"
-        yield from _node(f"a{i}", {f"a{i}": -1.0, f"b{i}": -1.0})
+    for i, slopes in zip(ports, model.proportional, strict=True):
+        yield f"* Output {i}"
         outgoing = {f"b{i}": -1.0, **dict(zip(inputs, constant[i - 1], strict=True))}
+        if henries := np.abs(slopes).max():  # the voltage across a coil is the derivative of its current
+            yield f"Ld{i} d{i} 0 {_number(henries)}"
+            yield from _node(f"d{i}", dict(zip(inputs, slopes / henries, strict=False)))
+            outgoing[f"d{i}"] = 1.0
         for k, (pole, row) in enumerate(zip(model.poles, residues[:, i - 1], strict=True), 1):
             if row.any():
                 x, y, rate = f"x{i}_{k}", f"y{i}_{k}", abs(pole)

@@ -37,15 +37,15 @@ print(f"RMS error: {fit.get_rms_error():.2e} before, {passive.get_rms_error():.2
 print("Passive by scikit-rf's test:", passive.is_passive())
 
 # %%
-# It is an ordinary ``VectorFitting``, so scikit-rf exports it. If ngspice is installed, it simulates the
-# subcircuit between two 50 Ω terminations, where a source of 2 V makes the far voltage S21.
+# It is an ordinary ``VectorFitting``, which ``write_spice`` exports. If ngspice is installed, it simulates
+# the subcircuit between two 50 Ω terminations, where a source of 2 V makes the far voltage S21.
 
 BENCH = """ring slot
 .include ring_slot.sp
 V1 in 0 DC 0 AC 2
 R1 in p1 50
 R2 p2 0 50
-X1 p1 p2 s_equivalent
+X1 p1 p2 ring_slot
 .control
 ac lin 25 60G 125G
 wrdata s21.txt vdb(p2)
@@ -56,7 +56,7 @@ quit
 
 simulated = None
 with tempfile.TemporaryDirectory() as folder:
-    passive.write_spice_subcircuit_s(str(Path(folder, "ring_slot.sp")))
+    klap_skrf.write_spice(passive, Path(folder, "ring_slot.sp"))
     if shutil.which("ngspice"):
         Path(folder, "bench.cir").write_text(BENCH)
         subprocess.run(["ngspice", "-b", "bench.cir"], cwd=folder, check=True, capture_output=True)

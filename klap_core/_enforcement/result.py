@@ -98,7 +98,7 @@ def _account(solution: Solution, method: Method) -> Account:
             f"{solution.gap:.2g} against tol={method.tol:g}.",
             warns=True,
         )
-    account.sentences += _scope(solution, method)
+    account.sentences += scope(solution, method)
     if solution.remark:
         account.say(solution.remark, warns=bool(solution.interrupted) and not account.warnings)
     for repair in reference.repairs:
@@ -108,7 +108,7 @@ def _account(solution: Solution, method: Method) -> Account:
     return account
 
 
-def _scope(solution: Solution, method: Method) -> list[str]:
+def scope(solution: Solution, method: Method) -> list[str]:
     """What the bound is a bound for, where that is less than all passive models with these A and B."""
     task, problem = solution.task, solution.problem
     if problem is None:

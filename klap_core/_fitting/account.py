@@ -4,12 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._linalg.arrays import Array, frobenius
-from .._norms.quadrature import Quadrature
-from .._passivity.kinds import IMMITTANCE, Kind
+from .._enforcement.result import result_of, scope
+from .._enforcement.search import Solution
+from .._enforcement.task import Method
+from .._linalg.arrays import frobenius
+from .._models.pole_residue import PoleResidue
+from .._passivity.kinds import IMMITTANCE
 from .._results.findings import least_misfit
+from .._results.fit_result import FitResult
+from .._solvers.monitor import Monitor
 from .._units import Unit
 from .order import Candidate
+from .problem import FitProblem
 
 # Without a target a fit is good at this relative error. One of S is at this RMS error too.
 GOOD = 1e-2
@@ -24,45 +30,89 @@ DC_SENTENCES = {
     "extrapolated": "The DC value is extrapolated from the first samples.",
     "free": "The DC value is not tied to any data, so do not rely on it.",
 }
+TOO_FEW = "There are too few samples for the delay of the network. Sample it in finer steps."
 
 
 @dataclass(frozen=True)
-class Misfit:
-    """The errors against the data, without weights."""
+class Goal:
+    """What the user asked of the order and of the relative error."""
 
-    rms: float
-    worst: float
-    omega: float
-    entry: tuple[int, int]
+    order: int | None
+    max_order: int
+    target: float | None
 
-    @staticmethod
-    def of(errors: Array, omega: Array) -> "Misfit":
-        sizes = np.abs(errors)
-        k, i, j = map(int, np.unravel_index(sizes.argmax(), sizes.shape))
-        return Misfit(frobenius(sizes) / np.sqrt(sizes.size), float(sizes.max()), float(omega[k]), (i, j))
 
-    def in_words(self, kind: Kind, unit: Unit) -> str:
-        return (
-            f"The RMS error for each entry is {self.rms:.3g}, and the worst error is {self.worst:.3g}, "
-            f"in {kind.entry_name(*self.entry)} {unit.at(self.omega)}."
+@dataclass(frozen=True)
+class Found:
+    """The chosen candidate, the one with the most poles, and the first before and after its passivation."""
+
+    chosen: Candidate
+    last: Candidate
+    start: PoleResidue
+    solution: Solution
+
+
+def fit_result(
+    problem: FitProblem, goal: Goal, found: Found, method: Method, monitor: Monitor
+) -> tuple[FitResult, list[str]]:
+    """The result and its warnings. The last check gives its `entry_errors`."""
+    solution, poles = found.solution, found.chosen.order
+    kind, unit = problem.data.kind, solution.task.requirements.unit
+    plain, _ = result_of(solution, method, 0)
+    fit = found.start.updated(plain)
+    errors = np.abs(fit.at(problem.omega) - problem.values)
+    k, i, j = map(int, np.unravel_index(errors.argmax(), errors.shape))
+    rms, relative_error = frobenius(errors) / errors.size**0.5, solution.error / problem.size
+
+    is_met = relative_error <= (goal.target or GOOD)
+    is_met |= goal.target is None and kind is not IMMITTANCE and rms <= GOOD_RMS
+    warnings = []
+    if not is_met:
+        cause = _activity(problem, solution.error, unit) or _cause(found, goal, monitor.interrupted)
+        warnings.append(
+            f"The fit misses its target: its relative error is {relative_error:.2g}, "
+            f"against {goal.target or GOOD:g}. {cause}"
         )
+    sentences = [
+        f"The RMS error for each entry is {rms:.3g}, and the worst error is {errors.max():.3g}, "
+        f"in {kind.entry_name(i, j)} {unit.at(problem.omega[k])}.",
+        *warnings,
+        f"The model has {poles} {'pole' if poles == 1 else 'poles'}, "
+        f"and is {'reciprocal and ' if fit.reciprocal else ''}verified passive.",
+        DC_SENTENCES[problem.dc_source],
+    ]
+    if solution.lower_bound and plain.converged:
+        kept = "these poles" if problem.dc_source == "free" else "these poles and this DC value"
+        sentences.append(f"For {kept}, its error is proven within {method.tol:g} of the least.")
+        sentences += scope(solution, method)
+    result = FitResult._from(
+        plain,
+        fit=fit,
+        poles=poles,
+        rms_error=rms,
+        worst_error=float(errors.max()),
+        worst_omega=float(problem.omega[k]),
+        worst_entry=(i, j),
+        unconstrained_error=problem.distance(found.start),
+        relative_error=relative_error,
+        target_met=bool(is_met),
+        dc_source=problem.dc_source,
+        message=" ".join(sentences),
+        history=tuple(monitor.history),
+        _samples=(problem.omega, problem.values),
+    )
+    return result, warnings
 
 
-def is_good(relative_error: float, misfit: Misfit, kind: Kind, target: float | None) -> bool:
-    if target is not None:
-        return relative_error <= target
-    return relative_error <= GOOD or (kind is not IMMITTANCE and misfit.rms <= GOOD_RMS)
-
-
-def activity(quadrature: Quadrature, values: Array, kind: Kind, error: float, unit: Unit) -> str:
+def _activity(problem: FitProblem, error: float, unit: Unit) -> str:
     """The cause, if the data themselves are so active that they account for this error; else nothing."""
-    excess = least_misfit(values, kind)
-    if frobenius(quadrature.weighted(excess)) < MAIN_SHARE * error:
+    excess = least_misfit(problem.values, problem.data.kind)
+    if frobenius(problem.norm.outline.weighted(excess)) < MAIN_SHARE * error:
         return ""
-    lost, own = (np.linalg.norm(M, 2, axis=(1, 2)) for M in (excess, values))
+    lost, own = (np.linalg.norm(M, 2, axis=(1, 2)) for M in (excess, problem.values))
     k = int(np.argmax(lost / np.where(own > 0, own, np.inf)))
-    where = unit.at(quadrature.omega[k])
-    if kind is IMMITTANCE:
+    where = unit.at(problem.omega[k])
+    if problem.data.is_immittance:
         what = f"G + G* has the eigenvalue {-2 * lost[k]:.3g} {where}"
     else:
         what = f"their gain is {20 * np.log10(own[k]):.3g} dB {where}"
@@ -71,29 +121,21 @@ def activity(quadrature: Quadrature, values: Array, kind: Kind, error: float, un
     return f"The data are slightly active: {what}. Check the calibration or the de-embedding."
 
 
-def cause(chosen: Candidate, last: Candidate, limit: str) -> str:
-    """Why passive data were missed. `last` had the most poles, and `limit` may say what ended the growth."""
-    if limit:
-        return limit
-    if last.half_turns > last.samples / 4 and not last.is_white:
-        return _TOO_FEW
+def _cause(found: Found, goal: Goal, interrupted: str) -> str:
+    """Why passive data were missed: a limit that ended the growth, or what the residual shows."""
+    chosen, last = found.chosen, found.last
+    if interrupted:
+        return f"The search for poles was cut short: {interrupted}."
+    if goal.order is not None:
+        return f"The order {goal.order} may be too low. Leave it out to have it chosen."
+    if last.order >= goal.max_order:
+        return f"It would need more poles than max_order={goal.max_order}."
+    is_exhausted = last.order >= last.samples - 1 and not chosen.is_white
+    if is_exhausted or (last.half_turns > last.samples / 4 and not last.is_white):
+        return TOO_FEW
     if chosen.is_white:
         return "What is left looks like noise, which more poles would only follow."
     return (
         "More poles do not help, so the data are probably not causal. Check the de-embedding and the joins "
         "of sweeps, or fit a narrower band."
     )
-
-
-_TOO_FEW = "There are too few samples for the delay of the network. Sample it in finer steps."
-
-
-def order_limit(last: Candidate, best: Candidate, order: int | None, max_order: int, interrupted: str) -> str:
-    """The cause, if a limit ended the growth of the order."""
-    if interrupted:
-        return f"The search for poles was cut short: {interrupted}."
-    if order is not None:
-        return f"The order {order} may be too low. Leave it out to have it chosen."
-    if last.order >= max_order:
-        return f"It would need more poles than max_order={max_order}."
-    return _TOO_FEW if last.order >= last.samples - 1 and not best.is_white else ""

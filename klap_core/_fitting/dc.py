@@ -12,6 +12,8 @@ from .._linalg.arrays import Array, frobenius, nonzero
 # this factor. A response that changes in size by more than that from the first sample on has a pole nearby.
 MOST_STEPS = 3
 EVEN = 1.5
+# A sample is far below another at this factor. A logarithmic sweep from near DC spans its cube.
+FAR_BELOW = 10
 # This many samples are used, with this many delays for each, which may be early by this share of the longest.
 SAMPLES = 40
 DELAYS_PER_SAMPLE = 8
@@ -27,6 +29,8 @@ MOST_UNCERTAINTY = 0.1
 
 def extrapolated(omega: Array, values: Array) -> tuple[Array, float] | None:
     """A real value for each column of `values` and the norm of their standard errors, or None."""
+    if _starts_at_dc(omega, values):
+        return values[0].real, frobenius(values[0].imag)
     omega, values = omega[:SAMPLES], values[:SAMPLES]
     steps = np.diff(omega)
     sizes = np.linalg.norm(values[:2], axis=1)
@@ -47,9 +51,8 @@ def extrapolated(omega: Array, values: Array) -> tuple[Array, float] | None:
     level = values * np.exp(-np.clip(slope, -1, 0) * roots)[:, None]
     x = np.concatenate([level.real, level.imag])
     power = np.ones(A.shape[1])
-    for _ in range(
-        ROUNDS
-    ):  # the iterative adaptive approach of Yardibi, Li, Stoica, Xue and Baggeroer (2010)
+    # The iterative adaptive approach of Yardibi, Li, Stoica, Xue and Baggeroer (2010).
+    for _ in range(ROUNDS):
         filters = np.linalg.solve(_covariance(A, power), A)
         power = np.sum((filters.T @ x) ** 2, axis=1) / np.sum(filters * A, axis=0) ** 2
     covariance = _covariance(A, power)
@@ -59,6 +62,16 @@ def extrapolated(omega: Array, values: Array) -> tuple[Array, float] | None:
     scale = np.sum(x * np.linalg.solve(covariance, x)) / len(x)
     uncertainty = float(np.sqrt(scale * max(power.sum() - crossed @ kriging, NOISE * power.sum())))
     return (kriging @ x, uncertainty) if uncertainty <= MOST_UNCERTAINTY * frobenius(values[0]) else None
+
+
+def _starts_at_dc(omega: Array, values: Array) -> bool:
+    """Whether the first sample is all but real, and lies far below the second or at the end of a plateau."""
+    if frobenius(values[0].imag) > MOST_UNCERTAINTY * frobenius(values[0]):
+        return False
+    octave = values[: np.searchsorted(omega, 2 * omega[0]) + 1]
+    is_flat = np.linalg.norm(octave - values[0], axis=1).max() <= MOST_UNCERTAINTY * frobenius(values[0])
+    is_logarithmic = omega[0] > MOST_STEPS * (omega[1] - omega[0]) and omega[-1] > FAR_BELOW**3 * omega[0]
+    return bool(omega[1] > FAR_BELOW * omega[0] or (is_logarithmic and is_flat))
 
 
 def _covariance(A: Array, power: Array) -> Array:

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -28,6 +28,10 @@ MANY_POLES = 450
 ENOUGH = 1.2e-3
 # A pole has a price: doubling the order must lower the error by two to this power.
 PRICE = 0.15
+# An error is faint below this share of the full scale. For the growth to go on, the power is then higher by
+# this much. Otherwise it would go on and on, for the slow gain of following a noise that is not white.
+FAINT = 3e-3
+FAINT_PRICE = 0.25
 # The error has stalled if the best fit is this factor, and this many poles, behind.
 STALL_FACTOR = 1.7
 STALL_POLES = 10
@@ -36,16 +40,13 @@ STALL_POLES = 10
 WHITE = 0.3
 WHITE_GAIN = 1.4
 # A delay needs a pole for each half turn of its phase. The error may stay flat for this many times as long.
-# That is not waited for if the error is below this share of the full scale.
+# That is not waited for if the error is faint.
 DELAY_POLES = 2
-FAINT = 3e-3
 # Up to this many poles in all are passivated after the first fit, to find the best passive one.
 MOST_PASSIVATED = 600
 # Those of them with more poles than this get only so many steps.
 LARGE_ORDER = 150
 OPTIONAL_STEPS = 20
-# Passivity is costly if it multiplies the error by more than this.
-COSTLY = 1.5
 # The growth may take this share of a time limit.
 TIME_SHARE = 0.6
 
@@ -58,7 +59,7 @@ class Candidate:
     coefficients: Array
     order: int
     error: float  # relative
-    tamed_error: float  # with the cost of its response outside the band
+    tamed_error: float  # with the cost of its response between the samples and outside the band
     correlation: complex  # of the residual's neighbouring samples
     samples: int
 
@@ -72,11 +73,6 @@ class Candidate:
         return Candidate(
             fit.poles, fit.coefficients, fit.order, fit.error, fit.tamed_error, correlation, len(residual)
         )
-
-    def with_real_pole(self, pole: float) -> "Candidate":
-        """The same fit with one more pole, whose residue is zero."""
-        coefficients = np.insert(self.coefficients, len(self.poles), 0, axis=0)
-        return replace(self, poles=np.r_[self.poles, pole], coefficients=coefficients, order=self.order + 1)
 
     def score(self, error: float) -> float:
         """An error with the price of the poles, and without what they gain by fitting noise."""
@@ -99,26 +95,16 @@ class Candidate:
 def growing(data: Data, most: int, is_fixed: bool, has_target: bool, monitor: Monitor) -> Iterator[Candidate]:
     """Fits of a growing order, up to `most` poles. Unless that `is_fixed`, they end once the error stalls."""
     fit = LinearFit(data, np.zeros(0, complex), 1.0)
-    best: Candidate | None = None
-    previous: Candidate | None = None
+    so_far: list[Candidate] = []
     while fit.order < most:
         added = 2 * max(1, round(fit.order * (FAST_GROWTH if fit.error > ROUGH else SLOW_GROWTH) / 2))
         added = min(added if fit.order else 1 + (most > 3), most - fit.order)
         is_last = is_fixed and fit.order + added == most
-        fit = _improved(data, np.r_[fit.poles, _new_poles(data, fit.residual, added)], fit.error, is_last)
-        latest = Candidate.of(fit)
+        fit = _improved(fit, np.r_[fit.poles, _new_poles(data, fit.residual, added)], is_last)
+        so_far.append(Candidate.of(fit))
         monitor.record("fit", fit.error * data.size, passive=False)
-        yield latest
-        if previous and previous.is_white and latest.error * WHITE_GAIN > previous.error and not is_fixed:
-            return
-        previous = latest
-        if best is None or latest.promise < best.promise:
-            best = latest
-        if (
-            monitor.interrupted
-            or _is_late(monitor)
-            or (not is_fixed and _is_finished(data, latest, best, has_target))
-        ):
+        yield so_far[-1]
+        if _is_late(monitor) or (not is_fixed and _is_finished(data, so_far, has_target)):
             return
 
 
@@ -132,14 +118,20 @@ def _is_late(monitor: Monitor) -> bool:
     return bool(monitor.interrupted)
 
 
-def _is_finished(data: Data, latest: Candidate, best: Candidate, has_target: bool) -> bool:
+def _is_finished(data: Data, candidates: list[Candidate], has_target: bool) -> bool:
+    """Whether the last fit is exact, is down to the noise, is enough for its size, or has stalled."""
+    latest = candidates[-1]
+    share = latest.error * data.size / data.full_scale
     if latest.error <= EXACT:
         return True
-    if latest.order >= MANY_POLES and not has_target and latest.error * data.size < ENOUGH * data.full_scale:
+    if len(candidates) > 1 and candidates[-2].is_white and latest.error * WHITE_GAIN > candidates[-2].error:
         return True
+    if latest.order >= MANY_POLES and not has_target and share < ENOUGH:
+        return True
+    price = FAINT_PRICE if share < FAINT else 0.0
+    best = min(candidates, key=lambda each: each.promise * each.order**price)
     has_stalled = latest.order >= max(STALL_FACTOR * best.order, best.order + STALL_POLES)
-    is_faint = latest.error * data.size < FAINT * data.full_scale
-    return has_stalled and (is_faint or latest.order >= DELAY_POLES * latest.half_turns)
+    return has_stalled and (share < FAINT or latest.order >= DELAY_POLES * latest.half_turns)
 
 
 def _new_poles(data: Data, residual: Array, count: int) -> Array:
@@ -152,61 +144,51 @@ def _new_poles(data: Data, residual: Array, count: int) -> Array:
     return np.r_[1j * x[1::2] - widths, [-np.interp(0.5, squares / squares[-1], omega)] * (count % 2)]
 
 
-def _improved(data: Data, poles: Array, level: float, is_last: bool) -> LinearFit:
+def _improved(last: LinearFit, poles: Array, is_last: bool) -> LinearFit:
     """The best of a few relocations, which need not lower the error each time."""
-    best = fit = LinearFit(data, poles, max(level, EXACT))
+    data, level = last.data, last.error
+    best = fit = LinearFit(data, poles, max(level, EXACT), last)
     for count in range(MOST_RELOCATIONS):
         if count >= RELOCATIONS and not is_last and not EXACT < fit.error < level / 2:
             break
         level = max(min(level, fit.error), EXACT)
-        fit = LinearFit(data, fit.relocated(), level)
+        fit = LinearFit(data, fit.relocated(), level, fit)
         if fit.tamed_error < best.tamed_error:
             best = fit
-    damped = best.without_hidden_peaks()
-    return LinearFit(data, damped, max(min(level, best.error), EXACT)) if len(damped) else best
+    return best
 
 
 class Choice:
-    """The best passive fit so far. `passivated` solves for a candidate, and `relative` gives that error."""
+    """The best passive fit so far. `passivated` solves for a candidate, in at most so many steps."""
 
-    def __init__(
-        self, passivated: Callable[[Candidate, int | None], Solution], relative: Callable[[Solution], float]
-    ) -> None:
+    def __init__(self, passivated: Callable[[Candidate, int | None], Solution], size: float) -> None:
         self.passivated = passivated
-        self.relative = relative
+        self.size = size  # of the data
         self.best: tuple[Candidate, Solution] | None = None
         self.score = np.inf
-        self.tried: list[Candidate] = []
+        self.tried: set[int] = set()  # their orders
 
-    def attempt(self, candidate: Candidate) -> float:
-        """Passivate it, and return its relative error; infinity if it has no passive model."""
-        self.tried.append(candidate)
+    def attempt(self, candidate: Candidate, target: float = 0.0) -> bool:
+        """Passivate it, and keep it if it scores best or meets the target. Tell whether it meets it."""
+        self.tried.add(candidate.order)
         with suppress(ModelError, PassivationError):
-            is_optional = self.best is not None and candidate.order > LARGE_ORDER
+            is_optional = self.best is not None and candidate.order > LARGE_ORDER and not target
             solution = self.passivated(candidate, OPTIONAL_STEPS if is_optional else None)
-            error = self.relative(solution)
-            if candidate.score(error) < self.score:
+            error = solution.error / self.size
+            if candidate.score(error) < self.score or error <= target:
                 self.best, self.score = (candidate, solution), candidate.score(error)
-            return error
-        return np.inf
+            return error <= target
+        return False
 
-    def among(self, candidates: list[Candidate], slow_pole: float | None, monitor: Monitor) -> None:
-        """Try the most promising first, while one could still win.
-
-        The first for which passivity is costly is tried with the real `slow_pole` too, if there is one.
-        """
+    def among(self, candidates: list[Candidate], monitor: Monitor) -> None:
+        """Try the most promising first, while one could still win."""
+        monitor.show("passivating")
         spent = 0
         for candidate in sorted(candidates, key=lambda each: each.promise):
-            if (
-                any(candidate is each for each in self.tried)
-                or candidate.score(candidate.error) >= self.score
-            ):
+            if candidate.order in self.tried or candidate.score(candidate.error) >= self.score:
                 continue
             if self.best is not None:
                 spent += candidate.order
                 if spent > MOST_PASSIVATED or time.monotonic() > monitor.deadline:
                     return
-            is_costly = self.attempt(candidate) > COSTLY * max(candidate.error, EXACT)
-            if is_costly and slow_pole is not None and time.monotonic() < monitor.deadline:
-                self.attempt(candidate.with_real_pole(slow_pole))
-                slow_pole = None
+            self.attempt(candidate)

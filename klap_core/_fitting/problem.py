@@ -1,24 +1,29 @@
 """From the user's samples and weights to the data that are fitted. What cannot be fitted is refused here."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._errors import ModelError
-from .._linalg.arrays import Array, frobenius, frobenius_each, largest, nonzero
+from .._linalg.arrays import Array, frobenius, frobenius_each, hermitian, largest, nonzero
 from .._linalg.direct import respond
+from .._linalg.memory import require_memory
 from .._linalg.tolerances import DEFAULT_TOL, HALF_DIGITS
 from .._models.pole_residue import PoleResidue
 from .._norms.norm import Norm
 from .._norms.protocol import Weight
 from .._norms.weights import Band, Filter, Samples, real_array
-from .._passivity.kinds import IMMITTANCE, Kind
+from .._passivity.kinds import IMMITTANCE, SCATTERING, Kind
 from .dc import extrapolated
+from .gradient import as_residues
+from .order import EXACT, Candidate
 from .relocation import Data
 
 FEWEST_SAMPLES = 3
+# The gain of S at DC is at most this, so that no rounding of the model's terms can take it past one.
+DC_GAIN = 1 - 1e-9
 
 
 @dataclass(frozen=True)
@@ -32,7 +37,6 @@ class FitProblem:
     values: Array
     norm: Norm
     data: Data
-    entry_weights: Array  # m × m; the values of `data` have them already
     dc_source: str
     exact_dc: Array | None
 
@@ -47,6 +51,35 @@ class FitProblem:
     def distance(self, fit: PoleResidue) -> float:
         return frobenius(self.norm.outline.weighted(fit.at(self.omega) - self.values))
 
+    def fit_of(self, candidate: Candidate) -> PoleResidue:
+        """In the caller's units. It is reciprocal if that adds less than the error that it has anyway."""
+        m, n = self.ports, candidate.order
+        terms = candidate.coefficients.reshape(-1, m, m) / self.data.entry_weights
+
+        def assembled(terms: Array) -> PoleResidue:
+            slope = terms[n + 1] if len(terms) > n + 1 else None
+            return PoleResidue(candidate.poles, as_residues(candidate.poles, terms[:n]), terms[n], slope)
+
+        fit, symmetric = assembled(terms), assembled((terms + terms.swapaxes(1, 2)) / 2)
+        dc = self.exact_dc
+        if self.dc_source == "given" and dc is not None and not np.array_equal(dc, dc.T):
+            return fit
+        is_near = self.distance(symmetric) <= np.sqrt(2) * self.distance(fit) + EXACT * self.size
+        return symmetric if is_near else fit
+
+    def with_dc(self, fit: PoleResidue) -> PoleResidue:
+        """The fit with a constant that gives it the DC value to keep, if there is one."""
+        if self.dc_source == "free":
+            return fit
+        own = fit.at(0)[0].real
+        dc = own if self.exact_dc is None else self.exact_dc
+        if fit.reciprocal:
+            dc = hermitian(dc)
+        if not self.data.is_immittance:
+            dc = DC_GAIN * SCATTERING.nearest(dc / DC_GAIN, np.eye(self.ports))
+        constant = fit.constant + dc - own
+        return replace(fit, constant=hermitian(constant) if fit.reciprocal else constant)
+
     def most_poles(self, order: int | None, max_order: int) -> int:
         """The order if it is given and can be fitted; else the highest that may be tried."""
         supported = len(self.data.omega) - 1
@@ -54,6 +87,7 @@ class FitProblem:
             raise ModelError(f"order must be from 1 to {supported} for these data, not {order}.")
         if (order or 1) > max_order:
             raise ModelError(f"The order {order or 1} is more than max_order={max_order}.")
+        require_memory((order or 1) * self.ports, self.ports, len(self.data.omega), is_fit=True)
         return order or min(supported, int(max_order))
 
 
@@ -93,9 +127,9 @@ def fit_problem(
     if exact is not None:
         estimate = (exact * of_entries).ravel(), 0.0
     data = Data(
-        distinct, means, np.sqrt(squares), kind is IMMITTANCE, kind is IMMITTANCE and not is_proper, estimate
+        distinct, means, np.sqrt(squares), kind, of_entries, kind is IMMITTANCE and not is_proper, estimate
     )
-    return FitProblem(omega, values, norm, data, of_entries, source, exact)
+    return FitProblem(omega, values, norm, data, source, exact)
 
 
 def _weighted(samples: Samples, weight: Weight | None, kind: Kind) -> Samples:

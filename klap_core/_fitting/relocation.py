@@ -14,15 +14,18 @@ from .._linalg.arrays import EPS, Array, frobenius, nonzero, svd, triangular_fac
 from .._linalg.frequencies import panels, span
 from .._linalg.threads import callers_threads
 from .._linalg.tolerances import ERROR_BOUND, SAFE_CONDITION
+from .._models.pole_residue import real_form
+from .._passivity.kinds import IMMITTANCE, Kind
+from .._results.findings import least_misfit
 from .gradient import as_residues, terms
 
 # Outside the band, a response as large as the gain costs this share of the error so far.
 TAMING = 0.3
+# Where the samples do not resolve the poles, a violation of passivity weighs this share of a sample's error.
+BETWEEN = 0.1
 # The poles follow at most this many combinations of the entries, each with more than this share of the error.
 MOST_COMBINATIONS = 12
 NOTABLE_SHARE = 0.03
-# A resonance between two samples may peak at this many times what they can tell from the error.
-HIDDEN_PEAK = 3
 # No pole is farther than this factor from the band, nor more lightly damped than its inverse squared.
 REACH = SAFE_CONDITION
 
@@ -34,9 +37,21 @@ class Data:
     omega: Array
     values: Array
     weights: Array
-    is_immittance: bool  # it may then grow as ω above the band, and as 1/ω below it
+    kind: Kind
+    entry_weights: Array  # m × m; the values have them already
     has_proportional: bool
     dc: tuple[Array, float] | None = None  # a value for 0 Hz, and its standard error, which may be zero
+
+    @property
+    def is_immittance(self) -> bool:
+        return self.kind is IMMITTANCE
+
+    def nearest_passive(self, values: Array) -> Array:
+        """For each row of values like these."""
+        G = values.reshape(-1, *self.entry_weights.shape) / self.entry_weights
+        is_active = self.kind.slack(G) < 0
+        G[is_active] -= least_misfit(G[is_active], self.kind)
+        return (G * self.entry_weights).reshape(values.shape)
 
     @cached_property
     def weighted(self) -> Array:
@@ -65,17 +80,21 @@ class Data:
 class LinearFit:
     """The least-squares fit with these poles, of which a pair lists the upper one: method (49).
 
-    `level` is the relative error that the fit is expected to have. It sizes the taming.
+    `level` is the relative error that the fit is expected to have. It sizes the taming outside the band.
+    Between the samples the fit is drawn to the nearest passive values of the `guide`, which is the last fit.
     """
 
-    def __init__(self, data: Data, poles: Array, level: float) -> None:
+    def __init__(self, data: Data, poles: Array, level: float, guide: "LinearFit | None" = None) -> None:
         self.data = data
         self.poles = poles
         omega, weights, self.targets = _equations(data, poles, level)
-        basis = np.column_stack([terms(poles, omega), np.ones(len(omega))])
-        if data.has_proportional:
-            basis = np.column_stack([basis, 1j * omega])
-        basis = _stacked(weights[:, None] * basis)
+        between = slice(len(omega), None)
+        if guide is not None:
+            gaps = _unresolved(data, poles)
+            omega = np.r_[omega, gaps]
+            weights = np.r_[weights, BETWEEN * np.interp(gaps, data.omega, data.weights)]
+            self.targets = np.vstack([self.targets, data.nearest_passive(guide.at(gaps))])
+        basis = _stacked(weights[:, None] * self._basis(omega))
         scales = np.linalg.norm(basis, axis=0)
         with callers_threads(2 * basis.shape[1]):
             self.Q, R = la.qr(basis / scales, mode="economic", overwrite_a=True, check_finite=False)
@@ -84,9 +103,21 @@ class LinearFit:
         right_side = _stacked(weights[:, None] * self.targets)
         self._projected = self.Q.T @ right_side
         rest = right_side - self.Q @ self._projected
-        self.residual = (rest[: len(omega)] + 1j * rest[len(omega) :])[: len(data.omega)]
+        rest = rest[: len(omega)] + 1j * rest[len(omega) :]
+        # From here on only this fit's own violations count between the samples.
+        own = self.targets[between] - rest[between] / weights[between, None]
+        self.targets[between] = data.nearest_passive(own)
+        rest[between] = weights[between, None] * (self.targets[between] - own)
+        self.residual = rest[: len(data.omega)]
         self.error = frobenius(self.residual) / data.size
         self.tamed_error = frobenius(rest) / data.size
+
+    def _basis(self, omega: Array) -> Array:
+        proportional = [1j * omega] if self.data.has_proportional else []
+        return np.column_stack([terms(self.poles, omega), np.ones(len(omega)), *proportional])
+
+    def at(self, omega: Array) -> Array:
+        return self._basis(omega) @ self.coefficients
 
     @property
     def order(self) -> int:
@@ -105,8 +136,6 @@ class LinearFit:
         denominator = self.Q[:half, : n + 1] + 1j * self.Q[half:, : n + 1]
         sigma, V = data.combinations
         responses = self.targets @ V[:, : max(1, int(np.sum(sigma > NOTABLE_SHARE * self.error * data.size)))]
-        if data.dc is not None and data.dc[1]:
-            responses[-1] = 0  # a value that is only an estimate must not draw poles to itself
         with callers_threads(2 * n):
             factor = self._misfit_factor(denominator, responses)
         mean = denominator[:count].real.sum(axis=0)
@@ -137,18 +166,6 @@ class LinearFit:
             factor = triangular_factor(np.vstack([factor, product - Q @ (Q.T @ product)]))
         return factor
 
-    def without_hidden_peaks(self) -> Array:
-        """The poles, with more damping for those that only fit the error of the samples next to them."""
-        data, poles = self.data, self.poles
-        gap = data.spacing(poles.imag)
-        weights = np.interp(poles.imag, data.omega, data.weights)
-        residues = np.linalg.norm(as_residues(poles, self.coefficients[: self.order]), axis=1)
-        noise = self.error * data.size / np.sqrt(len(data.omega))
-        seen = np.maximum(2 * weights * residues / gap, HIDDEN_PEAK * noise)
-        is_inside = (poles.imag > data.omega[0]) & (poles.imag < data.omega[-1])
-        least = is_inside * gap / 2 * np.divide(noise, seen, out=np.zeros_like(seen), where=seen > 0)
-        return np.minimum(poles.real, -least) + 1j * poles.imag
-
 
 def _equations(data: Data, poles: Array, level: float) -> tuple[Array, Array, Array]:
     """Frequencies, weights and values: the samples, any DC value, and zeros outside the band."""
@@ -173,15 +190,21 @@ def _equations(data: Data, poles: Array, level: float) -> tuple[Array, Array, Ar
     return np.r_[omega, 0], np.r_[weights, weight], np.vstack([values, value])
 
 
+def _unresolved(data: Data, poles: Array) -> Array:
+    """Frequencies that resolve the poles, in those gaps between the samples that do not."""
+    known = data.omega if data.dc is None else np.union1d(0, data.omega)
+    omega = np.setdiff1d(panels(poles, known[0], known[-1], width=1.0), known)
+    gaps = np.searchsorted(known, omega)
+    return omega[np.bincount(gaps)[gaps] > 1]
+
+
 def _zeros(poles: Array, coefficients: Array) -> Array:
     """The real and the upper zeros of one plus this combination of the poles' real terms."""
-    pairs = np.flatnonzero(poles.imag)
-    seconds = len(poles) + np.arange(len(pairs))
-    A = np.diag(np.r_[poles.real, poles.real[pairs]])
-    A[pairs, seconds] = poles.imag[pairs]
-    A[seconds, pairs] = -poles.imag[pairs]
-    b = np.r_[1.0 + (poles.imag != 0), np.zeros(len(pairs))]
-    zeros = la.eigvals(A - np.outer(b, coefficients), overwrite_a=True, check_finite=False)
+    a, b = real_form(poles)
+    residues = as_residues(poles, coefficients)
+    c = np.column_stack([residues.real, residues.imag]) * (1 + (poles.imag != 0))[:, None]
+    c = c[np.column_stack([np.ones(len(poles), bool), poles.imag != 0])]
+    zeros = la.eigvals(a - b * c, overwrite_a=True, check_finite=False)
     return np.asarray(zeros[zeros.imag >= 0])
 
 

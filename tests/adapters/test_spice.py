@@ -38,10 +38,13 @@ def one_way(f):
 
 
 @needs_ngspice
-@pytest.mark.parametrize("z0", [50, [25, 75]])
-def test_response_and_noise_at_both_ports(z0):
-    network = as_network(F, one_way(F), z0)
-    klap_skrf.write_spice(klap_skrf.fit_passive(network), "part.sp")
+@pytest.mark.parametrize(
+    ("data", "z0", "parameter_type"),
+    [(one_way, 50, "s"), (one_way, [25, 75], "s"), *((d, 50, p) for d in (one_way, tee) for p in "yz")],
+)
+def test_response_and_noise_at_both_ports(data, z0, parameter_type):
+    network = as_network(F, data(F), z0)
+    klap_skrf.write_spice(klap_skrf.fit_passive(network, parameter_type), "part.sp")
     loaded = np.linalg.inv(network.y + np.eye(2) / 50)[1:]
     circuit = f"{BENCH}X1 a b part\nRl b 0 50"
     _, real, imaginary = simulated(circuit, "ac lin 100 5e7 5e9", "v(b)")
