@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from ._api.passivate import passivate_as
     from ._api.reduce import reduce_as
     from ._errors import warn
+    from ._fitting.noise import noise_factor
     from ._models.large import LargeModel
     from ._models.polynomial import Improper
 else:
@@ -41,6 +42,7 @@ else:
             "._api.passivate": ["passivate_as"],
             "._api.reduce": ["reduce_as"],
             "._errors": ["warn"],
+            "._fitting.noise": ["noise_factor"],
             "._models.large": ["LargeModel"],
             "._models.polynomial": ["Improper"],
         },
@@ -56,6 +58,7 @@ __all__ = [
     "ReduceOptions",
     "at_frequency",
     "fit_as",
+    "noise_factor",
     "option_flags",
     "passivate_as",
     "reduce_as",

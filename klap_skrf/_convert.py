@@ -3,7 +3,7 @@
 import copy
 import math
 import warnings
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from skrf.vectorFitting import VectorFitting
@@ -71,6 +71,10 @@ def _coefficients(fit: Any, name: str) -> Any:
     if not np.isfinite(values).all():
         raise ModelError(f"The fit's {name} has a NaN or infinite entry; all entries must be finite.")
     return values
+
+
+def kind_of(parameter_type: str) -> Literal["immittance", "scattering"]:
+    return "scattering" if parameter_type.lower() == "s" else "immittance"
 
 
 def samples(network: Any, parameter_type: str) -> tuple[Any, Any]:

@@ -18,7 +18,7 @@ from klap_core import (
 )
 from klap_core.adapters import CheckOptions, FitOptions, Options, fit_as, passivate_as, takes, warn
 
-from ._convert import PARAMETER_TYPES, as_model, like, matches_dc, pole_residue, samples
+from ._convert import PARAMETER_TYPES, as_model, kind_of, like, matches_dc, pole_residue, samples
 from ._warnings import warn_of_hertz
 
 
@@ -188,4 +188,4 @@ def _kind(
         raise TypeError("The kind follows from parameter_type, so there is no option 'kind' here.")
     if not isinstance(parameter_type, str) or parameter_type.lower() not in PARAMETER_TYPES:
         raise ValueError(f"parameter_type must be 's', 'y' or 'z', not {parameter_type!r}.")
-    return "scattering" if parameter_type.lower() == "s" else "immittance"
+    return kind_of(parameter_type)

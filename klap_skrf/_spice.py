@@ -15,9 +15,9 @@ import numpy as np
 
 import klap_core
 from klap_core import ModelError, PoleResidue
-from klap_core.adapters import replacing, warn
+from klap_core.adapters import noise_factor, replacing
 
-from ._convert import checked_model, type_of
+from ._convert import checked_model, kind_of, type_of
 
 # Simulators take names of at least this length, but not these.
 LONGEST_NAME = 60
@@ -25,11 +25,6 @@ RESERVED = {"gnd", "ground", "temp", "temper", "time", "hertz", "freq", "pi", "p
 MODES = {"S": "single-ended", "D": "differential mode", "C": "common mode"}
 # A resistor of this many ohms has the noise kT of one thermal wave.
 NOISY_OHMS = 0.25
-# The noise is that of the network with this share of loss added, which makes the spectral factor regular.
-ADDED_LOSS = 1e-9
-# The noise is reported if it is off by more than this share of itself, plus the second of a typical one.
-NOISE_SHARE = 0.01
-NOISE_FLOOR = 1e-6
 
 
 def write_spice(
@@ -57,7 +52,7 @@ def write_spice(
         Add a last pin, against which all ports are defined in place of node 0.
     noise : bool
         Give it the thermal noise of the passive network at the circuit's temperature. Without, it is silent.
-        The noise needs a dense Riccati equation of poles times ports states, and doubles the elements.
+        The noise almost doubles the number of elements.
 
     Returns
     -------
@@ -67,7 +62,7 @@ def write_spice(
     model, parameter_type, ohms = _passive_model(fit)
     path = Path(path)
     token = _token(path.stem if name is None else name)
-    spectral_factor = _noise_factor(model, parameter_type == "s") if noise else None
+    spectral_factor = noise_factor(model, kind_of(parameter_type)) if noise else None
     pins = [f"p{port + 1}" for port in range(len(ohms))]
     lines = [
         *_header(fit.network, model, parameter_type, reference_pin, noise),
@@ -92,8 +87,7 @@ def _passive_model(fit: Any) -> tuple[PoleResidue, str, Any]:
             "The network's port impedances are complex or vary with frequency. "
             "Call network.renormalize(50) first, and fit that."
         )
-    kind: Any = "scattering" if parameter_type == "s" else "immittance"
-    if not (report := klap_core.check_passivity(model, kind=kind, unit="Hz")):
+    if not (report := klap_core.check_passivity(model, kind=kind_of(parameter_type), unit="Hz")):
         raise ModelError(f"The fit is not passive, so call klap_skrf.passivate on it first. {report.reason}")
     if not model.poles.real.all():
         raise ModelError("The fit has a pole without damping. Fit the network's S parameters instead.")
@@ -103,34 +97,6 @@ def _passive_model(fit: Any) -> tuple[PoleResidue, str, Any]:
 def _token(name: str) -> str:
     token = re.sub(r"[^A-Za-z0-9_]", "_", name)[:LONGEST_NAME]
     return token if token[:1].isalpha() and token.lower() not in RESERVED else f"s_{token}"
-
-
-def _noise_factor(model: PoleResidue, is_scattering: bool) -> PoleResidue:
-    """A W with these poles and W W* = I - S S* or 2 (G + G*), from the transpose's storage function."""
-    omega = np.r_[0, np.abs(model.poles), np.abs(model.poles) + np.abs(model.poles.real)]
-    G, I = PoleResidue(model.poles, model.residues, model.constant).at(omega), np.eye(len(model.constant))
-    if is_scattering:
-        scale, wanted = 1.0, I - G @ G.conj().swapaxes(1, 2)
-        residues, D = (1 - ADDED_LOSS) * model.residues, (1 - ADDED_LOSS) * model.constant
-    else:
-        scale, wanted = np.median(np.abs(G).max(axis=(1, 2))) or 1.0, 2 * (G + G.conj().swapaxes(1, 2))
-        residues, D = 2 * model.residues, 2 * model.constant + ADDED_LOSS * scale * I
-    transposed = PoleResidue(model.poles, residues.swapaxes(1, 2), D.T)
-    r = klap_core.passivate(transposed, kind="scattering" if is_scattering else "immittance")
-    values, vectors = np.linalg.eigh(I - r.D.T @ r.D if is_scattering else r.D + r.D.T)
-    roots = np.sqrt(np.maximum(values, ADDED_LOSS * scale))[:, None]
-    C = vectors.T @ ((-r.D.T @ r.C if is_scattering else r.C) - r.B.T @ r.X) / roots
-    factor = transposed.updated(r.__replace__(C=C, D=roots * vectors.T))
-    W = PoleResidue(model.poles, factor.residues.swapaxes(1, 2), factor.constant.T)
-
-    found = W.at(omega)
-    errors, sizes = (
-        np.abs(M).max(axis=(1, 2)) for M in (found @ found.conj().swapaxes(1, 2) - wanted, wanted)
-    )
-    if not (errors <= NOISE_SHARE * sizes + NOISE_FLOOR * scale).all():
-        share = errors.max() / max(sizes.max(), scale)
-        warn(f"The subcircuit's noise is off by up to {share:.1e} of its peak. Its response is not affected.")
-    return W
 
 
 def _header(

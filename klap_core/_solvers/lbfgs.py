@@ -20,7 +20,7 @@ def lbfgs(
     objective: Callable[[Array], tuple[float, Array]], x: Array, first_step: float
 ) -> Iterator[tuple[Array, float]]:
     """Each iterate and its value, until the line search fails. `objective` gives (value, gradient)."""
-    import scipy.optimize  # it takes as long to load as all the rest, and only the paper's method needs it
+    import scipy.optimize  # it takes as long to load as all the rest, and few calls need it
 
     cached = lru_cache(maxsize=1)(lambda key: objective(np.frombuffer(key)))
 

@@ -85,6 +85,16 @@ def test_a_step_arrives_after_the_delay_and_settles_at_dc():
     assert voltage[-1] == pytest.approx(channel(f)[0, 1, 0].real / 2, abs=3e-3)
 
 
+@needs_ngspice
+def test_a_channel_of_600_poles_in_a_transient():
+    f = np.linspace(0, 20e9, 701)
+    fit = klap_skrf.fit_passive(as_network(f, channel(f, 6e-9)), order=600)
+    klap_skrf.write_spice(fit, "part.sp")
+    time, voltage = simulated(f"{BENCH}X1 a b part\nRl b 0 50", "tran 10p 9n", "v(b)")
+    assert np.abs(voltage[time < 5.8e-9]).max() < 0.005
+    assert 0.43 < voltage[-1] < channel(f, 6e-9)[0, 1, 0].real / 2
+
+
 @pytest.mark.parametrize(
     ("name", "token"), [("gnd", "s_gnd"), ("Temper", "s_Temper"), ("2 x", "s_2_x"), (None, "part")]
 )
