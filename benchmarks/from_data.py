@@ -42,7 +42,7 @@ def _pyvectorfit(network: skrf.Network, order: int) -> tuple[PoleResidue, str]:
     """It chooses no order, so it gets ours. It enforces the passivity of a symmetric Y only."""
     fit = pyvectorfit.fit(network.f, network.y, poles=order, symmetric=True).model
     passive = pyvectorfit.enforce_passivity(fit, network.f).model
-    return PoleResidue(passive.poles, passive.residues, passive.d), "y"
+    return PoleResidue(passive.poles, passive.residues, passive.d[0]), "y"
 
 
 ENTRIES: dict[str, Entry] = {
@@ -90,6 +90,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("build/benchmarks"), help="where to write")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
+    klap_skrf.fit_passive(skrf.data.ring_slot, order=8)  # so that no entry pays for the imports
     lines = [f"| Network | Ports × samples | {' | '.join(ENTRIES)} |", "|---" * (2 + len(ENTRIES)) + "|"]
     for name, make in NETWORKS.items():
         f, S = make()
