@@ -22,16 +22,6 @@ DC_MATCH = 1e-6
 
 def pole_residue(fit: Any, parameter_type: str, max_order: int | None) -> tuple[PoleResidue, Any]:
     """The fit as a model, and the samples of its network if it has one."""
-    model = checked_model(fit, max_order)
-    if fit.network is None:
-        return model, None
-    data = samples(fit.network, parameter_type)
-    _require_type(model, fit.network, parameter_type.lower())
-    return model, data
-
-
-def checked_model(fit: Any, max_order: int | None) -> PoleResidue:
-    """The coefficients of a fit. What is no complete and consistent fit is refused."""
     if not isinstance(fit, VectorFitting):
         raise TypeError(
             f"Expected a scikit-rf VectorFitting, not {type(fit).__name__}. Fit the network first."
@@ -56,7 +46,13 @@ def checked_model(fit: Any, max_order: int | None) -> PoleResidue:
         m,
         0 if fit.network is None else len(fit.network),
     )
-    return as_model(fit)
+    model = as_model(fit)
+    if fit.network is None:
+        return model, None
+    data = samples(fit.network, parameter_type)
+    if recorded_type(fit) != parameter_type.lower():
+        _require_type(model, fit.network, parameter_type.lower())
+    return model, data
 
 
 def as_model(fit: Any) -> PoleResidue:
@@ -74,6 +70,8 @@ def _coefficients(fit: Any, name: str) -> Any:
 
 
 def kind_of(parameter_type: str) -> Literal["immittance", "scattering"]:
+    if not isinstance(parameter_type, str) or parameter_type.lower() not in PARAMETER_TYPES:
+        raise ValueError(f"parameter_type must be 's', 'y' or 'z', not {parameter_type!r}.")
     return "scattering" if parameter_type.lower() == "s" else "immittance"
 
 
@@ -109,34 +107,35 @@ def matches_dc(model: PoleResidue, omega: Any, data: Any) -> bool:
 
 
 def _require_type(model: PoleResidue, network: Any, stated: str) -> None:
-    if (actual := type_of(model, network, stated)) != stated:
-        found, as_stated = (_misfit_as(model, network, each) for each in (actual, stated))
+    """scikit-rf does not record what was fitted, so the data have to tell."""
+    omega = 2 * np.pi * network.f
+    if (as_stated := misfit(model, omega, getattr(network, stated))) < PLAIN_MISFIT:
+        return
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # a conversion that the user did not ask for may be singular
+        least, actual = min(
+            (misfit(model, omega, getattr(network, other)), other) for other in PARAMETER_TYPES
+        )
+    if least < CLEARLY_CLOSER * as_stated:
         raise ModelError(
             f"This is a fit of the network's {actual.upper()} parameters, not of its {stated.upper()}: "
-            f"its relative error is {found:.2g} against those and {as_stated:.2g} against these. "
+            f"its relative error is {least:.2g} against those and {as_stated:.2g} against these. "
             f"Pass parameter_type={actual!r}."
         )
 
 
-def type_of(model: PoleResidue, network: Any, stated: str) -> str:
-    """scikit-rf does not record what was fitted. It is as stated, unless the data plainly say no."""
-    if (as_stated := _misfit_as(model, network, stated)) < PLAIN_MISFIT:
-        return stated
-    least, actual = min((_misfit_as(model, network, other), other) for other in PARAMETER_TYPES)
-    return actual if least < CLEARLY_CLOSER * as_stated else stated
+def recorded_type(fit: Any) -> str | None:
+    """What a fit from `like` is of, unless it has been fitted anew since."""
+    parameter_type, residues = getattr(fit, "_klap_type", (None, None))
+    return parameter_type if residues is not None and residues is fit.residues else None
 
 
-def _misfit_as(model: PoleResidue, network: Any, parameter_type: str) -> float:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # a conversion that the user did not ask for may be singular
-        return misfit(model, 2 * np.pi * network.f, getattr(network, parameter_type))
-
-
-def like(fit: Any, model: PoleResidue) -> Any:
+def like(fit: Any, model: PoleResidue, parameter_type: str) -> Any:
     """A copy of the fit, on the same network, with the model's coefficients."""
     new = copy.deepcopy(fit, {id(fit.network): fit.network})
     new.poles = model.poles
     new.residues = model.residues.reshape(len(model.poles), model.constant.size).T.copy()
     new.constant_coeff = model.constant.flatten()
     new.proportional_coeff = model.proportional.flatten() + 0.0
+    new._klap_type = parameter_type.lower(), new.residues
     return new

@@ -18,7 +18,7 @@ from klap_core import (
 )
 from klap_core.adapters import CheckOptions, FitOptions, Options, fit_as, passivate_as, takes, warn
 
-from ._convert import PARAMETER_TYPES, as_model, kind_of, like, matches_dc, pole_residue, samples
+from ._convert import as_model, kind_of, like, matches_dc, pole_residue, samples
 from ._warnings import warn_of_hertz
 
 
@@ -80,7 +80,10 @@ def passivate(
 
 def _passivated(fit: Any, model: PoleResidue, options: Options) -> tuple[Any, PassivationResult]:
     return passivate_as(
-        (model,), lambda result: like(fit, model.updated(result)), lambda new: (as_model(new),), **options
+        (model,),
+        lambda result: like(fit, model.updated(result), parameter_type),
+        lambda new: (as_model(new),),
+        **options,
     )
 
 
@@ -143,7 +146,7 @@ def fit_passive(
     warn_of_hertz(options.get("weight"), omega)
     fit, result = fit_as(
         Samples(omega, data),
-        lambda result: like(VectorFitting(network), result.fit),
+        lambda result: like(VectorFitting(network), result.fit, parameter_type),
         lambda new: (as_model(new),),
         **options,
     )
@@ -186,6 +189,4 @@ def _kind(
 ) -> Literal["immittance", "scattering"]:
     if "kind" in options:
         raise TypeError("The kind follows from parameter_type, so there is no option 'kind' here.")
-    if not isinstance(parameter_type, str) or parameter_type.lower() not in PARAMETER_TYPES:
-        raise ValueError(f"parameter_type must be 's', 'y' or 'z', not {parameter_type!r}.")
     return kind_of(parameter_type)

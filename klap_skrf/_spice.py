@@ -17,7 +17,7 @@ import klap_core
 from klap_core import ModelError, PoleResidue
 from klap_core.adapters import noise_factor, replacing
 
-from ._convert import checked_model, kind_of, type_of
+from ._convert import kind_of, pole_residue, recorded_type
 
 # Simulators take names of at least this length, but not these.
 LONGEST_NAME = 60
@@ -34,6 +34,7 @@ def write_spice(
     name: str | None = None,
     reference_pin: bool = False,
     noise: bool = True,
+    parameter_type: str | None = None,
 ) -> str:
     """Write a passive fit of S, Y or Z as a SPICE subcircuit, for DC, AC, transient and noise analysis.
 
@@ -42,8 +43,7 @@ def write_spice(
     Parameters
     ----------
     fit : skrf.VectorFitting
-        A passive fit, as from `fit_passive` or `passivate`. Its network's data tell whether it is of S, Y or
-        Z. For S the port impedances must be real and constant.
+        A passive fit, as from `fit_passive` or `passivate`. For S the port impedances must be real and constant.
     path : str or path
         The file to write.
     name : str, optional
@@ -53,16 +53,21 @@ def write_spice(
     noise : bool
         Give it the thermal noise of the passive network at the circuit's temperature. Without, it is silent.
         The noise almost doubles the number of elements.
+    parameter_type : {"s", "y", "z"}, optional
+        What was fitted. A fit from this package knows that, and any other is taken to be of S.
 
     Returns
     -------
     str
         The subcircuit's name.
     """
-    model, parameter_type, ohms = _passive_model(fit)
+    parameter_type = parameter_type or recorded_type(fit) or "s"
+    kind = kind_of(parameter_type)
+    parameter_type = parameter_type.lower()
+    model, ohms = _passive_model(fit, parameter_type)
     path = Path(path)
     token = _token(path.stem if name is None else name)
-    spectral_factor = noise_factor(model, kind_of(parameter_type)) if noise else None
+    spectral_factor = noise_factor(model, kind) if noise else None
     pins = [f"p{port + 1}" for port in range(len(ohms))]
     lines = [
         *_header(fit.network, model, parameter_type, reference_pin, noise),
@@ -76,12 +81,12 @@ def write_spice(
     return token
 
 
-def _passive_model(fit: Any) -> tuple[PoleResidue, str, Any]:
-    """The fit's coefficients, what they are a fit of, and the ports' impedances."""
-    model = checked_model(fit, None)
+def _passive_model(fit: Any, parameter_type: str) -> tuple[PoleResidue, Any]:
+    """The fit's coefficients, and its ports' impedances."""
+    model, _ = pole_residue(fit, parameter_type, None)
     if fit.network is None:
         raise ModelError("The fit has no network, so its ports' impedances are not known.")
-    parameter_type, z0 = type_of(model, fit.network, "s"), fit.network.z0
+    z0 = fit.network.z0
     if parameter_type == "s" and (z0.imag.any() or (z0 != z0[0]).any() or not (z0.real > 0).all()):
         raise ModelError(
             "The network's port impedances are complex or vary with frequency. "
@@ -91,7 +96,7 @@ def _passive_model(fit: Any) -> tuple[PoleResidue, str, Any]:
         raise ModelError(f"The fit is not passive, so call klap_skrf.passivate on it first. {report.reason}")
     if not model.poles.real.all():
         raise ModelError("The fit has a pole without damping. Fit the network's S parameters instead.")
-    return model, parameter_type, z0[0].real
+    return model, z0[0].real
 
 
 def _token(name: str) -> str:
@@ -102,15 +107,17 @@ def _token(name: str) -> str:
 def _header(
     network: Any, model: PoleResidue, parameter_type: str, reference_pin: bool, noise: bool
 ) -> Iterator[str]:
-    what = f"{parameter_type.upper()} with {model.order // network.nports} poles"
+    what = f"{parameter_type.upper()}, of order {model.order // network.nports}"
     yield f"* A passive model of {what}, written by klap {klap_core.__version__}."
-    yield f"* It was fitted from {network.f.min():.6g} to {network.f.max():.6g} Hz."
+    yield f"* Its network was sampled from {network.f.min():.6g} to {network.f.max():.6g} Hz."
     yield "* It has the thermal noise of a passive network." if noise else "* It has no noise."
     modes = list(getattr(network, "port_modes", "")) or ["S"] * network.nports
     for port, z0 in enumerate(network.z0[0].real):
         label = f" ({network.port_names[port]})" if network.port_names and network.port_names[port] else ""
         mode = f", {MODES[modes[port]]}" if set(modes) != {"S"} else ""
         yield re.sub(r"[^ -~]", "?", f"* p{port + 1}: port {port + 1}{label}{mode}, {z0:.10g} ohms")
+    if set(modes) != {"S"}:
+        yield "* The pins are sorted by their terminals, which may differ from the order in a Touchstone file."
     yield "* ref: the reference of all ports" if reference_pin else "* Each port is against node 0."
 
 

@@ -14,7 +14,7 @@ from .._enforcement.search import Solution, solve
 from .._enforcement.task import Method, Requirements, task_of
 from .._errors import PassivationError, warn_all
 from .._fitting.account import Found, Goal, fit_result
-from .._fitting.order import EXACT, Candidate, Choice, growing
+from .._fitting.order import EXACT, Callback, Candidate, Choice, growing
 from .._fitting.problem import FitProblem, fit_problem
 from .._fitting.search import PoleFreedom, with_free_poles
 from .._linalg.threads import one_thread
@@ -112,11 +112,11 @@ def _search(
 ) -> Found:
     """Grow the order, choose among the passive fits, and move the winner's poles if passivity is costly."""
 
-    def passivated(candidate: Candidate, most_steps: int | None) -> Solution:
+    def passivated(candidate: Candidate, callback: Callback) -> Solution:
         fit = problem.with_dc(problem.fit_of(candidate))
         model = symmetrised(fit.model(sys.maxsize).decomposable(sys.maxsize))
         model, norm = weighted(model, problem.norm, None, requirements)
-        inner = replace(monitor.inner(), maxiter=most_steps)
+        inner = replace(monitor.inner(), callback=callback)
         return solve(task_of(model, requirements, norm, method), method, inner)
 
     most = problem.most_poles(goal.order, goal.max_order)

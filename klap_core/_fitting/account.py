@@ -25,10 +25,10 @@ AMPLIFYING = 0.2
 # One cause is named if it accounts for this share of the error.
 MAIN_SHARE = 0.5
 DC_SENTENCES = {
-    "sample": "The DC value is that of the sample at 0 Hz, or the nearest passive one.",
-    "given": "The DC value is the one that was given.",
-    "extrapolated": "The DC value is extrapolated from the first samples.",
-    "free": "The DC value is not tied to any data, so do not rely on it.",
+    "sample": "The DC value is the passive one nearest to the sample at 0 Hz",
+    "given": "The DC value is the one that was given",
+    "extrapolated": "The DC value is extrapolated from the first samples",
+    "free": "The DC value is not tied to any data, so do not rely on it",
 }
 TOO_FEW = "There are too few samples for the delay of the network. Sample it in finer steps."
 
@@ -66,9 +66,10 @@ def fit_result(
 
     is_met = relative_error <= (goal.target or GOOD)
     is_met |= goal.target is None and kind is not IMMITTANCE and rms <= GOOD_RMS
+    has_margin = solution.task.requirements.margin and problem.dc_source != "free"
     warnings = []
     if not is_met:
-        cause = _activity(problem, solution.error, unit) or _cause(found, goal, monitor.interrupted)
+        cause = _activity(problem, solution.error, unit) or _cause(problem, found, goal, monitor.interrupted)
         warnings.append(
             f"The fit misses its target: its relative error is {relative_error:.2g}, "
             f"against {goal.target or GOOD:g}. {cause}"
@@ -79,7 +80,7 @@ def fit_result(
         *warnings,
         f"The model has {poles} {'pole' if poles == 1 else 'poles'}, "
         f"and is {'reciprocal and ' if fit.reciprocal else ''}verified passive.",
-        DC_SENTENCES[problem.dc_source],
+        DC_SENTENCES[problem.dc_source] + (", or the nearest with the margin." if has_margin else "."),
     ]
     if solution.lower_bound and plain.converged:
         kept = "these poles" if problem.dc_source == "free" else "these poles and this DC value"
@@ -121,11 +122,15 @@ def _activity(problem: FitProblem, error: float, unit: Unit) -> str:
     return f"The data are slightly active: {what}. Check the calibration or the de-embedding."
 
 
-def _cause(found: Found, goal: Goal, interrupted: str) -> str:
+def _cause(problem: FitProblem, found: Found, goal: Goal, interrupted: str) -> str:
     """Why passive data were missed: a limit that ended the growth, or what the residual shows."""
     chosen, last = found.chosen, found.last
-    if interrupted:
-        return f"The search for poles was cut short: {interrupted}."
+    unconstrained = problem.distance(found.start)
+    is_costly = unconstrained < MAIN_SHARE * found.solution.error
+    if is_costly and found.solution.task.requirements.margin:
+        return "The margin causes most of it. Pass a smaller one, or none."
+    if cause := interrupted or found.solution.interrupted:
+        return f"The search was cut short: {cause}."
     if goal.order is not None:
         return f"The order {goal.order} may be too low. Leave it out to have it chosen."
     if last.order >= goal.max_order:
@@ -133,6 +138,11 @@ def _cause(found: Found, goal: Goal, interrupted: str) -> str:
     is_exhausted = last.order >= last.samples - 1 and not chosen.is_white
     if is_exhausted or (last.half_turns > last.samples / 4 and not last.is_white):
         return TOO_FEW
+    if is_costly:
+        return (
+            f"It was {unconstrained / problem.size:.2g} before the fit was made passive, so the data are "
+            "probably not causal, or their DC value is wrong. Check the de-embedding, or pass dc=False."
+        )
     if chosen.is_white:
         return "What is left looks like noise, which more poles would only follow."
     return (

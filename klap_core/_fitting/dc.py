@@ -23,6 +23,10 @@ LOSS_SAMPLES = 8
 # The powers settle in this many rounds. This share of their sum stands for noise.
 ROUNDS = 10
 NOISE = 1e-9
+# There is a pole below the first sample, as of a DC block, if a term in 1/ω has this share of that sample,
+# and is this many times the errors of the samples.
+SLOW_POLE = 2e-3
+ABOVE_NOISE = 5
 # An estimate is of no use if its standard error is above this share of the first sample.
 MOST_UNCERTAINTY = 0.1
 
@@ -44,6 +48,7 @@ def extrapolated(omega: Array, values: Array) -> tuple[Array, float] | None:
     phases = np.outer(omega, 2 * np.pi * delays / steps.max())
     # Each number also has a term of its own, which takes up its noise, or all of it if it is wrong.
     A = np.hstack([np.concatenate([np.cos(phases), -np.sin(phases)]), np.eye(2 * len(omega))])
+    A = np.column_stack([A, np.r_[0 * omega, omega[0] / omega]])  # the term of a slower pole
     # The skin effect lowers the response as √ω, and no sum of delays has that cusp. So it is divided out.
     roots = np.sqrt(omega / omega[-1])
     norms = np.maximum(np.linalg.norm(values, axis=1), NOISE * sizes[0])
@@ -55,6 +60,8 @@ def extrapolated(omega: Array, values: Array) -> tuple[Array, float] | None:
     for _ in range(ROUNDS):
         filters = np.linalg.solve(_covariance(A, power), A)
         power = np.sum((filters.T @ x) ** 2, axis=1) / np.sum(filters * A, axis=0) ** 2
+    if power[-1] > max((SLOW_POLE * sizes[0]) ** 2, ABOVE_NOISE**2 * power[len(delays) : -1].sum()):
+        return None
     covariance = _covariance(A, power)
     power = power[: len(delays)]
     crossed = A[:, : len(delays)] @ power
@@ -65,13 +72,21 @@ def extrapolated(omega: Array, values: Array) -> tuple[Array, float] | None:
 
 
 def _starts_at_dc(omega: Array, values: Array) -> bool:
-    """Whether the first sample is all but real, and lies far below the second or at the end of a plateau."""
-    if frobenius(values[0].imag) > MOST_UNCERTAINTY * frobenius(values[0]):
-        return False
+    """Whether the first sample lies far below the second, or begins a logarithmic sweep on a plateau.
+
+    Its imaginary part must be no more than the next samples' slope explains. More would be a slower pole.
+    """
+    size = frobenius(values[0])
     octave = values[: np.searchsorted(omega, 2 * omega[0]) + 1]
-    is_flat = np.linalg.norm(octave - values[0], axis=1).max() <= MOST_UNCERTAINTY * frobenius(values[0])
+    is_flat = np.linalg.norm(octave - values[0], axis=1).max() <= MOST_UNCERTAINTY * size
     is_logarithmic = omega[0] > MOST_STEPS * (omega[1] - omega[0]) and omega[-1] > FAR_BELOW**3 * omega[0]
-    return bool(omega[1] > FAR_BELOW * omega[0] or (is_logarithmic and is_flat))
+    if omega[1] > FAR_BELOW * omega[0]:
+        explained = 2 * frobenius(values[2] - values[1]) * omega[0] / (omega[2] - omega[1])
+    elif is_logarithmic and is_flat:
+        explained = frobenius(octave[-1].imag)
+    else:
+        return False
+    return frobenius(values[0].imag) <= min(explained + SLOW_POLE * size, MOST_UNCERTAINTY * size)
 
 
 def _covariance(A: Array, power: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from .._enforcement.search import Solution
 from .._errors import ModelError, PassivationError
 from .._linalg.arrays import Array, frobenius, nonzero
-from .._solvers.monitor import Monitor
+from .._solvers.monitor import HistoryRecord, Monitor
 from .relocation import Data, LinearFit
 
 # The order grows by the first share while the relative error is above the last, and else by the second.
@@ -39,16 +39,27 @@ STALL_POLES = 10
 # only while each order lowers the error by this factor.
 WHITE = 0.3
 WHITE_GAIN = 1.4
+# It must also be spread over this share of the samples. A few spikes are resonances that are still missing.
+SPREAD = 0.15
+# Active data are followed down to this share of the error that their activity causes.
+BELOW_ACTIVITY = 0.2
 # A delay needs a pole for each half turn of its phase. The error may stay flat for this many times as long.
 # That is not waited for if the error is faint.
 DELAY_POLES = 2
-# Up to this many poles in all are passivated after the first fit, to find the best passive one.
+# The best fits with at most these orders are passivated first, so that there soon is one to fall back on.
+SMALL_ORDERS = (20, 40)
+# Up to this many poles in all are passivated after the most promising fit, to find the best passive one.
 MOST_PASSIVATED = 600
-# Those of them with more poles than this get only so many steps.
-LARGE_ORDER = 150
-OPTIONAL_STEPS = 20
+# A passivation that takes more steps than this is given up, once its bound shows that it cannot lower the best
+# error by this factor.
+QUICK_STEPS = 8
+WORTHWHILE = 2
+# Once that error is faint, and there is no target, it is given up after this many in any case.
+MOST_STEPS = 16
 # The growth may take this share of a time limit.
 TIME_SHARE = 0.6
+
+Callback = Callable[[HistoryRecord], bool]
 
 
 @dataclass(frozen=True)
@@ -59,8 +70,9 @@ class Candidate:
     coefficients: Array
     order: int
     error: float  # relative
-    tamed_error: float  # with the cost of its response between the samples and outside the band
+    tamed_error: float  # with the costs of being wild between the samples or outside the band, and active
     correlation: complex  # of the residual's neighbouring samples
+    spread: float  # the share of the samples over which the residual is spread
     samples: int
 
     @staticmethod
@@ -70,9 +82,10 @@ class Candidate:
         sizes = np.abs(each)
         phase = sizes @ np.abs(np.angle(each)) / nonzero(sizes.sum())
         correlation = complex(sizes.sum() * np.exp(1j * phase))
-        return Candidate(
-            fit.poles, fit.coefficients, fit.order, fit.error, fit.tamed_error, correlation, len(residual)
-        )
+        squares = np.sum(np.abs(residual) ** 2, axis=1)
+        spread = float(squares.mean() ** 2 / nonzero(np.mean(squares**2)))
+        figures = fit.order, fit.error, fit.tamed_error, correlation, spread, len(residual)
+        return Candidate(fit.poles, fit.coefficients, *figures)
 
     def score(self, error: float) -> float:
         """An error with the price of the poles, and without what they gain by fitting noise."""
@@ -84,7 +97,7 @@ class Candidate:
 
     @property
     def is_white(self) -> bool:
-        return bool(abs(self.correlation) < WHITE + self.samples**-0.5)
+        return bool(abs(self.correlation) < WHITE + self.samples**-0.5 and self.spread > SPREAD)
 
     @property
     def half_turns(self) -> float:
@@ -114,7 +127,7 @@ def _is_late(monitor: Monitor) -> bool:
         monitor.time_limit is not None
         and 2 * (time.monotonic() - monitor.started) > TIME_SHARE * monitor.time_limit
     ):
-        monitor.interrupted = f"time_limit={monitor.time_limit:g} was reached"
+        monitor.interrupted = f"time_limit={monitor.time_limit:g} left no time for more poles"
     return bool(monitor.interrupted)
 
 
@@ -122,7 +135,7 @@ def _is_finished(data: Data, candidates: list[Candidate], has_target: bool) -> b
     """Whether the last fit is exact, is down to the noise, is enough for its size, or has stalled."""
     latest = candidates[-1]
     share = latest.error * data.size / data.full_scale
-    if latest.error <= EXACT:
+    if latest.error <= max(EXACT, BELOW_ACTIVITY * data.activity):
         return True
     if len(candidates) > 1 and candidates[-2].is_white and latest.error * WHITE_GAIN > candidates[-2].error:
         return True
@@ -159,21 +172,30 @@ def _improved(last: LinearFit, poles: Array, is_last: bool) -> LinearFit:
 
 
 class Choice:
-    """The best passive fit so far. `passivated` solves for a candidate, in at most so many steps."""
+    """The best passive fit so far. `passivated` solves for a candidate, until a callback stops it."""
 
-    def __init__(self, passivated: Callable[[Candidate, int | None], Solution], size: float) -> None:
+    def __init__(self, passivated: Callable[[Candidate, Callback], Solution], size: float) -> None:
         self.passivated = passivated
         self.size = size  # of the data
         self.best: tuple[Candidate, Solution] | None = None
         self.score = np.inf
         self.tried: set[int] = set()  # their orders
+        self.too_costly = np.inf  # the least order that was given up
 
     def attempt(self, candidate: Candidate, target: float = 0.0) -> bool:
         """Passivate it, and keep it if it scores best or meets the target. Tell whether it meets it."""
         self.tried.add(candidate.order)
+        useful = np.inf if self.best is None else max(self.best[1].error / WORTHWHILE, target * self.size)
+
+        def is_futile(step: HistoryRecord) -> bool:
+            is_luxury = step.iteration > MOST_STEPS and not target and useful < FAINT * self.size
+            return is_luxury or (step.iteration > QUICK_STEPS and step.lower_bound > useful)
+
         with suppress(ModelError, PassivationError):
-            is_optional = self.best is not None and candidate.order > LARGE_ORDER and not target
-            solution = self.passivated(candidate, OPTIONAL_STEPS if is_optional else None)
+            solution = self.passivated(candidate, is_futile)
+            if solution.history and is_futile(solution.history[-1]) and solution.interrupted:
+                self.too_costly = min(self.too_costly, candidate.order)
+                return False
             error = solution.error / self.size
             if candidate.score(error) < self.score or error <= target:
                 self.best, self.score = (candidate, solution), candidate.score(error)
@@ -183,12 +205,17 @@ class Choice:
     def among(self, candidates: list[Candidate], monitor: Monitor) -> None:
         """Try the most promising first, while one could still win."""
         monitor.show("passivating")
+        first, *others = sorted(candidates, key=lambda each: each.promise)
+        small = [[each for each in others if each.order <= most < first.order] for most in SMALL_ORDERS]
+        for candidate in (*(group[0] for group in small if group), first):
+            if candidate.order not in self.tried:
+                self.attempt(candidate)
         spent = 0
-        for candidate in sorted(candidates, key=lambda each: each.promise):
-            if candidate.order in self.tried or candidate.score(candidate.error) >= self.score:
+        for candidate in others:
+            is_new = candidate.order not in self.tried and candidate.order < self.too_costly
+            if not is_new or candidate.score(candidate.error) >= self.score:
                 continue
-            if self.best is not None:
-                spent += candidate.order
-                if spent > MOST_PASSIVATED or time.monotonic() > monitor.deadline:
-                    return
+            spent += candidate.order
+            if self.best is not None and (spent > MOST_PASSIVATED or time.monotonic() > monitor.deadline):
+                return
             self.attempt(candidate)

@@ -22,6 +22,8 @@ from .order import EXACT, Candidate
 from .relocation import Data
 
 FEWEST_SAMPLES = 3
+# An immittance has a pole at DC if its sample there is this many times the next.
+INFINITE = 1e4
 # The gain of S at DC is at most this, so that no rounding of the model's terms can take it past one.
 DC_GAIN = 1 - 1e-9
 
@@ -149,9 +151,13 @@ def _weighted(samples: Samples, weight: Weight | None, kind: Kind) -> Samples:
         raise ModelError(
             "The weight of a fit must be a Band, a scalar Filter, or Samples at the data's own frequencies."
         )
+    if kind is IMMITTANCE and omega.any():
+        # Where Y or Z is infinite at 0 Hz, a conversion from S leaves a huge number in its place.
+        lowest = frobenius(values[np.where(omega > 0, omega, np.inf).argmin()])
+        factors = factors * ((omega > 0) | (frobenius_each(values) <= INFINITE * lowest))
     if weights is None:
         sizes = frobenius_each(values)
-        floor = nonzero(HALF_DIGITS * sizes.max())
+        floor = nonzero(HALF_DIGITS * sizes[factors > 0].max())
         weights = 1 / np.maximum(sizes, floor) if kind is IMMITTANCE else np.ones(len(omega))
     weights = (weights.T * factors).T
     counts = weights.reshape(len(omega), -1).any(axis=1)

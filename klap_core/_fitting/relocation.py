@@ -49,9 +49,17 @@ class Data:
     def nearest_passive(self, values: Array) -> Array:
         """For each row of values like these."""
         G = values.reshape(-1, *self.entry_weights.shape) / self.entry_weights
+        excess = np.zeros_like(G)
         is_active = self.kind.slack(G) < 0
-        G[is_active] -= least_misfit(G[is_active], self.kind)
-        return (G * self.entry_weights).reshape(values.shape)
+        excess[is_active] = least_misfit(G[is_active], self.kind)
+        return values - (excess * self.entry_weights).reshape(values.shape)
+
+    @cached_property
+    def activity(self) -> float:
+        """The relative error that any passive model has, since the samples themselves are active."""
+        return (
+            frobenius(self.weights[:, None] * (self.values - self.nearest_passive(self.values))) / self.size
+        )
 
     @cached_property
     def weighted(self) -> Array:
@@ -91,9 +99,13 @@ class LinearFit:
         between = slice(len(omega), None)
         if guide is not None:
             gaps = _unresolved(data, poles)
+            guided = guide.at(gaps)
+            passive = data.nearest_passive(guided)
+            # Where the guide is passive the pull is faint, or it would flatten a resonance that is real.
+            shares = np.where((passive != guided).any(axis=1), BETWEEN, BETWEEN * min(level, BETWEEN))
             omega = np.r_[omega, gaps]
-            weights = np.r_[weights, BETWEEN * np.interp(gaps, data.omega, data.weights)]
-            self.targets = np.vstack([self.targets, data.nearest_passive(guide.at(gaps))])
+            weights = np.r_[weights, shares * np.interp(gaps, data.omega, data.weights)]
+            self.targets = np.vstack([self.targets, passive])
         basis = _stacked(weights[:, None] * self._basis(omega))
         scales = np.linalg.norm(basis, axis=0)
         with callers_threads(2 * basis.shape[1]):
@@ -107,10 +119,11 @@ class LinearFit:
         # From here on only this fit's own violations count between the samples.
         own = self.targets[between] - rest[between] / weights[between, None]
         self.targets[between] = data.nearest_passive(own)
-        rest[between] = weights[between, None] * (self.targets[between] - own)
+        full = BETWEEN * np.interp(omega[between], data.omega, data.weights)
+        rest[between] = full[:, None] * (self.targets[between] - own)
         self.residual = rest[: len(data.omega)]
         self.error = frobenius(self.residual) / data.size
-        self.tamed_error = frobenius(rest) / data.size
+        self.tamed_error = float(np.hypot(frobenius(rest) / data.size, data.activity))
 
     def _basis(self, omega: Array) -> Array:
         proportional = [1j * omega] if self.data.has_proportional else []

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from support.networks import as_network, channel, tee
 
 import klap_skrf
-from klap_core import ModelError
+from klap_core import Band, ModelError
 
 needs_ngspice = pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed")
 F = np.linspace(0, 5e9, 101)
@@ -106,6 +106,12 @@ def test_the_text(name, token):
     elements = [line.split() for line in lines if line[0] not in "*."]
     assert all(float(words[-1]) for words in elements)
     assert len({words[0].lower() for words in elements}) == len(elements)
+
+
+def test_the_type_of_a_fit_in_a_narrow_band_is_known():
+    fit = klap_skrf.fit_passive(as_network(F, channel(F)), "y", weight=Band(1e8, 2e9))
+    klap_skrf.write_spice(fit, "part.sp", noise=False)
+    assert "model of Y" in Path("part.sp").read_text()
 
 
 def test_what_cannot_be_written_leaves_the_file():

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from support.fits import network
-from support.networks import as_network, capacitor, channel, of_chain, series, tee, with_noise
+from support.networks import as_network, capacitor, channel, line, of_chain, series, tee, with_noise
 from support.reference import slack
 
 import klap_control
@@ -115,6 +115,39 @@ def test_dc_is_right_where_the_phase_turns_fast():
     assert_allclose(result.fit.at(0)[0], channel(np.zeros(1), 5e-9)[0].real, atol=0.02)
 
 
+@pytest.mark.parametrize(
+    ("farads", "f"),
+    [(1e-8, F), (1e-9, F), (1e-7, np.linspace(3e5, 4e9, 400)), (1e-7, np.geomspace(1e6, 1e10, 300))],
+)
+def test_a_dc_block_is_not_extrapolated_to_a_through(farads, f):
+    s = 2j * np.pi * f
+    result = fitted(of_chain(series(0.05 + s * 3e-10 + 1 / (s * farads))), f)
+    assert result.dc_source == "free"
+    assert result.poles <= 8
+
+
+def test_an_infinite_impedance_at_dc_is_no_sample():
+    f = np.r_[0, F]
+    Z = np.r_[7e12, 1 + 1 / (2j * np.pi * F * 1e-11)]
+    assert fit_passive(Samples(2 * np.pi * f, Z), kind="immittance").rms_error < 1e-4
+
+
+@pytest.mark.parametrize("Q", [1e3, 3e3])
+def test_sharp_resonances_between_the_samples(Q):
+    def resonators(f):
+        Y = sum(0.2 / (1 + 1j * Q * (f / centre - centre / f)) for centre in (1.013e9, 1.71e9, 2.337e9))
+        return of_chain(series(1 / Y))
+
+    f, dense = np.linspace(5e8, 3e9, 101), np.linspace(5e8, 3e9, 20001)
+    assert_allclose(fitted(resonators(f), f).fit.at(2 * np.pi * dense), resonators(dense), atol=1e-3)
+
+
+def test_slightly_active_data_are_not_followed_to_their_precision():
+    result = fitted(1.002 * of_chain(line(F, 2e-11), series(2j * np.pi * F * 1e-9)))
+    assert result.poles <= 20
+    assert result.relative_error < 3e-3
+
+
 def test_a_target_stops_it_earlier():
     rough, full = fitted(channel(F), target_error=0.02), fitted(channel(F), target_error=2e-4)
     assert rough.poles < full.poles
@@ -144,6 +177,7 @@ def test_weights_and_a_margin():
         (lambda: 1.08 * channel(F, 1e-10), {}, "slightly active"),
         (lambda: with_noise(tee(F), 0.03), {}, "noise"),
         (lambda: channel(F, 3e-10).conj(), {}, "not causal"),
+        (lambda: channel(F, 1e-11), {"margin": 0.05}, "margin causes"),
         (lambda: channel(F), {"order": 4}, "order 4 may be too low"),
         (lambda: channel(F), {"max_order": 6}, "max_order=6"),
         (lambda: channel(F), {"time_limit": 0}, "time_limit=0"),
