@@ -78,7 +78,7 @@ def _child(sender: Connection, task: Task, entry: str, optimum: float, gigabytes
             resource.setrlimit(resource.RLIMIT_AS, (int(gigabytes * 2**30),) * 2)
         sender.send(None)
         seconds, value = timed(call)
-        sender.send(Run(seconds, _peak_megabytes(), value))
+        sender.send(Run(seconds, peak_megabytes(), value))
     except MemoryError:
         sender.send(Run(failure="out of memory"))
     except NotImplementedError:
@@ -89,7 +89,7 @@ def _child(sender: Connection, task: Task, entry: str, optimum: float, gigabytes
         sender.send(Run(failure=f"raised {type(error).__name__}"))
 
 
-def _peak_megabytes() -> float:
+def peak_megabytes() -> float:
     """Of the whole process. On Linux getrusage would count the parent's memory too."""
     if sys.platform == "linux":
         return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024

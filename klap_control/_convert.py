@@ -1,11 +1,13 @@
 """Between python-control's systems and arrays."""
 
+from dataclasses import astuple
 from typing import Any
 
 import control
 import numpy as np
 
 from klap_core import FitResult, ModelError, PassivationResult, Rational, ReductionResult, Samples
+from klap_core.adapters import Improper
 
 
 def matrices(sys: Any) -> tuple[Any, Any, Any, Any, Any]:
@@ -87,6 +89,11 @@ def reduced_like(sys: Any, result: ReductionResult) -> Any:
     """The result as a StateSpace, with the same time base and the same labels of the inputs and outputs."""
     model = result.A, result.B, result.C, result.D
     labels = _labels_of(sys, "reduced")
+    if result.E is not None:  # only a transfer function can be improper
+        A, B, C, D, slope = astuple(Improper(*model, 0).updated(result))
+        proper = control.ss2tf(A, B, C, D) if len(A) else control.tf(D[..., None], np.ones((*D.shape, 1)))
+        rising = control.tf(np.dstack([slope, 0 * slope]).tolist(), np.ones((*D.shape, 1)).tolist())
+        return _shown_like(sys, control.TransferFunction(proper + rising, **labels))
     return _shown_like(sys, control.StateSpace(*model, sys.dt, remove_useless_states=False, **labels))
 
 

@@ -96,15 +96,15 @@ def fit_passive(frd: Any, *, full_output: bool = False, **options: Unpack[FitOpt
 
 @overload
 def reduce_passive(
-    sys: Any, order: Any, *, full_output: Literal[False] = False, **options: Unpack[ReduceOptions]
+    sys: Any, order: Any = None, *, full_output: Literal[False] = False, **options: Unpack[ReduceOptions]
 ) -> Any: ...
 @overload
 def reduce_passive(
-    sys: Any, order: Any, *, full_output: Literal[True], **options: Unpack[ReduceOptions]
+    sys: Any, order: Any = None, *, full_output: Literal[True], **options: Unpack[ReduceOptions]
 ) -> tuple[Any, ReductionResult]: ...
 @takes(ReduceOptions)
 def reduce_passive(
-    sys: Any, order: Any, *, full_output: bool = False, **options: Unpack[ReduceOptions]
+    sys: Any, order: Any = None, *, full_output: bool = False, **options: Unpack[ReduceOptions]
 ) -> Any:
     """Return a passive system of this order with a locally least error against `sys`.
 
@@ -112,8 +112,9 @@ def reduce_passive(
     ----------
     sys : StateSpace or TransferFunction
         A stable square system in continuous or discrete time. It need not be passive.
-    order : int, StateSpace or TransferFunction
-        The number of states, or a reduced system to start from besides the usual ones.
+    order : int, StateSpace or TransferFunction, optional
+        The number of poles, or a reduced system to start from besides the usual ones. Leave it out with a
+        `target_error`.
     full_output : bool
         Also return the `ReductionResult`, with the error and the storage function.
 
@@ -121,6 +122,7 @@ def reduce_passive(
     -------
     StateSpace
         With the time base and the input and output labels of `sys`, and ``$reduced`` added to its name.
+        A result with a term in s is a TransferFunction.
         With `full_output`, the pair ``(sys, result)``.
 
     Examples

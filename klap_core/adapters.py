@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from ._api.reduce import reduce_as
     from ._errors import warn
     from ._fitting.noise import noise_factor
-    from ._models.large import LargeModel
+    from ._models.large import LargeModel, Operator, Solving
     from ._models.polynomial import Improper
 else:
     __getattr__, __dir__ = on_demand(
@@ -43,7 +43,7 @@ else:
             "._api.reduce": ["reduce_as"],
             "._errors": ["warn"],
             "._fitting.noise": ["noise_factor"],
-            "._models.large": ["LargeModel"],
+            "._models.large": ["LargeModel", "Operator", "Solving"],
             "._models.polynomial": ["Improper"],
         },
     )
@@ -54,8 +54,10 @@ __all__ = [
     "Improper",
     "IndexOptions",
     "LargeModel",
+    "Operator",
     "Options",
     "ReduceOptions",
+    "Solving",
     "at_frequency",
     "fit_as",
     "noise_factor",

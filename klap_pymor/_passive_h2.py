@@ -1,32 +1,26 @@
 """The reductor that lets the poles move."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from functools import partial
 from typing import Any
 
-import numpy as np
-from pymor.algorithms.to_matrix import to_matrix
 from pymor.core.base import BasicObject
 from pymor.core.logger import getLogger
 from pymor.models.iosys import LTIModel, PHLTIModel
 from pymor.parallel.dummy import dummy_pool
 from pymor.parallel.interface import WorkerPool
-from pymor.parameters.base import Mu
 from typing_extensions import Unpack
 
 from klap_core import ModelError, ReductionResult
-from klap_core.adapters import LargeModel, ReduceOptions, reduce_as, takes, warn
+from klap_core.adapters import ReduceOptions, reduce_as, takes, warn
 
-from ._convert import first_order, initial_state, is_stored, matrices, parsed, time_stepping
-
-# Up to this order a model's matrices are taken out, if it has any. Its error is then exact.
-SMALL_ORDER = 400
+from ._convert import first_order, initial_state, matrices, parsed, time_stepping
+from ._large import full_model
 
 
 class PassiveH2Reductor(BasicObject):
     """Finds a passive model of a given order with a locally least H2 error against a stable model.
 
-    A large model is used only through its operators, so it may come from a finite-element library.
+    A large model is projected with its own operators, so it may come from a finite-element library.
 
     Parameters
     ----------
@@ -57,13 +51,14 @@ class PassiveH2Reductor(BasicObject):
         self.result: ReductionResult | None = None
 
     @takes(ReduceOptions)
-    def reduce(self, order: Any, pool: Any = None, **options: Unpack[ReduceOptions]) -> LTIModel:
+    def reduce(self, order: Any = None, pool: Any = None, **options: Unpack[ReduceOptions]) -> LTIModel:
         """Reduce the model.
 
         Parameters
         ----------
-        order : int or LTIModel
-            The number of states, or a reduced model to start from besides the usual ones.
+        order : int or LTIModel, optional
+            The number of finite poles, or a reduced model to start from besides the usual ones. Leave it out
+            with a `target_error`.
         pool : WorkerPool, optional
             The workers that share the solves with a large model.
 
@@ -83,11 +78,12 @@ class PassiveH2Reductor(BasicObject):
             if order.sampling_time != lti.sampling_time:
                 raise ModelError("The starting model must have the sampling time of the full one.")
             wanted = {"start": first_order(order).to_abcde_matrices(mu=self.mu)}
-        is_small = lti.order <= min(SMALL_ORDER, options.get("max_order", SMALL_ORDER)) and is_stored(lti)
-        full = nullcontext(matrices(lti, self.mu, None)) if is_small else _sampled(lti, self.mu, pool)
-        with self.logger.block(f"Reducing {self.fom.name} of order {lti.order} ..."), full as model:
+        pool = dummy_pool if pool is None else pool
+        with self.logger.block(f"Reducing {self.fom.name} of order {lti.order} ..."):
+            model, solving = full_model(lti, self.mu, pool)
+            read = partial(matrices, mu=self.mu, max_order=None)
             reduced, result = reduce_as(
-                model, self._as_model, _dense_matrices, dt=lti.sampling_time, **wanted, **options
+                model, self._as_model, read, dt=lti.sampling_time, solving=solving, **wanted, **options
             )
             self.logger.info(f"Error {result.error:.4e}. {result.message}")
         self.result = result
@@ -103,6 +99,7 @@ class PassiveH2Reductor(BasicObject):
             B,
             C,
             D if D.any() else None,
+            None if result.E is None else result.E.copy(),
             sampling_time=lti.sampling_time,
             name=f"{self.fom.name}_reduced",
             **time_stepping(lti),
@@ -117,27 +114,3 @@ class PassiveH2Reductor(BasicObject):
 
 
 PassiveH2Reductor._logger = getLogger("pymor.reductors.klap.PassiveH2Reductor")
-
-
-def _dense_matrices(model: LTIModel) -> tuple[Any, ...]:
-    return tuple(to_matrix(operator, format="dense") for operator in (model.A, model.B, model.C, model.D))
-
-
-@contextmanager
-def _sampled(model: LTIModel, mu: Mu, pool: Any) -> Iterator[tuple[LargeModel]]:
-    """The operators are sent to the workers once. The model itself cannot be pickled."""
-    pool = dummy_pool if pool is None else pool
-    names = ("A", "B", "C", "E", "sampling_time", "shifted_system_solver", "solver_options")
-    with pool.push({name: getattr(model, name) for name in names if hasattr(model, name)}) as operators:
-
-        def respond(points: Any) -> Any:
-            shares = np.array_split(points, len(pool))
-            return np.concatenate(pool.map(_respond, shares, operators=operators, mu=mu))
-
-        yield (LargeModel(respond, to_matrix(model.D, format="dense", mu=mu), model.order),)
-
-
-def _respond(points: Any, operators: dict[str, Any], mu: Mu) -> Any:
-    model = LTIModel(**operators)
-    G = [model.transfer_function.eval_tf(s, mu=mu) for s in points]
-    return np.reshape(G, (len(points), model.dim_output, model.dim_input))

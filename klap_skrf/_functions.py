@@ -1,5 +1,7 @@
 """The core's functions for scikit-rf's networks and vector fits."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal, overload
 
 from skrf import Network
@@ -20,6 +22,8 @@ from klap_core.adapters import CheckOptions, FitOptions, Options, fit_as, passiv
 
 from ._convert import as_model, kind_of, like, matches_dc, pole_residue, samples
 from ._warnings import warn_of_hertz
+
+Build = Callable[[PoleResidue], Any]
 
 
 @overload
@@ -74,25 +78,26 @@ def passivate(
             options["weight"] = Samples(omega, data)
         uses_factor = options.get("method") == "paper" or options.get("L0") is not None
         keeps_dc = options.get("preserve_dc") is None and not uses_factor and matches_dc(model, omega, data)
-    passive, result = (_keeping_dc if keeps_dc else _passivated)(fit, model, options)
+    build = partial(like, fit, parameter_type=parameter_type)
+    passive, result = (_keeping_dc if keeps_dc else _passivated)(model, build, options)
     return (passive, result) if full_output else passive
 
 
-def _passivated(fit: Any, model: PoleResidue, options: Options) -> tuple[Any, PassivationResult]:
+def _passivated(model: PoleResidue, build: Build, options: Options) -> tuple[Any, PassivationResult]:
     return passivate_as(
         (model,),
-        lambda result: like(fit, model.updated(result), parameter_type),
+        lambda result: build(model.updated(result)),
         lambda new: (as_model(new),),
         **options,
     )
 
 
-def _keeping_dc(fit: Any, model: PoleResidue, options: Options) -> tuple[Any, PassivationResult]:
+def _keeping_dc(model: PoleResidue, build: Build, options: Options) -> tuple[Any, PassivationResult]:
     """A default must not turn a fit away that can be passivated without it."""
     try:
-        passive, result = _passivated(fit, model, options | Options(preserve_dc="nearest"))
+        passive, result = _passivated(model, build, options | Options(preserve_dc="nearest"))
     except (ModelError, PassivationError):
-        passive, result = _passivated(fit, model, options)
+        passive, result = _passivated(model, build, options)
         warn("No passive model was found that keeps the fit's DC value, so that was left free.")
         return passive, result
     if result.history:

@@ -43,7 +43,7 @@ def write_spice(
     Parameters
     ----------
     fit : skrf.VectorFitting
-        A passive fit, as from `fit_passive` or `passivate`. For S the port impedances must be real and constant.
+        A passive fit, as from `fit_passive` or `passivate`. For S the impedances must be real and constant.
     path : str or path
         The file to write.
     name : str, optional
@@ -117,7 +117,7 @@ def _header(
         mode = f", {MODES[modes[port]]}" if set(modes) != {"S"} else ""
         yield re.sub(r"[^ -~]", "?", f"* p{port + 1}: port {port + 1}{label}{mode}, {z0:.10g} ohms")
     if set(modes) != {"S"}:
-        yield "* The pins are sorted by their terminals, which may differ from the order in a Touchstone file."
+        yield "* The pins are sorted by their terminals, which may differ from a Touchstone file's order."
     yield "* ref: the reference of all ports" if reference_pin else "* Each port is against node 0."
 
 

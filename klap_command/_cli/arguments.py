@@ -83,7 +83,7 @@ def _for_passivate(command: argparse.ArgumentParser) -> None:
 def _for_reduce(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("-o", "--output", type=Path, required=True, metavar="OUT", help="the .mat or .npz file to write")
-    add("--order", type=int, required=True, help="the number of states of the result")
+    add("--order", type=int, help="the number of the result's finite poles, unless --target-error is given")
     _add_band(command, "measure the error in this band")
 
 

@@ -55,6 +55,8 @@ def on_model(args: argparse.Namespace, stored: StoredModel) -> Answer:
         return _check(args, stored, options)
     result: Any
     if args.command == "reduce":
+        if (args.order is None) == (args.target_error is None):
+            raise FileError("Pass either --order or --target-error.")
         result = reduce_passive(
             *stored.matrices, order=args.order, dt=stored.dt, weight=weight_of(args), **options
         )

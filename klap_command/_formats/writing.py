@@ -63,7 +63,7 @@ def variables_of(result: Any, given: Any, path: Path, time_name: str) -> dict[st
             "The model is passive and too large to be made dense, which .npz needs. Write a .mat file."
         )
     variables: dict[str, Any] = {"A": result.A, "B": result.B, "C": result.C, "D": result.D}
-    if getattr(result, "E", None) is not None:  # a reduced model has none
+    if result.E is not None:
         variables["E"] = result.E
     if result.dt:
         variables[time_name] = -1.0 if result.dt is True else float(result.dt)

@@ -138,6 +138,18 @@ _Unit = Annotated[
 ]
 
 
+_PreserveDc = Annotated[
+    bool | Literal["nearest"] | None,
+    Option(
+        False,
+        'bool or "nearest"',
+        'Keep the DC value. With ``"nearest"``, keep the nearest passive one if it is not passive.',
+        _dc,
+        bool,
+    ),
+]
+
+
 _PreserveFeedthrough = Annotated[
     bool | None,
     Option(False, "bool", "Keep D even where the norm gives its change a finite cost.", _switch, bool),
@@ -261,16 +273,7 @@ class Options(TypedDict, total=False):
         ),
     ]
     entry_weights: _EntryWeights
-    preserve_dc: Annotated[
-        bool | Literal["nearest"] | None,
-        Option(
-            False,
-            'bool or "nearest"',
-            'Keep the DC value. With ``"nearest"``, keep the nearest passive one if it is not passive.',
-            _dc,
-            bool,
-        ),
-    ]
+    preserve_dc: _PreserveDc
     preserve_feedthrough: _PreserveFeedthrough
     margin: _Margin
     move_poles: Annotated[
@@ -339,7 +342,19 @@ class ReduceOptions(TypedDict, total=False):
             _weight,
         ),
     ]
+    target_error: Annotated[
+        float | None,
+        Option(
+            None,
+            "float, optional",
+            "In place of an order, find the least that reaches this relative error.",
+            _positive_share,
+            float,
+        ),
+    ]
+    preserve_dc: _PreserveDc
     preserve_feedthrough: _PreserveFeedthrough
+    margin: _Margin
     tol: Annotated[
         float,
         Option(

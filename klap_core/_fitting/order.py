@@ -50,8 +50,8 @@ DELAY_POLES = 2
 SMALL_ORDERS = (20, 40)
 # Up to this many poles in all are passivated after the most promising fit, to find the best passive one.
 MOST_PASSIVATED = 600
-# A passivation that takes more steps than this is given up, once its bound shows that it cannot lower the best
-# error by this factor.
+# A passivation that takes more steps than this is given up, once its bound shows that it cannot lower the
+# best error by this factor.
 QUICK_STEPS = 8
 WORTHWHILE = 2
 # Once that error is faint, and there is no target, it is given up after this many in any case.

@@ -17,6 +17,8 @@ ROUNDING_FACTOR = 8
 PLAIN_ENOUGH = 1e-10
 # Each refinement gains the digits that the condition leaves.
 REFINEMENTS = 3
+# SuperLU's settings that keep its pivots on the diagonal, unless one is tiny.
+SYMMETRIC = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 1e-3, "options": {"SymmetricMode": True}}
 
 
 def respond(A: Any, E: Any, B: Array, C: Array, points: Array) -> tuple[Array, Array]:
@@ -138,9 +140,12 @@ def identity_like(M: Any) -> Any:
     return scipy.sparse.eye_array(M.shape[0], format="csr") if scipy.sparse.issparse(M) else np.eye(len(M))
 
 
-def solver(M: Any) -> Callable[[Array, bool], Array]:
-    """Factorise the complex M, and return solve(right_side, transposed). That gives NaN if M is singular."""
-    return _sparse_solver(M) if scipy.sparse.issparse(M) else _dense_solver(M)
+def solver(M: Any, is_symmetric: bool = False) -> Callable[[Array, bool], Array]:
+    """Factorise the complex M, and return solve(right_side, transposed). That gives NaN if M is singular.
+
+    A sparse M with a symmetric pattern and a strong diagonal has far sparser factors if that is said.
+    """
+    return _sparse_solver(M, is_symmetric) if scipy.sparse.issparse(M) else _dense_solver(M)
 
 
 def _dense_solver(M: Array) -> Callable[[Array, bool], Array]:
@@ -155,9 +160,9 @@ def _dense_solver(M: Array) -> Callable[[Array, bool], Array]:
     return solve
 
 
-def _sparse_solver(M: Any) -> Callable[[Array, bool], Array]:
+def _sparse_solver(M: Any, is_symmetric: bool) -> Callable[[Array, bool], Array]:
     try:
-        lu = splu(scipy.sparse.csc_array(M, dtype=complex))
+        lu = splu(scipy.sparse.csc_array(M, dtype=complex), **(SYMMETRIC if is_symmetric else {}))
     except RuntimeError:  # exactly singular
         return lambda right_side, transposed: right_side * np.nan
     return lambda right_side, transposed: lu.solve(right_side, "T" if transposed else "N")

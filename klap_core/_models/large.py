@@ -1,16 +1,15 @@
-"""A model that is known only by solving with it."""
+"""Large models: one that is known only by its response, and one that comes with its own way to solve."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import ModelError
-from .._linalg import direct
-from .._linalg.arrays import Array, times
-from .model import Model, as_array
+from .._linalg.arrays import Array
+from .model import as_array
 
 
 @dataclass(frozen=True)
@@ -34,17 +33,57 @@ class LargeModel:
     order: int
 
 
-def as_large(model: Model) -> LargeModel:
-    return LargeModel(partial(_solved, model), model.D, model.order)
+@dataclass(frozen=True)
+class Operator:
+    """A square A or E that can only be applied, for `reduce_as` with a solver.
+
+    Parameters
+    ----------
+    apply, apply_transposed : callable
+        From an array of columns, which may be complex, to their images.
+    """
+
+    __module__ = "klap_core.adapters"
+
+    apply: Callable[[Array], Array]
+    apply_transposed: Callable[[Array], Array]
+
+    @property
+    def T(self) -> "Operator":
+        return Operator(self.apply_transposed, self.apply)
+
+    def __matmul__(self, V: Array) -> Array:
+        return self.apply(V)
 
 
-def _solved(model: Model, points: Array) -> Array:
-    E = direct.identity_like(model.A) if model.E is None else model.E
-    return np.array([times(model.C, direct.solver(s * E - model.A)(model.B + 0j, False)) for s in points])
+Solve = Callable[[Array, bool], Array]
+Solver = Callable[[complex], Solve]
 
 
-def feedthrough(model: LargeModel) -> Array:
-    D = np.atleast_2d(as_array("D", model.D))
+@dataclass(frozen=True)
+class Solving:
+    """How `reduce_as` is to solve with a large model, where that is not with SciPy in this process.
+
+    Parameters
+    ----------
+    solver : callable, optional
+        From a complex s, or z, to ``solve(right_side, transposed)`` for ``sE - A`` and a complex array.
+        With it, A and E may be `Operator`s.
+    share : callable, optional
+        Like ``map``, from a function and a list to the list of its values. The function can be pickled.
+    workers : int
+        How many shifts `share` can work on at once.
+    """
+
+    __module__ = "klap_core.adapters"
+
+    solver: Solver | None = None
+    share: Callable[[Callable[[Any], Any], list[Any]], list[Any]] | None = None
+    workers: int = 1
+
+
+def feedthrough(given: ArrayLike) -> Array:
+    D = np.atleast_2d(as_array("D", given))
     if D.ndim != 2 or len(D) != D.shape[1]:
         raise ModelError(
             f"The system is not square: its D has shape {D.shape}. Passivity pairs each input with an "

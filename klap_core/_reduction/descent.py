@@ -19,14 +19,13 @@ from .._linalg.arrays import (
     hermitian,
     largest,
     nonzero,
-    semidefinite_factor,
     square_root,
     svd,
+    times,
     triangular_factor,
 )
 from .._linalg.tolerances import TRANSFORMED_TOL
 from .._norms.norm import Comparison
-from .._norms.quadrature import ROUGH_POINTS
 from .._passivity.kinds import IMMITTANCE, Kind
 from .._passivity.storage import positive_definite
 from .target import Reduced, Target
@@ -40,8 +39,11 @@ RISE = 4
 TRIALS = 25
 # Each correction removes one more order of the step's nonlinearity.
 CORRECTIONS = 2
-# The normal equations are several times faster than QR, and accurate enough above this relative error.
-NORMAL_EQUATIONS = 1e-4
+# The Hessian need not be accurate, and has this many Gauss points on each panel.
+HESSIAN_POINTS = 1
+# The normal equations are several times faster than QR, and accurate enough while the damping exceeds this.
+NORMAL_EQUATIONS = 1e-12
+QR_COST = 5
 
 
 @dataclass(frozen=True)
@@ -89,18 +91,36 @@ class Factor:
         return rows, columns, r if self.fixes_D else len(self.F)
 
     def sensitivities(self, s: Array) -> tuple[Array, Array]:
-        """y and x with dG = y · d(K + F Fᵀ/2) · x."""
+        """y and x with dG = y · d(K + F Fᵀ/2) · x, as [s, output, row] and [s, column, input]."""
         y, x = self.model.sensitivities(s)
-        return y @ self._closed[1], self._closed[2] @ x
+        left, right = self._maps
+        return times(left.T, y).transpose(1, 2, 0), times(right, x).swapaxes(0, 1)
+
+    @cached_property
+    def _maps(self) -> tuple[Array, Array]:
+        left, right = self.model.maps
+        return left @ self._closed[1], self._closed[2] @ right
+
+    def pulled_back(self, s: Array, values: Array) -> Array:
+        """The gradient of Σ <values, G(s)>. The sum comes first, since the nodes are many."""
+        y, x = self.model.sensitivities(s)
+        left, right = self._maps
+        seen = (y.swapaxes(0, 1) @ values.conj()).swapaxes(0, 1)
+        Z = (seen.reshape(len(y), -1) @ x.reshape(len(x), -1).T).real
+        return self.gradient(left.T @ Z @ right.T)
 
     def jacobian(self, y: Array, x: Array) -> Array:
         """dG for each parameter, as [parameter, s, output, input]."""
         i, j, rows = self._free
-        y = y.transpose(2, 0, 1)[..., None]
-        x = x.swapaxes(0, 1)[:, :, None]
+        y = np.ascontiguousarray(y.transpose(2, 0, 1))[..., None]
+        x = np.ascontiguousarray(x.swapaxes(0, 1))[:, :, None]
         yF, Fx = (np.tensordot(self.F.T / 2, M, 1) for M in (y, x))
-        of_F = y[:rows, None] * Fx + yF * x[:rows, None]
-        return np.concatenate([y[i] * x[j] - y[j] * x[i], of_F.reshape(-1, *of_F.shape[2:])])
+        J = np.empty((len(i) + rows * len(Fx), y.shape[1], y.shape[2], x.shape[3]), complex)
+        J[: len(i)] = y[i] * x[j] - y[j] * x[i]
+        for row, block in enumerate(J[len(i) :].reshape(rows, len(Fx), *J.shape[1:])):  # each fits the cache
+            np.multiply(y[row], Fx, out=block)
+            block += yF * x[row]
+        return J
 
     def gradient(self, Z: Array) -> Array:
         """Of a function whose gradient in K + F Fᵀ/2 is Z."""
@@ -198,11 +218,11 @@ def iterate_at(factor: Factor, target: Target) -> Iterate | None:
     return Iterate(factor, target.compare(factor.model.system)) if factor.model.is_damped else None
 
 
-def descend(point: Iterate, target: Target) -> Iterator[Iterate]:
-    """Ever better iterates, until no step helps or the error is next to rounding."""
+def descend(point: Iterate, target: Target) -> Iterator[tuple[Iterate, float]]:
+    """Ever better iterates, each with its flops, until no step helps or the error is next to rounding."""
     damping = (point.error / nonzero(target.size)) ** 2
     while point.error > TRANSFORMED_TOL * target.size:
-        linear = _Linearised(point, target)
+        linear = _Linearised(point, target, damping)
         for _ in range(TRIALS):
             step, promised = linear.step(damping)
             if promised < EPS * point.error**2:
@@ -218,7 +238,7 @@ def descend(point: Iterate, target: Target) -> Iterator[Iterate]:
         damping *= max(1 / FALL, 1 - (2 * gained - 1) ** 3)  # Nielsen's rule
         damping = max(damping, EPS**2)
         point = trial
-        yield point
+        yield point, linear.work
 
 
 class _Linearised:
@@ -227,38 +247,37 @@ class _Linearised:
     Only the gradient needs the full model. The Hessian is a sum over the reduced model's own few nodes.
     """
 
-    def __init__(self, point: Iterate, target: Target) -> None:
+    def __init__(self, point: Iterate, target: Target, damping: float) -> None:
         self.factor = factor = point.factor
         quadrature = point.comparison.quadrature
-        y, x = factor.sensitivities(quadrature.s)
-        Z = self._pulled_back(y, quadrature.filtered(x), quadrature.entrywise(point.comparison.residual))
+        gradient = factor.pulled_back(quadrature.s, quadrature.adjoint(point.comparison.residual))
 
-        self.quadrature = target.quadrature(factor.model.system, points=ROUGH_POINTS)
+        self.quadrature = target.quadrature(factor.model.system, points=HESSIAN_POINTS)
         self.response = factor.model.system.at(self.quadrature.s)
         self.y, x = factor.sensitivities(self.quadrature.s)
         self.x = self.quadrature.filtered(x)
-        gradient = factor.gradient(Z)
-        R = self._jacobian_factor(len(gradient), is_rough=point.error > NORMAL_EQUATIONS * target.size)
-        scale = np.linalg.norm(R, axis=0)
-        self.scale = factor.evened(np.maximum(scale, EPS * nonzero(largest(scale))))
-        _, self.sigma, self.Vt = svd(R / self.scale)
+        if is_rough := damping > NORMAL_EQUATIONS:
+            H = sum(J @ J.T for J in self._jacobians(len(gradient)))
+            self.scale = self._scale(np.sqrt(np.diag(H)))
+            squares, V = la.eigh(H / self.scale / self.scale[:, None], driver="evd", check_finite=False)
+            self.sigma, self.Vt = np.sqrt(np.maximum(squares, 0)), V.T
+        else:
+            R = np.zeros((len(gradient),) * 2)
+            for J in self._jacobians(len(gradient)):
+                R = triangular_factor(np.vstack([R, J.T]))
+            self.scale = self._scale(np.linalg.norm(R, axis=0))
+            _, self.sigma, self.Vt = svd(R / self.scale)
         self.gradient = self.Vt @ (gradient / self.scale)
+        self.work = 2.0 * self.response.size * len(gradient) ** 2 * (1 if is_rough else QR_COST)
 
-    def _jacobian_factor(self, count: int, is_rough: bool) -> Array:
-        """R with RᵀR = JᵀJ."""
-        R = np.zeros((count, count))
+    def _scale(self, norms: Array) -> Array:
+        return self.factor.evened(np.maximum(norms, EPS * nonzero(largest(norms))))
+
+    def _jacobians(self, count: int) -> Iterator[Array]:
+        """Jᵀ, in batches of its nodes."""
         for part in batches(len(self.x), count * self.response[0].size):
-            J = self.quadrature.entrywise(self.factor.jacobian(self.y[part], self.x[part]), part).reshape(
-                count, -1
-            )
-            J = np.ascontiguousarray(J).view(float)
-            R = R + J @ J.T if is_rough else triangular_factor(np.vstack([R, J.T]))
-        return semidefinite_factor(R).T if is_rough else R
-
-    @staticmethod
-    def _pulled_back(y: Array, x: Array, values: Array) -> Array:
-        """Z with <Z, dS> = Σ <values, y · dS · x>."""
-        return np.tensordot(y, values.conj() @ x.swapaxes(1, 2), ((0, 1), (0, 1))).real
+            J = self.quadrature.entrywise(self.factor.jacobian(self.y[part], self.x[part]), part)
+            yield np.ascontiguousarray(J.reshape(count, -1)).view(float)
 
     def step(self, damping: float) -> tuple[Array, float]:
         """The step, and by how much it promises to lower the squared error."""
@@ -284,10 +303,8 @@ class _Linearised:
             best = moved
             least = frobenius(excess)
             if left:
-                of_excess = self.Vt @ (
-                    factor.gradient(self._pulled_back(self.y, self.x, self.quadrature.entrywise(excess)))
-                    / self.scale
-                )
+                gradient = factor.pulled_back(self.quadrature.s, self.quadrature.adjoint(excess))
+                of_excess = self.Vt @ (gradient / self.scale)
                 step = step - self.Vt.T @ (of_excess / (self.sigma**2 + damping)) / self.scale
                 moved = factor.moved(step)
         return best

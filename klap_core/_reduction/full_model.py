@@ -1,72 +1,128 @@
-"""The model that is to be reduced: decomposed if it is small or dense, and else sampled."""
+"""The model that is to be reduced: decomposed if it is small or dense, else projected, or else sampled."""
 
-import scipy.sparse as sp
+import time
+from collections.abc import Callable
+from dataclasses import replace
 
-from .._decomposition.split import require_accurate, split
-from .._errors import ModelError
-from .._linalg.dynamics import System
-from .._models.large import LargeModel, as_large
+import numpy as np
+
+from .._decomposition.parts import Decomposition
+from .._decomposition.split import probes, require_accurate, split
+from .._enforcement.task import Requirements
+from .._linalg.arrays import Array, hermitian, largest_each
+from .._models.large import LargeModel, Operator, Solving
 from .._models.model import Model
 from .._norms.norm import Norm
-from .._passivity.repairs import listed_poles
+from .._passivity.repairs import Repair, repaired
 from .._solvers.monitor import Monitor
-from .starts import plain_balancing
-from .surrogate import NEAR, Surrogate
-from .target import Target
+from .forms import energy_factor
+from .lossless import realised, target_of
+from .projection import Projection
+from .starts import Starts
+from .surrogate import Surrogate
+from .target import Target, unstable_model
 
-# Up to this order a sparse model is decomposed sooner than it is sampled, and its error is then exact.
-DENSE_ORDER = 400
-# A surrogate must be within this share of the error that it is to measure.
-SURROGATE_SHARE = 3e-3
+# Up to this order a sparse model is decomposed sooner than it is projected, and its error is then exact.
+DENSE_ORDER = 1000
+# A stand-in is to be within this share of the error that it measures. It may take this share of a time limit.
+STAND_IN_SHARE = 0.02
+TIME_SHARE = 0.6
+# The repair of a projection's residue is not reported if it changes the response by less than this share.
+PROJECTED_RESIDUE = 1e-4
 
 
 class FullModel:
-    """It gives the `Target` of a reduction, and a more accurate one if the error found calls for that."""
+    """It has the `target` of a reduction and its `starts`, and makes them more accurate when asked."""
 
-    def __init__(self, given: Model | LargeModel, norm: Norm, max_order: int, monitor: Monitor) -> None:
-        self.given = given
+    target: Target
+    starts: Starts
+
+    def __init__(
+        self,
+        given: Model | LargeModel,
+        solving: Solving,
+        requirements: Requirements,
+        norm: Norm,
+        max_order: int,
+        monitor: Monitor,
+    ) -> None:
+        self.requirements = requirements
         self.norm = norm
-        self.max_order = max_order
         self.monitor = monitor
-        self.surrogate: Surrogate | None = None
+        self.repairs: list[Repair] = []
+        self.stand_in: Projection | Surrogate | None = None
+        monitor.show("solving")
+        if isinstance(given, LargeModel):
+            self.stand_in = Surrogate(given, norm)
+        elif _is_large(given, max_order):
+            self.stand_in = Projection(given, solving, norm)
+        else:
+            parts = split(given.dense(max(given.order, max_order)))
+            if parts.unstable:
+                raise unstable_model(parts)
+            self._take(require_accurate(parts))
+        if self.stand_in is not None:
+            self._refine(np.inf)
+            self._update()
 
-    def target(self, order: int) -> Target:
-        """A `Target` that is accurate enough to measure the error of balanced truncation to this order."""
-        model = self.given
-        if isinstance(model, Model):
-            if not sp.issparse(model.A) or model.order <= min(DENSE_ORDER, self.max_order):
-                self.monitor.show("decomposing")
-                return Target(_stable_system(model.dense(model.order)), self.norm)
-            model = as_large(model)
-        self.monitor.show("sampling")
-        self.surrogate = Surrogate(model, self.norm)
-        return (
-            self.sharper(NEAR * self.surrogate.target.size / SURROGATE_SHARE, order) or self.surrogate.target
-        )
+    @property
+    def uncertainty(self) -> float:
+        return 0.0 if self.stand_in is None else self.stand_in.uncertainty
 
-    def sharper(self, error: float, order: int = 0) -> Target | None:
-        """A target that can measure this error, or that of truncating to this order; None if the last can."""
-        if (surrogate := self.surrogate) is None:
-            return None
-        refined = False
-        while surrogate.refine(SURROGATE_SHARE * error, self.monitor.deadline):
-            refined = True
-            self.monitor.show(f"sampling, {len(surrogate.omega)} solves")
-            if order:
-                target = surrogate.target
-                error = target.error(plain_balancing(target.system).truncated(order).system)
-        return surrogate.target if refined else None
+    @property
+    def lossless_order(self) -> int:
+        """The states that the carried terms take."""
+        return len(realised(self.target.carried, self.norm.ports)[0])
+
+    def sharpen(self, error: Callable[[], float]) -> bool:
+        """Refine a stand-in until it can measure this error, which may change with it. Tell if it changed."""
+        has_changed = False
+        while self.stand_in is not None and self._refine(STAND_IN_SHARE * error()):
+            self._update()
+            has_changed = True
+        return has_changed
+
+    def _refine(self, wanted: float) -> bool:
+        assert self.stand_in is not None
+        monitor, solves = self.monitor, self.stand_in.solves
+        deadline = monitor.started + TIME_SHARE * (monitor.deadline - monitor.started)
+        while self.stand_in.refine(min(wanted, np.finfo(float).max), time.monotonic() > deadline):
+            monitor.show(f"solving, at {self.stand_in.solves} frequencies")
+        return self.stand_in.solves > solves
+
+    def _update(self) -> None:
+        if isinstance(self.stand_in, Projection):
+            self._take(replace(self.stand_in.parts, unstable=()))  # which the model was not shown to have
+        elif self.stand_in is not None:
+            self.target = self.stand_in.target
+            self.starts = Starts(self.target)
+
+    def _take(self, parts: Decomposition) -> None:
+        requirements = self.requirements
+        parts, repairs = repaired(parts, requirements.kind, requirements.unit, ())
+        if self.stand_in is not None:  # the residues of a projection have errors of their own
+            points = probes(parts.model, parts.poles)
+            allowed = PROJECTED_RESIDUE * largest_each(parts.at(points))
+            repairs = [each for each in repairs if (largest_each(each.effect(points)) > allowed).any()]
+        self.repairs = repairs
+        right = parts.stable.right
+        energy = _energy(parts) if self.stand_in is None else right.T @ right
+        self.target = target_of(parts, self.norm, energy, bool(requirements.keeps_dc))
+        self.starts = Starts(self.target)
 
 
-def _stable_system(model: Model) -> System:
-    parts = split(model)
-    if parts.unstable:
-        raise ModelError(
-            f"The model has unstable poles at {listed_poles(parts)}. Only a stable model can be reduced."
-        )
-    if any(term.present for term in parts.lossless):
-        raise ModelError(
-            "The model has an undamped pole or grows with frequency, so its H2 norm is infinite. "
-            "Add damping, or split that term off and add it to the reduced model."
-        )
-    return require_accurate(parts).system
+def _is_large(model: Model, max_order: int) -> bool:
+    if model.is_fit or model.is_complex:
+        return False
+    if isinstance(model.A, np.ndarray):
+        return model.order > max_order
+    return model.order > min(DENSE_ORDER, max_order) or isinstance(model.A, Operator)
+
+
+def _energy(parts: Decomposition) -> Array | None:
+    """A storage function of the stable part's states, where the model's structure shows one."""
+    model = parts.model
+    if (Q := energy_factor(model)) is None:
+        return None
+    V = parts.stable.right
+    return hermitian((Q @ V).T @ (V if model.E is None else model.E @ V))

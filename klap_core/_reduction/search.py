@@ -2,30 +2,42 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
 
+from .._decomposition.changes import Kept
 from .._enforcement.search import solve
 from .._enforcement.task import Method, Requirements, task_of
 from .._errors import ModelError, PassivationError
 from .._linalg import bilinear
-from .._linalg.arrays import Array, hermitian
+from .._linalg.arrays import Array, nonzero
+from .._linalg.matrix_equations import input_normal
 from .._linalg.tolerances import DEFAULT_TOL
 from .._models.model import validated
+from .._norms.norm import Norm
+from .._norms.protocol import FrequencyWeight
+from .._norms.quadrature import Quadrature, Resolution, over_band
+from .._norms.weights import Samples
 from .._passivity.storage import storage
-from .._passivity.structure import structure_of
 from .._solvers.monitor import Monitor
 from .descent import descend, factor_of, iterate_at
 from .target import Reduced, Target
 
 # A start is made passive to this share of the least change.
 START_TOL = 1e-3
-# So many of the best starts get so many steps each, and the best of them then goes on for at most so many.
-EXPLORED_STARTS = 4
-EXPLORING_STEPS = 20
+# A start is not made passive if its error is this many times that of the best passive one.
+HOPELESS = 5
+# Once there is a passive start, the passivation of another is cut short after this many steps.
+START_STEPS = 25
+# A miss at DC weighs this many times as much as the same share of the peak gain does everywhere.
+DC_WEIGHT = 10
+# In each heat, so many of the best models get so many steps. The winner then goes on for at most so many.
+EXPLORING = ((4, 8), (2, 12))
 MOST_STEPS = 200
+# The flops of all steps, times tol, are at most this. By default that is some ten seconds, with many ports.
+MOST_WORK = 1.5e8
 # A descent has ended when this many steps together gain less than a share tol.
 PATIENCE = 8
 
@@ -42,56 +54,96 @@ class Candidate:
     is_stuck: bool = False  # too stiff for the coordinates of a descent
 
 
-class ReductionSearch:
-    """With `requirements.keeps_D`, every start must have the D that the result is to have."""
+@dataclass(frozen=True)
+class _WithDc(FrequencyWeight):
+    """A norm with one more node, at DC, which is so heavy that a descent all but keeps the value there."""
 
-    def __init__(self, target: Target, requirements: Requirements, tol: float, monitor: Monitor) -> None:
-        self.target = target
+    norm: Norm
+    factor: float
+    value: Array
+
+    def _quadrature(self, resolution: Resolution) -> Quadrature:
+        weight = self.norm.weight
+        q = weight._quadrature(resolution) if isinstance(weight, FrequencyWeight) else over_band(resolution)
+        W = self.factor * np.eye(q.W.shape[1], max(q.W.shape[1:]))[None]
+        padded = np.pad(q.W, ((0, 0), (0, 0), (0, W.shape[2] - q.W.shape[2])))
+        values = None if q.values is None else np.r_[q.values, [self.value]]
+        entries = None if q.entries is None else np.r_[q.entries, np.ones_like(q.entries[:1])]
+        return replace(q, omega=np.r_[q.omega, 0], W=np.r_[padded, W], values=values, entries=entries)
+
+
+class ReductionSearch:
+    """The search at one order. `kept` says what every model must have; its DC value is the stable part's."""
+
+    def __init__(
+        self, target: Target, requirements: Requirements, kept: Kept, tol: float, monitor: Monitor
+    ) -> None:
+        self.norm = target.norm
         self.requirements = requirements
+        self.kept = kept
         self.tol = tol
         self.monitor = monitor
         self.candidates: list[Candidate] = []
+        self.work = 0.0
+        self.retarget(target)
 
     @property
     def best(self) -> Candidate:
         return min(self.candidates, key=lambda candidate: candidate.error)
 
-    def run(self, given: Reduced | None, starts: Iterator[Reduced]) -> None:
-        """The caller's start is always explored, and of the others the best few."""
+    def retarget(self, target: Target) -> None:
+        """Measure against this target from now on. Only the best model so far stays."""
+        if self.kept.dc is not None:
+            weight = _WithDc(self.norm, DC_WEIGHT * target.size / nonzero(target.peak), self.kept.dc)
+            target = replace(target, norm=replace(self.norm, weight=weight))
+        self.target = target
+        best = [self.best] if self.candidates else []
+        self.candidates = [Candidate(each.model, each.X, target.error(each.model.system)) for each in best]
+
+    def explore(self, given: Reduced | None, starts: Iterator[Reduced], enough: float = 0.0) -> None:
+        """Descend a little from the caller's start and from the best others, unless one has this error."""
         if given is not None:
             self._start_from(given)
-        given_count = len(self.candidates)
+        own = list(self.candidates)
         tried: list[float] = []
-        while not self.monitor.interrupted and (start := next(starts, None)) is not None:
+        while not self._may_end(enough) and (start := next(starts, None)) is not None:
             # On the axis an unstable start has a finite error too, which tells it from the others.
             error = self.target.error(start.system)
-            if not np.isclose(error, tried, rtol=self.tol, atol=0).any():
+            if not np.isclose(error, tried, rtol=self.tol, atol=0).any() and not self._is_hopeless(error):
                 tried.append(error)
                 with suppress(ModelError, PassivationError):
                     self._start_from(start)
         if not self.candidates:
             raise PassivationError("No start could be made passive. Pass one as start, or try another order.")
-        ranked = sorted(self.candidates[given_count:], key=lambda candidate: candidate.error)
-        for candidate in self.candidates[:given_count] + ranked[:EXPLORED_STARTS]:
-            self._advance(candidate, EXPLORING_STEPS)
-        self._advance(self.best, MOST_STEPS)
+        others = self.candidates[len(own) :]
+        for count, steps in EXPLORING:
+            others = sorted(others, key=lambda candidate: candidate.error)[:count]
+            for candidate in own + others:
+                self._advance(candidate, steps, enough)
 
-    def retarget(self, target: Target) -> None:
-        """Go on from the best model against a more accurate target."""
-        best = self.best
-        self.target = target
-        self.candidates = [Candidate(best.model, best.X, target.error(best.model.system))]
-        self._advance(self.best, MOST_STEPS)
+    def finish(self, enough: float = 0.0) -> None:
+        """Descend from the best model until it comes to rest, or has this error."""
+        self._advance(self.best, MOST_STEPS, enough)
 
-    def made_passive(self, model: Reduced, monitor: Monitor) -> tuple[Reduced, Array]:
-        """The nearest passive model, which is the same object if it is passive, and its storage function."""
-        norm = self.target.norm
+    def _may_end(self, enough: float) -> bool:
+        is_spent = bool(self.monitor.interrupted) or self.work * self.tol > MOST_WORK
+        return bool(self.candidates) and (is_spent or self.best.error <= enough)
+
+    def _is_hopeless(self, error: float) -> bool:
+        return bool(self.candidates) and not error < HOPELESS * self.best.error
+
+    def made_passive(self, model: Reduced, monitor: Monitor, margin: float = 0.0) -> tuple[Reduced, Array]:
+        """The nearest passive model that has what is kept, and its minimal storage function."""
+        norm = self.norm
+        model = _keeping(model, self.kept)
         matrices = bilinear.to_discrete(*model.matrices) if norm.dt else model.matrices
         given = validated(*matrices, None, norm.dt, model.order)
-        if structure := structure_of(given, self.requirements.kind):
-            return model, hermitian(structure.E)
         method = Method(START_TOL)
-        verified = solve(task_of(given, self.requirements, norm, method), method, monitor).verified
+        # The change is to be small. Data are for the descent, since this model may be only a part of the fit.
+        if isinstance(norm.weight, Samples):
+            norm = replace(norm, weight=Samples(norm.weight.omega, None, norm.weight.weights))
+        task = task_of(given, replace(self.requirements, margin=margin), norm, method)
+        verified = solve(task, method, monitor).verified
         new = verified.parts.model
         if new is not given:
             matrices = new.A, new.B, new.C, new.D
@@ -99,16 +151,17 @@ class ReductionSearch:
         return model, verified.parts.storage(storage(verified.check)[0])
 
     def _start_from(self, start: Reduced) -> None:
-        model, X = self.made_passive(start, self.monitor.inner())
+        monitor = replace(self.monitor.inner(), maxiter=START_STEPS if self.candidates else None)
+        model, X = self.made_passive(start.stabilised(), monitor)
         if (model.poles.real < -DEFAULT_TOL * np.abs(model.poles)).all():
             self.candidates.append(Candidate(model, X, self.target.error(model.system)))
             self.monitor.record("start", self.candidates[-1].error)
 
-    def _advance(self, candidate: Candidate, count: int) -> None:
-        if not self.monitor.interrupted:
+    def _advance(self, candidate: Candidate, count: int, enough: float) -> None:
+        if not self._may_end(enough):
             candidate.steps = candidate.steps or self._descent(candidate)
             for _ in islice(candidate.steps, count):
-                if self.monitor.interrupted:
+                if self._may_end(enough):
                     break
 
     def _descent(self, candidate: Candidate) -> Iterator[None]:
@@ -122,7 +175,8 @@ class ReductionSearch:
             candidate.is_stuck = True
             return
         errors = [first.error]
-        for point in descend(first, self.target):
+        for point, work in descend(first, self.target):
+            self.work += work
             if point.error < candidate.error:
                 candidate.model = point.factor.model
                 candidate.X = np.eye(point.factor.order)
@@ -133,3 +187,16 @@ class ReductionSearch:
                 break
             yield
         candidate.converged = True
+
+
+def _keeping(model: Reduced, kept: Kept) -> Reduced:
+    """With the D that is fixed, and with the change of least H2 norm that gives it the DC value."""
+    A, B, C, D = model.matrices
+    if kept.fixed.any():
+        model = Reduced.of(A, B, C, D := kept.D)
+    if kept.dc is None or not model.order:
+        return model
+    dynamics, output = model.system.dynamics, model.system.C
+    A, B, R = input_normal(dynamics)
+    miss = kept.dc - model.system.at(np.zeros(1))[0].real
+    return Reduced.of(A, B, output @ R + miss @ np.linalg.pinv(np.linalg.solve(-A, B)), D)

@@ -1,4 +1,4 @@
-"""Stable reduced models to start from: balanced truncation, and IRKA from several sets of shifts."""
+"""Stable reduced models to start from: balanced truncations, a multipoint projection, and IRKA."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -6,16 +6,17 @@ from functools import cached_property
 
 import numpy as np
 
-from .._linalg.arrays import EPS, Array, batches, largest, svd, triangular_factor
+from .._linalg.arrays import EPS, Array, batches, frobenius_each, largest, svd, triangular_factor
 from .._linalg.dynamics import Dynamics, System
 from .._linalg.frequencies import span
 from .._linalg.matrix_equations import input_normal
+from .._linalg.tolerances import ERROR_BOUND
 from .._norms.quadrature import ROUGH_POINTS
 from .target import Reduced, Target
 
 # IRKA ends when no shift moves by more than this share, or after this many steps.
-IRKA_TOL = 1e-4
-IRKA_STEPS = 100
+IRKA_TOL = 1e-3
+IRKA_STEPS = 30
 # It is also run from this many seeded choices among the poles of a model of twice the order.
 RANDOM_STARTS = 6
 # And from the strongest poles of a model of this many times the order.
@@ -69,37 +70,44 @@ def _projected(system: System, left: Array, right: Array) -> Reduced:
 
 
 class Starts:
-    def __init__(self, target: Target, order: int) -> None:
+    """The starts for one target. Its Gramians serve all orders."""
+
+    def __init__(self, target: Target) -> None:
         self.target = target
         self.system = target.system
         self.plain = plain_balancing(self.system)
-        self.order = min(order, self.plain.rank)
 
     @cached_property
-    def truncation(self) -> Reduced:
-        return self.plain.truncated(self.order)
+    def weighted(self) -> Balancing:
+        return self.plain if self.target.norm.weight is None else weighted_balancing(self.target)
 
-    def __iter__(self) -> Iterator[Reduced]:
-        """The cheapest first. Some may be unstable, and some the same."""
-        yield self.truncation
-        if self.order == self.plain.rank:
+    def truncation_error(self, order: int) -> float:
+        """Of the truncation that suits the norm. It need not be passive, nor stable."""
+        return self.target.error(self.weighted.truncated(order).system)
+
+    def of_order(self, order: int) -> Iterator[Reduced]:
+        """Those that tend to be passive come first. Some may be unstable, and some the same."""
+        order = min(order, self.plain.rank)
+        if order in (0, self.plain.rank):
+            yield self.plain.truncated(order)
             return
-        if self.target.norm.weight is not None:
-            weighted = weighted_balancing(self.target)
-            if weighted.rank >= self.order:
-                yield weighted.truncated(self.order)
-        for shifts in self._shifts():
+        if self.target.energy is not None:
+            yield multipoint(self.target, self.target.energy, order)
+        yield self.weighted.truncated(order)
+        if self.weighted is not self.plain:
+            yield self.plain.truncated(order)
+        for shifts in self._shifts(order):
             if (found := irka(self.system, *shifts)) is not None:
                 yield found
 
-    def _shifts(self) -> Iterator[Shifts]:
-        r = self.order
+    def _shifts(self, r: int) -> Iterator[Shifts]:
+        truncation = self.plain.truncated(r)
         m = len(self.system.D)
         rng = np.random.default_rng(0)
-        yield mirrored_poles(self.truncation)
+        yield mirrored_poles(truncation)
         # Real shifts: those that pyMOR starts from, and others across the model's own range.
         directions = np.ones((r, 1)) if m == 1 else rng.normal(size=(r, m))
-        for low, high in ((0.1, 10), span(self.truncation.poles)):
+        for low, high in ((0.1, 10), span(truncation.poles)):
             yield np.geomspace(low, high, r) + 0j, directions, directions
         # Hankel values say little of the H2 norm, so a mode with much energy may come late in their order.
         shifts, b, c = mirrored_poles(self.plain.truncated(WIDE_ORDER * r))
@@ -108,6 +116,33 @@ class Starts:
         wider = mirrored_poles(self.plain.truncated(2 * r))
         for _ in range(RANDOM_STARTS):
             yield _first_shifts(wider, rng.permutation(len(wider[0])), r)
+
+
+def multipoint(target: Target, energy: Array, order: int) -> Reduced:
+    """Galerkin's projection on the states at the frequencies of the largest error, chosen one after another.
+
+    `energy` is the inner product. If it is a storage function, the projection is passive.
+    """
+    system = target.system
+    quadrature = target.quadrature(system, points=1)
+    G = system.at(quadrature.s)
+    V = np.zeros((system.dynamics.order, 0))
+    model = _projected(system, V.T, V)
+    for _ in range(order):
+        with np.errstate(all="ignore"):
+            misses = frobenius_each(quadrature.weighted(G - model.system.at(quadrature.s)))
+        worst = int(np.nan_to_num(misses).argmax())
+        x = system.dynamics.states(quadrature.s[worst : worst + 1])[:, 0]
+        for v in np.hstack([x.real, x.imag]).T[: order - V.shape[1]]:
+            size = v @ energy @ v
+            for _ in range(2):
+                v = v - V @ (V.T @ (energy @ v))
+            if (rest := v @ energy @ v) > ERROR_BOUND * size:
+                V = np.column_stack([V, v / np.sqrt(rest)])
+        if V.shape[1] == model.order:
+            break
+        model = _projected(system, V.T @ energy, V)
+    return model
 
 
 def _first_shifts(offered: Shifts, order: Array, count: int) -> Shifts:

@@ -1,6 +1,5 @@
 """A stable model of moderate order that stands in for a large one, from samples of it alone: method (36)."""
 
-import time
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,9 +12,9 @@ from .._linalg.schur import Subspace, decompose, schur_poles, separate
 from .._linalg.threads import callers_threads
 from .._linalg.tolerances import HALF_DIGITS, SIGN_TOL, SOLVED_TOL, TRANSFORMED_TOL
 from .._models.large import LargeModel, feedthrough
-from .._norms.norm import Norm
+from .._norms.norm import Norm, Response
 from .._norms.quadrature import ROUGH_POINTS
-from .target import Target
+from .target import Target, nearest_weights
 
 # The samples reach out until a decade holds this share of the richest one's energy, within these decades.
 FADED = 1e-10
@@ -54,7 +53,7 @@ class Surrogate:
         self.model = model
         self.norm = norm
         self.dt = dt = norm.dt
-        m = len(D := feedthrough(model))
+        m = len(D := feedthrough(model.D))
         self.omega = np.zeros(0)  # of the image in continuous time
         self.values = np.zeros((0, m, m), complex)
         self.at_infinity = self._respond(np.array([-1.0 + 0j]))[0].real if dt else np.zeros((m, m))
@@ -62,7 +61,7 @@ class Surrogate:
         self._require_real(D)
         self._reach_out()
         static = System(Dynamics(np.zeros((0, 0)), np.zeros((0, m))), self.D)
-        self._before = _Fit(Target(static, norm), np.inf, np.zeros(0))
+        self._before = _Fit(_target(static, norm), np.inf, np.zeros(0))
         self._fit = self._fitted(0.0)
         self.uncertainty = np.inf
         self._least = np.inf
@@ -73,11 +72,19 @@ class Surrogate:
     def target(self) -> Target:
         return self._fit.target
 
-    def refine(self, wanted: float, deadline: float) -> bool:
+    @property
+    def description(self) -> str:
+        return f"{self.solves} samples of the full model"
+
+    @property
+    def solves(self) -> int:
+        return len(self.omega)
+
+    def refine(self, wanted: float, is_late: bool) -> bool:
         """One more round of samples, unless that uncertainty is reached or is out of reach."""
         doubtful = self._lasting(LASTING * np.abs(self._fit.unstable))
         is_suspect = len(doubtful) and self._probes < MOST_PROBES
-        if len(self.omega) >= LARGEST or (time.monotonic() > deadline and np.isfinite(self.uncertainty)):
+        if len(self.omega) >= LARGEST or (is_late and np.isfinite(self.uncertainty)):
             return False
         if not is_suspect and (
             self.uncertainty <= wanted or (self._idle >= IDLE_ROUNDS and self._is_noisy())
@@ -188,12 +195,8 @@ class Surrogate:
         is_stable = -poles.real > SOLVED_TOL * np.abs(poles)
         stable = separate(space, is_stable)[0]
         system = System(Dynamics(stable.block, stable.left @ B), np.hstack([C @ stable.right, self.D]))
-        target = Target(system, self.norm)
-        # Each sample stands for the nodes that are nearest to it.
-        quadrature = target.quadrature(system, points=1)
-        edges = np.r_[self.omega[0], np.sqrt(self.omega[1:] * self.omega[:-1]), self.omega[-1]]
-        weights = np.histogram(quadrature.s.imag, edges, weights=quadrature.sizes**2)[0]
-        weights = np.sqrt(np.abs(weights))[:, None, None]
+        target = _target(system, self.norm)
+        weights = nearest_weights(self.norm, system, self.omega)[:, None, None]
         misses = weights * (self.values + self.D - system.at(1j * self.omega))
         if is_stable.any() and not is_stable.all():
             # C makes up for the poles that were left out.
@@ -203,7 +206,7 @@ class Surrogate:
             misses = misses.swapaxes(1, 2).reshape(len(states), -1)
             change = least_squares(states, misses, HALF_DIGITS)
             misses -= states @ change
-            target = replace(target, system=System(system.dynamics, np.hstack([system.C + change.T, self.D])))
+            target = _target(System(system.dynamics, np.hstack([system.C + change.T, self.D])), self.norm)
         return _Fit(target, frobenius(misses), poles[~is_stable])
 
     def _lasting(self, radius: Array) -> Array:
@@ -217,9 +220,13 @@ class Surrogate:
         if len(lasting := self._lasting(np.clip(SETTLED * poles.real, SOLVED_TOL * size, LASTING**2 * size))):
             pole = TimeBase(self.dt).unwarped(lasting[0])
             raise ModelError(
-                f"The model has an unstable or undamped pole at {'z' if self.dt else 's'} = {pole:.6g}. "
-                "Only a stable model can be reduced."
+                f"Samples of the response show an unstable or undamped pole at {'z' if self.dt else 's'} = "
+                f"{pole:.6g}. If the model has none, pass its matrices, since samples cannot settle that."
             )
+
+
+def _target(system: System, norm: Norm) -> Target:
+    return Target(norm, Response(system), system)
 
 
 def _loewner(omega: Array, values: Array) -> tuple[Array, Array, Array, Array]:

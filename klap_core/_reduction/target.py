@@ -1,16 +1,22 @@
 """The full model, and the norm in which a reduced one is compared with it; both as continuous-time images."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from .._linalg.arrays import Array, largest, times
+from .._decomposition.lossless import Proportional, Term
+from .._decomposition.parts import Decomposition
+from .._errors import ModelError
+from .._linalg.arrays import Array, block_diagonal, frobenius, largest, nearest_semidefinite
 from .._linalg.dynamics import Dynamics, System
+from .._linalg.frequencies import span
 from .._linalg.schur import Subspace, decompose
 from .._linalg.tolerances import ERROR_BOUND, SOLVED_TOL
+from .._models.model import Model
 from .._norms.norm import Comparison, Norm, Response
 from .._norms.quadrature import Quadrature
+from .._passivity.repairs import listed_poles
 
 # Five Gauss points on each panel give the error to about seven digits.
 POINTS = 5
@@ -55,34 +61,87 @@ class Reduced:
         poles = self.poles
         return bool((-poles.real > SOLVED_TOL * np.abs(poles) + ERROR_BOUND * largest(poles)).all())
 
+    def stabilised(self) -> "Reduced":
+        """With its unstable poles mirrored."""
+        if (self.poles.real < 0).all():
+            return self
+        A, B = self.system.dynamics.A, self.system.dynamics.B
+        return Reduced.of(A - 2 * np.diag(np.maximum(np.diag(A), 0)), B, self.system.C, self.system.D)
+
     def sensitivities(self, s: Array) -> tuple[Array, Array]:
-        """y and x with dG = y · dS · x, as [s, output, row of S] and [s, column of S, input]."""
+        """y and x with dG = y · left · dS · right · x, as [row, s, output] and [column, s, input]."""
         dynamics = self.system.dynamics
-        m = len(self.system.D)
-        I = np.broadcast_to(np.eye(m)[:, None], (m, len(s), m))
-        x = np.concatenate([times(self._space.right, dynamics.states(s)), I])
-        y = np.concatenate([times(self._space.left.T, dynamics.costates(s, self.system.C)), I])
-        return y.transpose(1, 2, 0), x.swapaxes(0, 1)
+        x = dynamics.signals(s)
+        return np.concatenate([dynamics.costates(s, self.system.C), x[self.order :]]), x
+
+    @property
+    def maps(self) -> tuple[Array, Array]:
+        """Those two matrices, which lead to the coordinates of `system`."""
+        I = np.eye(len(self.S) - self.order)
+        return block_diagonal(self._space.left, I), block_diagonal(self._space.right, I)
 
 
 @dataclass(frozen=True)
 class Target:
-    """The full model, or a surrogate of it, and the norm in which a reduced model is compared with that."""
+    """What a reduced stable part is to be near, and the norm in which it is compared with that."""
 
-    system: System
     norm: Norm
+    reference: Response  # the full model, or one that stands in for it
+    system: System  # the same as a stable system, from which the starts are made
+    energy: Array | None = None  # a storage function of that system's states, if one is known
+    carried: tuple[Term, ...] = ()  # the lossless terms that the result has as they are
+    has_slope: bool = False  # whether the result has a term in s that is optimised
 
     def quadrature(self, *systems: System, points: int = POINTS) -> Quadrature:
         """The norm as a sum that resolves the poles of these systems."""
         return self.norm.quadrature(*map(Response, systems), points=points)
 
     def compare(self, system: System, points: int = POINTS) -> Comparison:
-        return self.norm.compare(Response(system), Response(self.system), points)
+        """With the best term in s for this stable part, if there is to be one: method (58)."""
+        terms = tuple(term for term in self.reference.terms if term in self.carried)
+        comparison = self.norm.compare(Response(system, terms), self.reference, points)
+        if not self.has_slope:
+            return comparison
+        quadrature = comparison.quadrature
+        s = quadrature.s[:, None, None]
+        pull = np.sum(s.conj() * quadrature.adjoint(comparison.residual), axis=0).real
+        K = nearest_semidefinite(-pull) / frobenius(quadrature.sizes * quadrature.omega) ** 2
+        return replace(
+            comparison, model=Response(system, (*terms, Proportional(static_model(0 * K, 0.0, K))))
+        )
 
     def error(self, system: System) -> float:
         return self.compare(system).error
 
     @cached_property
+    def _own(self) -> Comparison:
+        return self.norm.compare(self.reference, self.reference, POINTS)
+
+    @property
     def size(self) -> float:
-        """The norm of the full model, without the fixed part of D."""
-        return self.compare(self.system).size
+        """The norm of the full model, without what has no finite norm."""
+        return self._own.size
+
+    @property
+    def peak(self) -> float:
+        """Its largest entry at the norm's frequencies."""
+        return largest(self._own.own)
+
+
+def static_model(D: Array, dt: float, slope: Array | None = None) -> Model:
+    """D + s·slope."""
+    return Model(np.zeros((0, 0)), np.zeros((0, len(D))), np.zeros((len(D), 0)), D, None, dt, slope)
+
+
+def nearest_weights(norm: Norm, system: System, omega: Array) -> Array:
+    """For rising frequencies of the image, the norm's weight of the nodes that are nearest to each."""
+    spanning = Dynamics(np.diag(-np.array(span(omega))), np.zeros((2, norm.ports)))
+    quadrature = norm.quadrature(Response(system), Response(System(spanning, np.zeros(0))), points=1)
+    edges = np.r_[omega[0], np.sqrt(omega[1:] * omega[:-1]), omega[-1]]
+    return np.sqrt(np.abs(np.histogram(quadrature.s.imag, edges, weights=quadrature.sizes**2)[0]))
+
+
+def unstable_model(parts: Decomposition) -> ModelError:
+    return ModelError(
+        f"The model has unstable poles at {listed_poles(parts)}. Only a stable model can be reduced."
+    )

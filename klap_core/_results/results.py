@@ -269,7 +269,7 @@ class ReductionResult:
     __module__ = "klap_core"
 
     A: Array
-    """The state matrix. There is no E."""
+    """The state matrix."""
     B: Array
     """The input matrix."""
     C: Array
@@ -294,6 +294,8 @@ class ReductionResult:
     """Why the search ended, how well the error is known, and any repair that was made first."""
     history: tuple[HistoryRecord, ...]
     """One record for each start and each step. Their `lower_bound` is zero."""
+    E: Array | None = field(default=None, kw_only=True)
+    """None, unless the model has a term in s. That takes two more states for each port, which come last."""
     _curves: Array = field(kw_only=True)
     _unit: str = field(kw_only=True)
 
@@ -311,7 +313,7 @@ class ReductionResult:
 
     def to_ph(self) -> PortHamiltonian:
         """Return the model in port-Hamiltonian form, with the same transfer function and Q = I."""
-        return port_hamiltonian_of((self.A, self.B, self.C, self.D, None), self.dt, self.kind, self.X)
+        return port_hamiltonian_of((self.A, self.B, self.C, self.D, self.E), self.dt, self.kind, self.X)
 
     def plot(self, ax: "Axes | Sequence[Axes] | None" = None) -> "tuple[Axes, ...]":
         """Draw the passivity of both models, the size of the error over frequency, and its descent.

@@ -23,6 +23,7 @@ from support.reference import distance
 import klap_control
 import klap_pymor
 from klap_core import ModelError, PassivationWarning
+from klap_core._reduction import forms
 from klap_pymor import PassiveH2Reductor
 
 
@@ -63,7 +64,7 @@ def test_a_large_parametric_model(monkeypatch):
     fom = LTIModel(
         NumpyMatrixOperator(A) * ProjectionParameterFunctional("k"), *map(NumpyMatrixOperator, (b, b.T))
     )
-    monkeypatch.setattr(LTIModel, "to_abcde_matrices", pytest.fail)
+    monkeypatch.setattr(sp.csr_array, "toarray", pytest.fail)
     reductor = PassiveH2Reductor(fom, mu=1)
     rom = reductor.reduce(3)
     monkeypatch.undo()
@@ -101,7 +102,7 @@ def test_the_workers_of_a_pool_do_the_solves(tmp_path, monkeypatch):
     with ipyparallel.Cluster(n=2, cluster_id="", log_level=40, delay=0):
         pool = IPythonPool()
         assert len({os.getpid(), *pool.apply(os.getpid)}) == 3
-        monkeypatch.setattr(NumpyMatrixOperator, "apply_inverse", pytest.fail)
+        monkeypatch.setattr(forms, "_krylov", pytest.fail)
         rom = reductor.reduce(3, pool=pool)
         pool.client.close()
     monkeypatch.undo()

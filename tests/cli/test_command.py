@@ -127,6 +127,9 @@ def test_reduce(klap):
     assert reduced.order == 4
     assert outcome["error"] == pytest.approx((LTIModel.from_matrices(*full) - reduced).h2_norm(), rel=1e-6)
     assert klap("check out.mat")[0] == 0
+    refused(klap("reduce in.mat -o out.mat"), "--target-error")
+    outcome = json.loads(klap("reduce in.mat --target-error 0.05 --preserve-dc -o out.mat --json")[1])
+    assert outcome["relative_error"] <= 0.05
     refused(klap("reduce in.mat --order 0 -o out.mat"), "order")
     refused(klap("passivate in.mat --order 4 -o out.mat"), "klap reduce")
 

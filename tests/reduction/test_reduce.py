@@ -163,6 +163,11 @@ def test_a_start_is_used():
     assert again.error <= first.error * (1 + 1e-6)
 
 
+def test_a_start_that_is_passive_by_its_structure_moves():
+    A, b = -np.diag(np.geomspace(0.11, 3.2, 12)), np.ones((12, 1))
+    assert reduce_passive(A, b, b.T, 1, start=(A[:3, :3], b[:3], b[:3].T, 1)).converged
+
+
 def test_a_model_that_needs_fewer_states():
     small = passive_model(0, 3)
     result = reduce_passive(*parallel(small, small), order=5)
@@ -217,8 +222,10 @@ def test_a_large_sparse_model_is_never_dense(monkeypatch):
     assert result.error == pytest.approx(distance(short, matrices(result)), rel=1e-2)
 
 
-@pytest.mark.parametrize("is_large", [False, True])
-@pytest.mark.parametrize(("pole", "words"), [(0.05, "unstable"), (0.0, "infinite")])
+@pytest.mark.parametrize(
+    ("is_large", "pole", "words"),
+    [(False, 0.05, "unstable"), (True, 0.05, "unstable"), (True, 0.0, "infinite")],
+)
 def test_only_stable_models(is_large, pole, words):
     model = parallel(ladder(10), (np.array([[pole]]), np.ones((1, 1)), np.ones((1, 1)), np.zeros((1, 1))))
     with pytest.raises(ModelError, match=words):
@@ -236,7 +243,7 @@ def test_only_stable_models(is_large, pole, words):
         ({"start": random_model(0, 2)}, ModelError, "2 ports"),
         ({"start": 3}, TypeError, "tuple"),
         ({"order": 1, "weight": TimeWindow(0, 1)}, ModelError, "TimeWindow cannot"),
-        ({"order": 1, "margin": 0.1}, TypeError, "Unknown option"),
+        ({"order": 1, "add_poles": 1}, TypeError, "Unknown option"),
     ],
 )
 def test_bad_requests(options, error, words):

@@ -1,0 +1,55 @@
+"""The lossless terms of a full model: those that the result has as they are, and those that are reduced."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._decomposition.lossless import Term
+from .._decomposition.parts import Decomposition
+from .._linalg.arrays import Array, block_diagonal
+from .._linalg.dynamics import Dynamics, System
+from .._models.polynomial import Matrices
+from .._norms.norm import Norm, Response
+from .target import Target
+
+# For the starts, a lossless pole is damped by this share of its distance from the norm's frequencies.
+DAMPING = 1e-3
+
+
+def target_of(parts: Decomposition, norm: Norm, energy: Array | None, keeps_dc: bool) -> Target:
+    """The target for this full model. A lossless pole with a finite norm is reduced like any other."""
+    terms = [term for term in parts.lossless if term.present]
+    may_move = not (keeps_dc or parts.model.discrete)
+    free = [term for term in terms if norm.measures(term) and (may_move or term.at_infinity)]
+    reference = norm.response(parts)
+    system = parts.system
+    if poles := [term for term in free if not term.at_infinity]:
+        A, B, C, _ = realised(poles, norm.ports)
+        nodes = norm.quadrature(Response(system, tuple(poles)), points=1).omega
+        distances = np.abs(np.abs(A).sum(axis=1)[:, None] - nodes).min(axis=1)
+        own = system.dynamics
+        dynamics = Dynamics(block_diagonal(own.A, A - np.diag(DAMPING * distances)), np.vstack([own.B, B]))
+        system = System(dynamics, np.hstack([system.C, C, system.D]))
+        energy = None if energy is None else block_diagonal(energy, np.eye(len(A)))
+    carried = tuple(term for term in terms if term not in free)
+    return Target(norm, reference, system, energy, carried, any(term.at_infinity for term in free))
+
+
+def realised(terms: Sequence[Term], ports: int) -> Matrices:
+    """A minimal (A, B, C, D) with the storage function I for the terms at finite poles."""
+    blocks, inputs = [np.zeros((0, 0))], [np.zeros((0, ports))]
+    is_discrete = any(term.model.discrete for term in terms)
+    for term in terms:
+        if term.at_infinity or (term.oscillates and term.pole.imag < 0):
+            continue
+        pole = term.pole if term.oscillates else complex(term.pole.real)
+        pole = pole / abs(pole) if is_discrete else 1j * pole.imag
+        for row in term.factor():
+            if term.oscillates:
+                blocks.append(np.array([[pole.real, -pole.imag], [pole.imag, pole.real]]))
+                inputs.append(np.sqrt(2) * np.array([row.real, row.imag]))
+            else:
+                blocks.append(np.array([[pole.real]]))
+                inputs.append(row.real[None])
+    A, B = block_diagonal(*blocks), np.vstack(inputs)
+    return (A, B, B.T @ A, B.T @ B / 2) if is_discrete else (A, B, B.T, np.zeros((ports, ports)))

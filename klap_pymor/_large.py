@@ -1,0 +1,69 @@
+"""A full model as the core's reduction takes it: its matrices, else its operators, else its response."""
+
+import sys
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from pymor.algorithms.to_matrix import to_matrix
+from pymor.models.iosys import LTIModel
+from pymor.operators.constructions import IdentityOperator, LincombOperator
+from pymor.parallel.dummy import dummy_pool
+from pymor.parameters.base import Mu
+
+from klap_core.adapters import LargeModel, Operator, Solving
+
+from ._convert import is_stored, matrices
+
+
+def full_model(model: LTIModel, mu: Mu, pool: Any) -> tuple[tuple[Any, ...], Solving]:
+    """The arguments for `reduce_as`. pyMOR does the solves if the model has a solver, or no matrices."""
+    A, E, solver = model.A.assemble(mu), model.E.assemble(mu), model.shifted_system_solver
+    share = None if pool is dummy_pool else partial(_shared, pool)
+    solving = Solving(partial(_solver, A, E, solver), share, len(pool))
+    if is_stored(model):
+        return matrices(model, mu, sys.maxsize), solving if solver else Solving(None, share, len(pool))
+    D = to_matrix(model.D, format="dense", mu=mu)
+    try:
+        B, C = model.B.as_range_array(mu).to_numpy(), model.C.as_source_array(mu).to_numpy().T
+        A.source.from_numpy(B)
+    except NotImplementedError:  # the vectors cannot leave their library
+        operators = {name: getattr(model, name) for name in ("A", "B", "C", "E", "sampling_time")}
+        respond = partial(_respond, operators | {"shifted_system_solver": solver}, mu)
+        return (LargeModel(lambda points: _shared(pool, respond, list(points)), D, model.order),), solving
+    wrapped = [
+        Operator(partial(_applied, M.apply, M.source), partial(_applied, M.apply_adjoint, M.range))
+        for M in (A, E)
+    ]
+    return (wrapped[0], B, C, D, None if isinstance(E, IdentityOperator) else wrapped[1]), solving
+
+
+def _applied(function: Callable[[Any], Any], space: Any, V: Any) -> Any:
+    return function(space.from_numpy(np.ascontiguousarray(V))).to_numpy()
+
+
+def _solver(A: Any, E: Any, solver: Any, point: complex) -> Callable[[Any, bool], Any]:
+    """The assembled operator keeps its factors, so that they serve all right sides."""
+    shifted = LincombOperator([E, A], [point, -1], solver=solver).assemble()
+
+    def solve(right_side: Any, transposed: bool) -> Any:
+        if transposed:
+            return _applied(shifted.apply_inverse_adjoint, A.source, right_side.conj()).conj()
+        return _applied(shifted.apply_inverse, A.range, right_side)
+
+    return solve
+
+
+def _respond(operators: dict[str, Any], mu: Mu, point: complex) -> Any:
+    """The model itself cannot be pickled."""
+    return LTIModel(**operators).transfer_function.eval_tf(point, mu=mu)
+
+
+def _shared(pool: Any, function: Callable[[Any], Any], items: list[Any]) -> list[Any]:
+    with pool.push(function) as remote:
+        return list(pool.map(_call, items, task=remote))
+
+
+def _call(item: Any, task: Callable[[Any], Any]) -> Any:
+    return task(item)
