@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array, batches, times
+from .arrays import Array, batches, compact, times
 from .memory import require_memory
 from .schur import is_modal, rotation, schur_poles
 
@@ -36,6 +36,11 @@ class Dynamics:
             return self.a
         require_memory(self.order, self.copies)
         return np.kron(np.eye(self.copies), self.a)
+
+    @cached_property
+    def compact_A(self) -> Any:
+        """A in the storage that multiplies fastest."""
+        return compact(self.A)
 
     @cached_property
     def B(self) -> Array:
@@ -163,7 +168,8 @@ class System:
             return G + self.D
         for part in batches(len(s), len(dynamics._distinct[0]) if dynamics.modal else dynamics.B.size):
             if dynamics.modal:
-                cauchy = 1 / (s[part, None] - dynamics._distinct[0])
+                cauchy = s[part, None] - dynamics._distinct[0]
+                np.reciprocal(cauchy, out=cauchy)
                 G[part] = (cauchy @ self.modes[1]).reshape(-1, *self.D.shape)
             else:
                 x = dynamics._substitute(s[part], dynamics._rotated_B)

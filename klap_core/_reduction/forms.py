@@ -139,7 +139,7 @@ class SecondOrder:
         return Model(A, B, np.hstack([(Cp / scale)[:, seen], self.Cv @ V]), self.D, None, 0.0)
 
 
-def form_of(model: Model, solver: Solver | None) -> tuple[FirstOrder | SecondOrder, Step | None]:
+def form_of(model: Model, solver: Solver | None, fixes_D: bool) -> tuple[FirstOrder | SecondOrder, Step | None]:
     """The form to project, and for a singular E the T of method (56)."""
     if solver is None and (second := _second_order(model)) is not None:
         return second, None
@@ -153,7 +153,7 @@ def form_of(model: Model, solver: Solver | None) -> tuple[FirstOrder | SecondOrd
     if Q is None and _seems_definite(probes.T @ (E @ probes)):
         Q = sp.eye_array(model.order, format="csr")
     form = FirstOrder(A, E, model.B, model.C, model.D, model.dt, solver, Q, rate)
-    return (form, None) if model.E is None else _strictly_proper(form, probes[:, :1])
+    return (form, None) if model.E is None else _strictly_proper(form, probes[:, :1], fixes_D)
 
 
 def energy_factor(model: Model) -> Any:
@@ -188,7 +188,7 @@ def _second_order(model: Model) -> SecondOrder | None:
     return SecondOrder(M, damping, K, model.B[n:], Cp, Cv, model.D, nonzero(rate))
 
 
-def _strictly_proper(form: FirstOrder, probe: Array) -> tuple[FirstOrder, Step | None]:
+def _strictly_proper(form: FirstOrder, probe: Array, fixes_D: bool) -> tuple[FirstOrder, Step | None]:
     """Move the states that follow u and u' at once from B into D and the slope: method (56)."""
     for power in range(1, MOST_SHIFTS + 1):
         sigma = form.rate * BEYOND**power
@@ -213,7 +213,8 @@ def _strictly_proper(form: FirstOrder, probe: Array) -> tuple[FirstOrder, Step |
     sizes = np.abs(form.C) @ (np.abs(instant) + np.abs(leading))
     # What is left of the finite poles is as small as this share of the response at σ.
     errors = ERROR_BOUND * sizes + DEFAULT_TOL * np.abs(form.C) @ np.abs(x)
-    D = form.D + _without_rounding(form.C @ constant, errors)
+    # Rounding must not make a fixed D active. A free one keeps it, since B has the opposite error.
+    D = form.D + (_without_rounding(form.C @ constant, errors) if fixes_D else form.C @ constant)
     slope = _without_rounding(form.C @ leading, errors) / sigma
     # The same for C makes it blind to algebraic states, which are the least accurate.
     B, C = _sum(form.B, form.A @ constant), _sum(form.C, (form.A.T @ (dual + dual_T(dual))).T)

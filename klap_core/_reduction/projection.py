@@ -47,7 +47,7 @@ class Projection:
     """`parts` is the projected model. `uncertainty` estimates its distance to the large one, in the norm."""
 
     def __init__(self, model: Model, solving: Solving, norm: Norm) -> None:
-        self.form, self._T = form_of(model, solving.solver)
+        self.form, self._T = form_of(model, solving.solver, bool(norm.outline.fixed.any()))
         self.solving = solving
         self.norm = norm
         self.time = model.time

@@ -66,7 +66,7 @@ def weighted_balancing(target: Target) -> Balancing:
 
 def _projected(system: System, left: Array, right: Array) -> Reduced:
     dynamics = system.dynamics
-    return Reduced.of(left @ dynamics.A @ right, left @ dynamics.B, system.C @ right, system.D)
+    return Reduced.of(left @ (dynamics.compact_A @ right), left @ dynamics.B, system.C @ right, system.D)
 
 
 class Starts:

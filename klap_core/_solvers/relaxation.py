@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._linalg.arrays import EPS, Array, frobenius, frobenius_each, largest
+from .._linalg.arrays import EPS, Array, frobenius, frobenius_each, largest, nonzero
 from .._linalg.dynamics import System
 from .._linalg.frequencies import Curve, local_minima
 from .._linalg.tolerances import SIGN_TOL
@@ -124,7 +124,7 @@ def swept(problem: Problem, system: System, own: Array) -> Sweep:
     values = problem.kind.slack(response)
     peak = max(largest(response), largest(system.D))
     minima = _minima(problem, system, omega, values, peak)
-    depths = (problem.fixed_slack - values) / problem.kind.scale(peak)
+    depths = (problem.fixed_slack - values) / nonzero(problem.kind.scale(peak))
     is_negative = depths > SIGN_TOL
     across = np.flatnonzero((depths > CLEAR_DEPTH) & ~np.isin(omega, own))[1::THINNING]
 

@@ -106,7 +106,7 @@ def test_each_adapter_hands_its_own_object_to_the_check(monkeypatch):
     # Each of these hands back the model that it was given, which is not passive.
     monkeypatch.setattr("klap_control._functions.like", lambda sys, result: sys)
     monkeypatch.setattr("klap_pymor._reductor.with_matrices", lambda model, *_, name: model)
-    monkeypatch.setattr("klap_skrf._functions.like", lambda fit, model: fit)
+    monkeypatch.setattr("klap_skrf._functions.like", lambda fit, model, parameter_type: fit)
     monkeypatch.setattr(PoleResidue, "updated", lambda fit, result: fit)
     for call in (
         lambda: klap_control.passivate(control.ss(*toy())),
