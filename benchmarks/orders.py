@@ -15,13 +15,13 @@ from pymor.core.logger import set_log_levels
 from pymor.models.examples import msd_example
 from pymor.models.iosys import LTIModel, PHLTIModel
 from pymor.operators.numpy import NumpyMatrixOperator
-from pymor.reductors.bt import PRBTReductor
+from pymor.reductors.bt import BTReductor, PRBTReductor
 from pymor.reductors.h2 import IRKAReductor
 from pymor.reductors.ph.ph_irka import PHIRKAReductor
 from pymor.reductors.spectral_factor import SpectralFactorReductor
 from scipy.sparse import block_array, diags_array, eye_array
 
-from klap_pymor import PassiveH2Reductor, check_passivity
+from klap_pymor import PassiveH2Reductor, check_passivity, passivate
 
 from .report import machine
 from .scoring import FORGIVEN, h2
@@ -111,6 +111,29 @@ def large_chain(n: int) -> str:
     )
 
 
+def peak_table(orders: tuple[int, ...] = (6, 10, 16)) -> str:
+    """Peak errors: of the two norms, of balanced truncation after passivation, and the Hankel bound."""
+    lines = [
+        '| Model | Order | Hankel bound | `norm="hinf"` | `norm="h2"` | BT, passivated |',
+        "|---" * 6 + "|",
+    ]
+    entries: list[Callable[[LTIModel, int], LTIModel]] = [
+        lambda fom, order: PassiveH2Reductor(fom).reduce(order, norm="hinf"),
+        lambda fom, order: PassiveH2Reductor(fom).reduce(order),
+        lambda fom, order: passivate(BTReductor(fom).reduce(order), norm="hinf"),
+    ]
+    for name, fom in (("chain", msd_example(100, 2)), ("ladder", ladder())):
+        for order in orders:
+            cells = [f"{_plain(fom).hsv()[order]:.3e}"]
+            for entry in entries:
+                start = time.perf_counter()
+                rom = entry(_plain(fom), order)
+                seconds = time.perf_counter() - start
+                cells.append(f"{(_plain(fom) - rom).hinf_norm():.3e}, {seconds:.2g} s")
+            lines.append(f"| {name} | {order} | {' | '.join(cells)} |")
+    return "\n".join(lines)
+
+
 def table(points: list[Point]) -> str:
     lines = [f"| Model | Order | {' | '.join(ENTRIES)} |", "|---" * (2 + len(ENTRIES)) + "|"]
     for key in dict.fromkeys((point.model, point.order) for point in points):
@@ -164,7 +187,7 @@ def main() -> None:
         for order in args.orders:
             points += [measure(name, fom, entry, order) for entry in ENTRIES]
             print(table(points).splitlines()[-1], flush=True)
-    text = f"Measured on {machine()}\n\n{large}\n\n{table(points)}\n"
+    text = f"Measured on {machine()}\n\n{large}\n\n{table(points)}\n\n{peak_table()}\n"
     (args.out / "orders.md").write_text(text, encoding="utf-8")
     plot(points, args.out / "orders.png")
 

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
         IndexOptions,
         Options,
         ReduceOptions,
+        completed,
         option_flags,
         takes,
     )
@@ -36,6 +37,7 @@ else:
                 "IndexOptions",
                 "Options",
                 "ReduceOptions",
+                "completed",
                 "option_flags",
                 "takes",
             ],
@@ -59,6 +61,7 @@ __all__ = [
     "ReduceOptions",
     "Solving",
     "at_frequency",
+    "completed",
     "fit_as",
     "noise_factor",
     "option_flags",

@@ -2,5 +2,13 @@
 
 from ._passive_h2 import PassiveH2Reductor
 from ._reductor import KLAPReductor, check_passivity, passivate, passivity_indices
+from ._survey import ParametricReport
 
-__all__ = ["KLAPReductor", "PassiveH2Reductor", "check_passivity", "passivate", "passivity_indices"]
+__all__ = [
+    "KLAPReductor",
+    "ParametricReport",
+    "PassiveH2Reductor",
+    "check_passivity",
+    "passivate",
+    "passivity_indices",
+]

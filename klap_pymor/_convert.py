@@ -1,6 +1,8 @@
 """Between pyMOR's models and arrays."""
 
+import numbers
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -16,7 +18,7 @@ from pymor.operators.constructions import (
     ZeroOperator,
 )
 from pymor.operators.numpy import NumpyMatrixBasedOperator, NumpyMatrixOperator
-from pymor.parameters.base import Mu
+from pymor.parameters.base import Mu, ParameterSpace
 
 from klap_core import ModelError, PassivationResult, PortHamiltonian
 from klap_core.adapters import require_size
@@ -40,11 +42,34 @@ def first_order(model: Any) -> LTIModel:
     )
 
 
+def in_words(mu: Mu) -> str:
+    return ", ".join(f"{name} = {' '.join(f'{x:.6g}' for x in values)}" for name, values in mu.items())
+
+
+def several_values(model: Any, mu: Any) -> ParameterSpace | list[Mu] | None:
+    """The values in mu, or None if it is one. A list that is a value of all the parameters is that."""
+    if isinstance(mu, ParameterSpace):
+        if not mu.parameters >= model.parameters:
+            raise ModelError(
+                f"The model has the parameters {model.parameters}, but the space {mu.parameters}."
+            )
+        return mu
+    if not isinstance(mu, list | tuple | np.ndarray) or not np.ndim(np.array(mu, object)) or not len(mu):
+        return None
+    is_one = all(isinstance(each, numbers.Number | str) for each in mu) and len(mu) == model.parameters.dim
+    if not is_one and not any(isinstance(each, Mu | dict) for each in mu):
+        with suppress(Exception):  # pyMOR's parser fails in many ways
+            is_one = model.parameters.parse(mu) is not None
+    return None if is_one else [parsed(model, each) for each in mu]
+
+
 def parsed(model: Any, mu: Any) -> Mu:
+    if isinstance(mu, ParameterSpace):
+        raise ModelError("mu must be one value of the parameters here, not a ParameterSpace.")
     try:
         mu = mu if isinstance(mu, Mu) else model.parameters.parse(mu)
         model.parameters.assert_compatible(mu)
-    except (AssertionError, ValueError) as error:
+    except (AssertionError, AttributeError, ValueError) as error:
         raise ModelError(
             f"The model has the parameters {model.parameters}: pass values for them as mu. {error}"
         ) from None
@@ -121,19 +146,19 @@ def with_matrices(model: LTIModel, mu: Mu, result: PassivationResult, name: str)
     )
     assert A is not None
     start = initial_state(model, mu)
+    initial_data = None if start is None else A.source.from_numpy(start)
+    return with_operators(model, name, A=A, B=B, C=C, D=D, E=E, initial_data=initial_data)
+
+
+def with_operators(model: LTIModel, name: str, **operators: Any) -> LTIModel:
     return model.with_(
         new_type=LTIModel,
-        A=A,
-        B=B,
-        C=C,
-        D=D,
-        E=E,
-        initial_data=None if start is None else A.source.from_numpy(start),
-        visualizer=model.visualizer if A.source == model.solution_space else None,
+        visualizer=model.visualizer if operators["A"].source == model.solution_space else None,
         presets=None,
         ast_pole_data=None,
         error_estimator=None,
         name=name,
+        **operators,
         **time_stepping(model),
         **{name: None for name in SOLVERS if hasattr(model, name)},
     )

@@ -1,19 +1,31 @@
 """The reductor, and the core's functions for pyMOR's models."""
 
+import math
 from functools import partial
 from typing import Any
 
 from pymor.core.base import BasicObject
 from pymor.core.logger import getLogger
 from pymor.models.iosys import LTIModel, PHLTIModel
+from pymor.parameters.base import Mu, ParameterSpace
 from typing_extensions import Unpack
 
 import klap_core
-from klap_core import PassivationResult, PassivityIndices, PassivityReport
-from klap_core.adapters import CheckOptions, IndexOptions, Options, passivate_as, takes
+from klap_core import ModelError, PassivationResult, PassivityIndices, PassivityReport
+from klap_core.adapters import CheckOptions, IndexOptions, Options, completed, passivate_as, takes
 
-from ._convert import first_order, initial_state, matrices, parsed, time_stepping, with_matrices
+from ._convert import (
+    first_order,
+    initial_state,
+    matrices,
+    parsed,
+    several_values,
+    time_stepping,
+    with_matrices,
+)
 from ._initial_data import mapped
+from ._parametric import Family
+from ._survey import survey
 
 
 class KLAPReductor(BasicObject):
@@ -24,12 +36,13 @@ class KLAPReductor(BasicObject):
     fom : LTIModel, PHLTIModel or SecondOrderModel
         The model to passivate, usually the output of another reductor.
     mu : optional
-        Parameter values, if the model is parametric.
+        A value of the parameters, if the model has any. Without one, the passive model is parametric too.
 
     Attributes
     ----------
     result : PassivationResult or None
-        The error, its lower bound and the storage function from the last `reduce`.
+        The error, its lower bound and the storage function from the last `reduce`. A parametric model has one
+        for each value, from `result_at`.
 
     Examples
     --------
@@ -45,7 +58,9 @@ class KLAPReductor(BasicObject):
     def __init__(self, fom: Any, mu: Any = None) -> None:
         self._lti = first_order(fom)
         self.fom = fom
-        self.mu = parsed(fom, mu)
+        self._is_parametric = fom.parametric and (mu is None or isinstance(mu, ParameterSpace))
+        self.mu = None if self._is_parametric else parsed(fom, mu)
+        self._family: Family | None = None
         self.result: PassivationResult | None = None
 
     @takes(Options)
@@ -55,19 +70,29 @@ class KLAPReductor(BasicObject):
         Returns
         -------
         LTIModel
-            The passive model, not parametric. A `SecondOrderModel` comes back in first-order form.
+            The passive model. A `SecondOrderModel` comes back in first-order form. A parametric one is
+            passivated at each value at which it is used, and raises an error where that is impossible.
         """
         self.result = None
         lti = self._lti
-        read = partial(matrices, mu=self.mu, max_order=options.get("max_order"))
-        build = partial(with_matrices, lti, self.mu, name=f"{self.fom.name}_passivated")
+        name = f"{self.fom.name}_passivated"
+        if self._is_parametric:
+            validated = dict(completed(Options, options))
+            self._family = Family(lti, partial(_passivated, name=name), validated)
+            return self._family.as_model(name)
         with self.logger.block(f"Passivating {self.fom.name} of order {lti.order} ..."):
-            passive, result = passivate_as(read(lti), build, read, dt=lti.sampling_time, **options)
+            passive, result = _passivated(lti, self.mu, dict(options), name)
             self.logger.info(
                 f"Error {result.error:.4e}, lower bound {result.lower_bound:.4e}. {result.message}"
             )
         self.result = result
         return passive
+
+    def result_at(self, mu: Any) -> PassivationResult:
+        """Return the result at this value of the parameters, after a `reduce` that kept them."""
+        if self._family is None:
+            raise ModelError("There is no parametric model yet. Leave out mu, and call reduce first.")
+        return self._family.at(parsed(self.fom, mu))[1]
 
     def reconstruct(self, u: Any) -> Any:
         """Return the states `u` of the passive model as states of `fom`, or of its first-order form."""
@@ -80,6 +105,8 @@ class KLAPReductor(BasicObject):
         result's X as E, if the model is real, has only stable finite poles and X is well conditioned.
         The time stepping is kept, and the initial data become those that give the same output.
         """
+        if self._is_parametric:
+            raise ModelError("A port-Hamiltonian form is for one value of the parameters. Pass it as mu.")
         if self.result is None:
             self.reduce()
         assert self.result is not None
@@ -90,6 +117,12 @@ class KLAPReductor(BasicObject):
         if start is not None and start.any():
             kept["initial_data"] = model.solution_space.from_numpy(mapped(start, self.result, form))
         return model.with_(**kept)
+
+
+def _passivated(model: LTIModel, mu: Any, options: Any, name: str) -> tuple[LTIModel, PassivationResult]:
+    read = partial(matrices, mu=mu, max_order=options.get("max_order"))
+    build = partial(with_matrices, model, mu, name=name)
+    return passivate_as(read(model), build, read, dt=model.sampling_time, **options)
 
 
 # Only loggers under "pymor." follow pyMOR's default level and its set_log_levels.
@@ -105,7 +138,7 @@ def passivate(model: Any, mu: Any = None, **options: Unpack[Options]) -> LTIMode
     model : LTIModel, PHLTIModel or SecondOrderModel
         The model to passivate.
     mu : optional
-        Parameter values, if the model is parametric.
+        A value of the parameters, if the model has any. Without one, the passive model is parametric too.
     """
     return KLAPReductor(model, mu).reduce(**options)
 
@@ -119,11 +152,26 @@ def check_passivity(model: Any, mu: Any = None, **options: Unpack[CheckOptions])
     model : LTIModel, PHLTIModel or SecondOrderModel
         The model to check.
     mu : optional
-        Parameter values, if the model is parametric.
+        A value of the parameters, if the model has any. For a list of values, or a ``ParameterSpace``, which
+        is sampled and then searched, you get a `ParametricReport` on the worst value that was found.
     """
     lti = first_order(model)
-    arrays = matrices(lti, parsed(model, mu), options.get("max_order"))
-    return klap_core.check_passivity(*arrays, dt=lti.sampling_time, **options)
+
+    def check(value: Mu) -> tuple[PassivityReport, tuple[Any, ...]]:
+        arrays = matrices(lti, value, options.get("max_order"))
+        return klap_core.check_passivity(*arrays, dt=lti.sampling_time, **options), arrays
+
+    def judge(value: Mu) -> tuple[PassivityReport, float]:
+        report, arrays = check(value)
+        if math.isnan(report.worst):  # passive by its structure, and too large to measure
+            return report, 0.0
+        if report and report.kind == "immittance" and report.worst <= 0:
+            indices = klap_core.passivity_indices(*arrays, dt=lti.sampling_time, band=options.get("band"))
+            return report, max(indices.output, 0.0)
+        return report, report.worst
+
+    values = several_values(model, mu)
+    return check(parsed(model, mu))[0] if values is None else survey(judge, values)
 
 
 @takes(IndexOptions)

@@ -32,7 +32,7 @@ LAYERS = [
 ]
 ONLY_IN = {
     "slycot": ("klap_core._linalg",),
-    "matplotlib": ("klap_core._results", "klap_command._formats.writing"),
+    "matplotlib": ("klap_core._results", "klap_command._formats.writing", "klap_pymor._survey"),
     "pymor": ("klap_pymor",),
     "control": ("klap_control",),
     "skrf": ("klap_skrf", "klap_command._formats.touchstone", "klap_command._cli.commands"),

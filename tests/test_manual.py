@@ -18,6 +18,7 @@ EXAMPLES = [
     for number, code in enumerate(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.S))
 ]
 CLAIMS = {
+    "parameter_sweep": lambda v: not v["report"] and v["repaired"],
     "finite_elements": lambda v: v["growth"]["passive"] < 0 < v["growth"]["IRKA"],
     "channel_to_eye": lambda v: 6e-4 < v["result"].rms_error < 7.5e-4,
     "reduce_then_passivate": lambda v: v["reductor"].result.error < (v["fom"] - v["rom"]).h2_norm() / 10,

@@ -115,6 +115,6 @@ def as_flags(message: str) -> str:
     names = "|".join(
         name for options in (*OPTIONS.values(), FitOptions) for name in options.__annotations__ if "_" in name
     )
-    message = re.sub(rf'\b(unstable|kind|method|{names})=(?:"(\w+)"|True)', r"\1=\2", message)
-    message = re.sub(r"\b(unstable|kind|method)=(\w+)", r"--\1 \2", message)
+    message = re.sub(rf'\b(unstable|kind|method|norm|{names})=(?:"(\w+)"|True)', r"\1=\2", message)
+    message = re.sub(r"\b(unstable|kind|method|norm)=(\w+)", r"--\1 \2", message)
     return re.sub(rf"\b({names})\b(=(?![\w]))?", lambda name: f"--{name[1].replace('_', '-')}", message)

@@ -151,6 +151,8 @@ def _fit(args: argparse.Namespace, network: Any, options: dict[str, Any]) -> Ans
         raise FileError(f"--order must be from 1 to {most} for these data, not {args.order}.")
     if args.method == "paper":
         raise FileError("The paper's algorithm does not cover the scattering kind. Leave out --method paper.")
+    if args.norm == "hinf":
+        raise FileError("Touchstone data are fitted in the mean square. Leave out --norm hinf.")
     idle = {
         "--time-window": args.time_window,
         "--preserve-feedthrough": args.preserve_feedthrough,

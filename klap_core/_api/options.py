@@ -91,7 +91,7 @@ def _weight(name: str, value: Any) -> None:
         from .._norms import weights  # noqa: F401  (so that all subclasses exist)
 
         known = FrequencyWeight.__subclasses__() + StateWeight.__subclasses__()
-        names = ", ".join(sorted(each.__name__ for each in known))
+        names = ", ".join(sorted(each.__name__ for each in known if each.__module__ == "klap_core"))
         raise TypeError(f"{name} must be None or one of klap_core's {names}, not {type(value).__name__}.")
 
 
@@ -216,6 +216,18 @@ _EntryWeights = Annotated[
 ]
 
 
+_Norm = Annotated[
+    Literal["h2", "hinf"],
+    Option(
+        "h2",
+        '{"h2", "hinf"}',
+        "Measure the error by its energy, or by its peak. That is the largest singular value of the weighted "
+        "error at its worst frequency, and D is then free unless it is to be kept.",
+        flag=str,
+    ),
+]
+
+
 _Margin = Annotated[
     float | None,
     Option(
@@ -263,6 +275,7 @@ class Options(TypedDict, total=False):
     """The keyword options of `passivate`, for ``**options: Unpack[Options]``."""
 
     kind: _Kind
+    norm: _Norm
     weight: Annotated[
         Weight | None,
         Option(
@@ -333,6 +346,7 @@ class ReduceOptions(TypedDict, total=False):
     """The keyword options of `reduce_passive`, for ``**options: Unpack[ReduceOptions]``."""
 
     kind: _Kind
+    norm: _Norm
     weight: Annotated[
         Weight | None,
         Option(

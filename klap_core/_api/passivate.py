@@ -20,6 +20,7 @@ from .._models.model import Form, Model, as_array, model_of
 from .._models.pole_residue import PoleResidue
 from .._models.polynomial import Improper
 from .._norms.norm import Norm
+from .._norms.peak import as_peak
 from .._passivity.kinds import IMMITTANCE, KINDS
 from .._passivity.structure import symmetrised
 from .._results.results import PassivationResult
@@ -118,7 +119,10 @@ def passivate_as(
         options["unstable"] == "reflect",
         UNITS[options["unit"]],
     )
-    norm = Norm(options["weight"], len(given.D), given.dt)
+    weight = options["weight"]
+    if options["norm"] == "hinf":
+        weight = as_peak(weight, options["entry_weights"])
+    norm = Norm(weight, len(given.D), given.dt)
     method = _method(options, given, requirements)
     freedom = _pole_freedom(options, fit, method, norm)
 
@@ -149,7 +153,7 @@ def passivate_as(
             result = result.__replace__(entry_errors=entry_errors(comparison.by_entry))
         if comparison and norm.outline.entries is None and not solution.interrupted:
             warnings += hidden_port(comparison.by_entry)
-        if fit and not solution.interrupted:
+        if fit and not (solution.interrupted or norm.outline.is_peak):
             warnings += advice(fit, norm, requirements, result.error, has_fixed_poles=not freedom)
     warn_all(warnings)
     return built, result
@@ -162,6 +166,7 @@ def _method(options: Options, model: Model, requirements: Requirements) -> Metho
         return Method(options["tol"])
     uncovered = {
         "the scattering kind": requirements.kind is not IMMITTANCE,
+        'norm="hinf"': options["norm"] == "hinf",
         "discrete time": model.discrete,
         "preserve_dc": requirements.keeps_dc,
     }
@@ -187,6 +192,8 @@ def _pole_freedom(
             "move_poles and add_poles are for fits: pass a PoleResidue. "
             "To free the poles of a state-space model, use reduce_passive."
         )
+    if options["norm"] == "hinf":
+        raise ModelError('A fit\'s poles move only for norm="h2". For the least peak, use reduce_passive.')
     if method.uses_factor:
         raise ModelError('The paper\'s algorithm keeps the poles. Leave out method="paper" and L0.')
     check_order(fit.order + options["add_poles"] * norm.ports, options["max_order"], norm.ports)

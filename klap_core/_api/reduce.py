@@ -17,6 +17,7 @@ from .._linalg.threads import one_thread
 from .._models.large import LargeModel, Operator, Solving, feedthrough
 from .._models.model import Form, Model, model_of, sample_time
 from .._norms.norm import Norm
+from .._norms.peak import as_peak
 from .._passivity.kinds import KINDS
 from .._passivity.repairs import mirrored
 from .._reduction.full_model import FullModel
@@ -108,7 +109,8 @@ def reduce_as(
         reflects=True,
         unit=UNITS[options["unit"]],
     )
-    norm = Norm(options["weight"], len(np.atleast_2d(given.D)), sample_time(dt))
+    weight = as_peak(options["weight"]) if options["norm"] == "hinf" else options["weight"]
+    norm = Norm(weight, len(np.atleast_2d(given.D)), sample_time(dt))
     norm.require_frequencies()
     first = None if start is None else _given_start(start, norm, options["max_order"])
     target_error = options["target_error"]

@@ -88,8 +88,9 @@ def _account(solution: Solution, method: Method) -> Account:
     elif solution.error and not (solution.gap or solution.lower_bound):
         account.say("The model is verified passive, and its error is no more than rounding.")
     elif solution.gap <= method.tol:
+        error = "peak error" if task.norm.outline.is_peak else "error"
         account.say(
-            f"The model is verified passive, and its error is proven within {method.tol:g} of the optimum."
+            f"The model is verified passive, and its {error} is proven within {method.tol:g} of the optimum."
         )
     else:
         cause = solution.interrupted or "the optimiser made no more progress"

@@ -91,7 +91,14 @@ class Solution:
     @property
     def size(self) -> float:
         """The norm of the model: of its stable part and its free terms. It is known only after a search."""
-        return 0.0 if self.problem is None else self.problem.metric.objective.length(self.task.changes.own)
+        if self.problem is None:
+            return 0.0
+        objective = self.problem.metric.objective
+        return (
+            objective.length(self.task.changes.own)
+            if objective.peak is None
+            else objective.peak.unchanged.size
+        )
 
 
 def solve(task: Task, method: Method, monitor: Monitor) -> Solution:
@@ -116,7 +123,7 @@ class _Search:
         self.task = task
         self.method = method
         self.monitor = monitor
-        self.objective = objective_of(task.norm, task.changes, task.reference.parts)
+        self.objective = objective_of(task.norm, task.changes, task.reference.parts, method.tol)
         if not self.objective.shared.F.any() and task.parts.dynamics.b.any():
             raise ModelError("The weight is zero on this model's response, so it cannot measure a change.")
         # The error that rounding the model's own coefficients makes.
@@ -170,7 +177,7 @@ class _Search:
         limit = self._gain_limit()
         omega = changes.parts.model.time.frequency(self.task.check.omega)
         size = np.hypot(objective.length(changes.own[:, changes.stable]), frobenius(objective.exact.target))
-        error = max(objective.constant, FIRST_ERROR * size)
+        error = max(objective.constant, FIRST_ERROR * size) * (objective.peak.factor if objective.peak else 1)
         tol = max(self.method.tol, FIRST_TOL)
         for _ in range(MOST_PROBLEMS):
             allowance = ALLOWANCE_SHARE * tolerated_excess(error, tol)
@@ -263,10 +270,10 @@ class _Search:
 
     def _measure(self, X: Array) -> tuple[float, float, float]:
         """The error of X, the lower bound and the gap. An error that is only rounding has no bound."""
-        error = self.objective(X)
+        error, lower_bound = self.objective.reported(X, self.problem.metric.lower_bound(X, self.bound))
         if error <= self.rounding:
             return error, 0.0, 0.0
-        lower_bound = min(self.problem.metric.lower_bound(X, self.bound), error)
+        lower_bound = min(lower_bound, error)
         return error, lower_bound, 1 - lower_bound / error
 
     def _closes_gap(self, X: Array) -> bool:

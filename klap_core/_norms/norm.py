@@ -4,6 +4,7 @@ A `Norm` joins the user's weight and entry weights. `Norm.compare` serves whoeve
 optimisers, the search for poles, the reduction, the errors of single entries, and the last check.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -99,12 +100,20 @@ class Comparison:
 
     @cached_property
     def error(self) -> float:
-        return frobenius(self.residual)
+        return self._norm_of(lambda comparison: comparison.residual)
 
     @property
     def size(self) -> float:
         """The norm of the reference."""
-        return frobenius(self.quadrature.weighted(self.own))
+        return self._norm_of(lambda comparison: comparison.quadrature.weighted(comparison.own))
+
+    def _norm_of(self, weighted: "Callable[[Comparison], Array]") -> float:
+        if not self.quadrature.is_peak:
+            return frobenius(weighted(self))
+        return largest(self.quadrature.maxima(lambda nodes: weighted(self.at(nodes)))[1])
+
+    def at(self, nodes: Quadrature) -> "Comparison":
+        return self if nodes is self.quadrature else replace(self, quadrature=nodes)
 
     @cached_property
     def by_entry(self) -> "Comparison":

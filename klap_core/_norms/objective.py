@@ -4,7 +4,7 @@ For a sum over frequencies F is the triangular factor of the weighted basis at t
 norm and the weights on the states it is a factor of the Gramian.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,14 +18,19 @@ from .._linalg.arrays import (
     block_diagonal,
     by_rows,
     frobenius,
+    largest,
     semidefinite_factor,
     triangular_factor,
 )
-from .._linalg.dynamics import Dynamics
+from .._linalg.dynamics import Dynamics, apply
 from .._linalg.tolerances import HALF_DIGITS
 from .norm import Comparison, Norm, Response
 from .protocol import FrequencyWeight, StateWeight
 from .quadrature import Quadrature
+
+# Beside a peak, the mean square is at most this share of tol.
+MEAN_SHARE = 0.2
+REMEMBERED = 8
 
 
 @dataclass(frozen=True)
@@ -40,11 +45,45 @@ class Squares:
 
 
 @dataclass(frozen=True)
+class PeakTerm:
+    """The peak of the weighted error as a function of X. It enters the objective times `factor`."""
+
+    changes: Changes
+    unchanged: Comparison  # at X = 0
+    factor: float
+    _last: dict[bytes, tuple[Array, Array]] = field(default_factory=dict)
+
+    @property
+    def nodes(self) -> Quadrature:
+        return self.unchanged.quadrature
+
+    def affine(self, nodes: Quadrature, X: Array) -> tuple[Array, Array]:
+        """The weighted error of X at these nodes, and the weighted φ."""
+        signals = self._signals if nodes is self.nodes else nodes.filtered(self.changes.signals(nodes.omega))
+        return self.unchanged.at(nodes).residual + apply(signals.swapaxes(1, 2), X), signals
+
+    @cached_property
+    def _signals(self) -> Array:
+        return self.nodes.filtered(self.changes.signals(self.nodes.omega))
+
+    def maxima(self, X: Array) -> tuple[Array, Array]:
+        """The frequencies and the heights of the error's highest maxima. The last few are remembered."""
+        if (key := X.tobytes()) not in self._last:
+            if len(self._last) > REMEMBERED:
+                self._last.clear()
+            self._last[key] = self.nodes.maxima(lambda nodes: self.affine(nodes, X)[0])
+        return self._last[key]
+
+    def __call__(self, X: Array) -> float:
+        return largest(self.maxima(X)[1])
+
+
+@dataclass(frozen=True)
 class Objective:
     """The error as a function of X.
 
     Where the entries have weights of their own, `rows` has the true factors, and `shared` those for the
-    heaviest weights.
+    heaviest weights. For a peak norm the error is joined with the peak, which outweighs it: method (59).
     """
 
     shared: Squares
@@ -52,13 +91,28 @@ class Objective:
     constant: float = 0.0  # the part of the error that no change affects
     density: float = np.inf  # of the quadrature; it caps the estimate of the norm's strength
     from_gramian: bool = False  # then F has only half the digits
+    peak: PeakTerm | None = None
 
     @property
     def exact(self) -> Squares:
         return self.rows or self.shared
 
     def __call__(self, X: Array) -> float:
+        return (
+            self.smooth(X)
+            if self.peak is None
+            else float(np.hypot(self.smooth(X), self.peak.factor * self.peak(X)))
+        )
+
+    def smooth(self, X: Array) -> float:
+        """The part that is a sum of squares."""
         return float(np.hypot(frobenius(self.exact.residual(X)), self.constant))
+
+    def reported(self, X: Array, bound: float) -> tuple[float, float]:
+        """The error of X in the user's norm, and what this bound on the objective means for that."""
+        if self.peak is None:
+            return self(X), bound
+        return self.peak(X), bound / float(np.sqrt(self.peak.factor**2 + len(self.peak.changes.kept.D)))
 
     def length(self, X: Array) -> float:
         """The norm of X φ itself. X may lack the last columns."""
@@ -75,7 +129,7 @@ class Objective:
         return np.clip(shares.max(axis=1, keepdims=True), HALF_DIGITS, 1)
 
 
-def objective_of(norm: Norm, changes: Changes, reference: Decomposition) -> Objective:
+def objective_of(norm: Norm, changes: Changes, reference: Decomposition, tol: float) -> Objective:
     """The distance from the changed model to the reference, or to the norm's data."""
     parts = changes.parts
     if not isinstance(norm.weight, FrequencyWeight) and reference is parts:
@@ -85,7 +139,12 @@ def objective_of(norm: Norm, changes: Changes, reference: Decomposition) -> Obje
     free = Response(parts.system, () if changes.terms is None else changes.terms.terms)
     comparison = Comparison(norm.quadrature(given, free), model, given)
     is_own = reference is parts and norm.data is None
-    return at_nodes(changes, comparison.quadrature, None if is_own else -comparison.misfit)
+    objective = at_nodes(changes, comparison.quadrature, None if is_own else -comparison.misfit)
+    if comparison.quadrature.is_peak:
+        return replace(
+            objective, peak=PeakTerm(changes, comparison, np.sqrt(norm.ports / (MEAN_SHARE * tol)))
+        )
+    return objective
 
 
 def _from_gramian(norm: Norm, changes: Changes) -> Objective:

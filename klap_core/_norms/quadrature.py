@@ -1,13 +1,14 @@
 """A norm as a sum over frequencies: its nodes, and the factors that weigh a response at each."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from .._linalg.arrays import Array, adjoint, frobenius, largest_each
+from .._linalg.arrays import Array, adjoint, frobenius, largest, largest_each
 from .._linalg.bilinear import TimeBase
-from .._linalg.frequencies import GAUSS_POINTS, quadrature
+from .._linalg.frequencies import GAUSS_POINTS, local_minima, quadrature
 from .._linalg.tolerances import HALF_DIGITS
 
 # Three Gauss points on each panel give about four digits, which is enough for a Hessian or a check.
@@ -17,6 +18,8 @@ FINE_POINTS = 2 * GAUSS_POINTS + 3
 # A change that is small in a band can grow steeply past its end, and turns quickly just before. So the panels
 # shrink towards the end, to this share of their width.
 END_PANEL = 1 / 16
+# This many parabolic steps locate a peak between the nodes to rounding.
+PEAK_STEPS = 6
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,8 @@ class Quadrature:
     values: Array | None = None  # [node, m, m]: data, if the error is the distance to them
     entries: Array | None = None  # [node, m, m], or [1, m, m] for all nodes alike
     width: float = 0.0  # of the band that samples cover, times dt in discrete time; 0 for an integral
+    is_peak: bool = False  # whether the norm is the peak. Each node then has the share 1/N
+    at: "Callable[[Array], Quadrature] | None" = None  # a peak norm at other frequencies, if it has any
 
     @cached_property
     def s(self) -> Array:
@@ -85,6 +90,29 @@ class Quadrature:
     def weighted(self, G: Array) -> Array:
         """The array whose Frobenius norm is the norm of the response G."""
         return self.filtered(self.entrywise(G))
+
+    def gains(self, weighted: Array) -> Array:
+        """For a peak norm: the largest singular value at each node of a response that is `weighted`."""
+        if weighted.shape[1:] == (1, 1):
+            return np.sqrt(len(weighted)) * np.abs(weighted[:, 0, 0])
+        return np.sqrt(len(weighted) * np.linalg.eigvalsh(adjoint(weighted) @ weighted)[:, -1])
+
+    def total(self, weighted: Array) -> float:
+        """The norm of such a response, as far as the nodes tell."""
+        return largest(self.gains(weighted)) if self.is_peak else frobenius(weighted)
+
+    def maxima(self, weighted: "Callable[[Quadrature], Array]") -> tuple[Array, Array]:
+        """Where the gain of a weighted response has its highest local maxima, and its values there."""
+        gains = self.gains(weighted(self))
+        if (at := self.at) is None:
+            return self.omega, gains
+
+        def lowered(omega: Array) -> Array:
+            nodes = at(omega)
+            return -nodes.gains(weighted(nodes))
+
+        omega, values = local_minima(lowered, self.omega, -gains, -gains.max() / 2, PEAK_STEPS, HALF_DIGITS)
+        return np.r_[omega, self.omega[gains.argmax()]], np.r_[-values, gains.max()]
 
     def adjoint(self, G: Array) -> Array:
         """The adjoint of `weighted`."""

@@ -95,6 +95,15 @@ class Filter(FrequencyWeight):
             raise ModelError(f"The shapes of the filter's A, B, C, D do not fit together: {shapes}.")
         freeze(self, A=a, B=b, C=c, D=d)
 
+    def _response(self, points: Array) -> Array:
+        I = np.eye(len(self.A))
+        return self.D + np.concatenate(
+            [
+                self.C @ np.linalg.solve(points[part, None, None] * I - self.A, self.B[None])
+                for part in batches(len(points), I.size)
+            ]
+        )
+
     def _admits_pole_at(self, frequency: float, dt: float) -> bool:
         """Whether W vanishes there; at infinity, to second order."""
         if np.isinf(frequency):
@@ -117,14 +126,7 @@ class Filter(FrequencyWeight):
         time = TimeBase(dt)
         plain = over_band(resolution.with_poles(time.warped(poles), len(poles) > 0))
         omega = plain.omega
-        points = time.point(omega)
-        I = np.eye(len(self.A))
-        response = self.D + np.concatenate(
-            [
-                self.C @ np.linalg.solve(points[part, None, None] * I - self.A, self.B[None])
-                for part in batches(len(omega), I.size)
-            ]
-        )
+        response = self._response(time.point(omega))
         # In continuous time, a change of D has no finite norm in the directions that the filter's D passes.
         D = self.D * np.eye(m) if self.D.shape == (1, 1) else self.D
         passed = np.zeros((m, 0)) if dt else la.orth(D)

@@ -218,9 +218,12 @@ def iterate_at(factor: Factor, target: Target) -> Iterate | None:
     return Iterate(factor, target.compare(factor.model.system)) if factor.model.is_damped else None
 
 
-def descend(point: Iterate, target: Target) -> Iterator[tuple[Iterate, float]]:
-    """Ever better iterates, each with its flops, until no step helps or the error is next to rounding."""
-    damping = (point.error / nonzero(target.size)) ** 2
+def descend(point: Iterate, target: Target, caution: float = 1.0) -> Iterator[tuple[Iterate, float]]:
+    """Ever better iterates, each with its flops, until no step helps or the error is next to rounding.
+
+    The first step is damped by `caution` times as much as usual.
+    """
+    damping = caution * (point.error / nonzero(target.size)) ** 2
     while point.error > TRANSFORMED_TOL * target.size:
         linear = _Linearised(point, target, damping)
         for _ in range(TRIALS):

@@ -139,7 +139,9 @@ class SecondOrder:
         return Model(A, B, np.hstack([(Cp / scale)[:, seen], self.Cv @ V]), self.D, None, 0.0)
 
 
-def form_of(model: Model, solver: Solver | None, fixes_D: bool) -> tuple[FirstOrder | SecondOrder, Step | None]:
+def form_of(
+    model: Model, solver: Solver | None, fixes_D: bool
+) -> tuple[FirstOrder | SecondOrder, Step | None]:
     """The form to project, and for a singular E the T of method (56)."""
     if solver is None and (second := _second_order(model)) is not None:
         return second, None

@@ -13,6 +13,7 @@ from .._linalg.memory import require
 from .._linalg.tolerances import DEFAULT_TOL, HALF_DIGITS
 from .._solvers.monitor import Monitor
 from .full_model import FullModel
+from .lawson import PeakSearch
 from .search import ReductionSearch
 from .starts import plain_balancing
 from .target import Reduced
@@ -122,6 +123,7 @@ class Reduction:
         self.monitor.show(f"finding starts of order {order}")
         kept = self.kept
         requirements = replace(self.requirements, keeps_D=bool(kept.fixed.any()))
-        search = ReductionSearch(self.full.target, requirements, kept, self.tol, self.monitor)
+        kind = PeakSearch if self.full.norm.outline.is_peak else ReductionSearch
+        search = kind(self.full.target, requirements, kept, self.tol, self.monitor)
         search.explore(start, self.full.starts.of_order(order), enough)
         return search

@@ -120,7 +120,7 @@ class Projection:
             return
         self._require_stable()
         # The difference is the error of the last projection but one. The last is taken to gain as that did.
-        previous, self._difference = self._difference, frobenius(self._disagreement()[1])
+        previous, self._difference = self._difference, self._disagreement()[2]
         gain = np.clip(self._difference / previous, 1 / MOST_GAIN, 1) if previous else 1.0
         self.uncertainty = float(np.hypot(gain * self._difference, self._misfit()))
         if _undamped(self.parts, self.norm) != _undamped(self._before, self.norm):
@@ -153,11 +153,13 @@ class Projection:
         if (has_stayed & (miss < term / 2)).any():
             raise unstable_model(self.parts)
 
-    def _disagreement(self) -> tuple[Array, Array]:
-        """Frequencies, and the size of the last two projections' weighted difference there."""
+    def _disagreement(self) -> tuple[Array, Array, float]:
+        """Frequencies, the size of the last two projections' weighted difference there, and its norm."""
         new, old = (self.norm.response(parts) for parts in (self.parts, self._before))
         comparison = self.norm.compare(new, old, ROUGH_POINTS)
-        return comparison.quadrature.s.imag, frobenius_each(comparison.quadrature.weighted(comparison.change))
+        quadrature = comparison.quadrature
+        difference = quadrature.weighted(comparison.change)
+        return quadrature.s.imag, frobenius_each(difference), quadrature.total(difference)
 
     def _misfit(self) -> float:
         """Against the solves at the shifts. It shows what was lost with unstable poles, or to rounding."""
@@ -172,7 +174,7 @@ class Projection:
 
     def _most_uncertain(self) -> Array:
         """The frequencies of the largest differences, away from each other and from the newest shifts."""
-        omega, sizes = self._disagreement()
+        omega, sizes, _ = self._disagreement()
         omega = np.maximum(omega, span(omega)[0])
         logs = np.log(np.maximum(sizes, np.finfo(float).tiny))
         chosen = list(self._newest)

@@ -9,10 +9,11 @@ from .._enforcement.confirm import Claim
 from .._linalg import bilinear
 from .._linalg.arrays import Array, block_diagonal, frobenius, largest, nearest_semidefinite, nonzero
 from .._linalg.frequencies import GAUSS_POINTS, grid, span
-from .._linalg.tolerances import HALF_DIGITS
+from .._linalg.tolerances import HALF_DIGITS, TRANSFORMED_TOL
 from .._models.model import Model
 from .._models.polynomial import expanded, expanded_storage
 from .._norms.norm import Comparison
+from .._norms.peak import Peak
 from .._passivity.kinds import IMMITTANCE
 from .._passivity.repairs import feedthrough_note
 from .._results.results import Account, ReductionResult, curves, relative
@@ -40,6 +41,8 @@ def result_of(
     relative_error = relative(comparison.error, target.size)
 
     account = _account(search, full, comparison.error, spare, repair)
+    if bound := _hankel_bound(full, stable.order + spare):
+        account.say(f"No model of this order has a peak error below {bound:.4g}, a Hankel singular value.")
     if target_error is not None and relative_error > target_error:
         cause = search.monitor.interrupted or "the full model may itself be that far from passive"
         account.say(
@@ -59,6 +62,7 @@ def result_of(
         X=expanded_storage(model, X),
         error=comparison.error,
         relative_error=relative_error,
+        lower_bound=bound,
         converged=search.best.converged,
         feedthrough_change=repair,
         message=account.message,
@@ -73,6 +77,14 @@ def result_of(
         dc = dc + sum(term.at(point)[0].real for term in finite)
     claim = Claim(kind, Kept(kept.fixed, kept.D, dc), target.norm, target.reference, comparison.error)
     return result, claim, account.warnings
+
+
+def _hankel_bound(full: FullModel, order: int) -> float:
+    """For the plain peak norm of a model that was decomposed; else 0."""
+    if full.stand_in is not None or full.norm.weight != Peak(None):
+        return 0.0
+    hankel = full.starts.plain.hankel
+    return max(largest(hankel[order:]) - TRANSFORMED_TOL * largest(hankel), 0.0)
 
 
 def _finished(search: ReductionSearch, full: FullModel) -> tuple[Reduced, Array]:
@@ -108,7 +120,9 @@ def _whole(
 
 def _account(search: ReductionSearch, full: FullModel, error: float, spare: int, repair: float) -> Account:
     account = Account()
-    if search.best.converged:
+    if search.best.converged and full.norm.outline.is_peak:
+        account.say("The model is verified passive. Its peak error stopped falling; a better one may exist.")
+    elif search.best.converged:
         account.say("The model is verified passive. Its error is a local minimum; a better one may exist.")
     elif cause := search.monitor.interrupted:
         account.say(f"The model is verified passive, but the search was cut short: {cause}.", warns=True)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import islice
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +20,6 @@ from .._models.model import validated
 from .._norms.norm import Norm
 from .._norms.protocol import FrequencyWeight
 from .._norms.quadrature import Quadrature, Resolution, over_band
-from .._norms.weights import Samples
 from .._passivity.storage import storage
 from .._solvers.monitor import Monitor
 from .descent import descend, factor_of, iterate_at
@@ -72,6 +72,14 @@ class _WithDc(FrequencyWeight):
         return replace(q, omega=np.r_[q.omega, 0], W=np.r_[padded, W], values=values, entries=entries)
 
 
+@dataclass(frozen=True)
+class _WithoutData(FrequencyWeight):
+    weight: Any
+
+    def _quadrature(self, resolution: Resolution) -> Quadrature:
+        return replace(self.weight._quadrature(resolution), values=None)
+
+
 class ReductionSearch:
     """The search at one order. `kept` says what every model must have; its DC value is the stable part's."""
 
@@ -85,6 +93,7 @@ class ReductionSearch:
         self.monitor = monitor
         self.candidates: list[Candidate] = []
         self.work = 0.0
+        self.caution = 1.0
         self.retarget(target)
 
     @property
@@ -119,11 +128,11 @@ class ReductionSearch:
         for count, steps in EXPLORING:
             others = sorted(others, key=lambda candidate: candidate.error)[:count]
             for candidate in own + others:
-                self._advance(candidate, steps, enough)
+                self.advance(candidate, steps, enough)
 
     def finish(self, enough: float = 0.0) -> None:
         """Descend from the best model until it comes to rest, or has this error."""
-        self._advance(self.best, MOST_STEPS, enough)
+        self.advance(self.best, MOST_STEPS, enough)
 
     def _may_end(self, enough: float) -> bool:
         is_spent = bool(self.monitor.interrupted) or self.work * self.tol > MOST_WORK
@@ -140,8 +149,7 @@ class ReductionSearch:
         given = validated(*matrices, None, norm.dt, model.order)
         method = Method(START_TOL)
         # The change is to be small. Data are for the descent, since this model may be only a part of the fit.
-        if isinstance(norm.weight, Samples):
-            norm = replace(norm, weight=Samples(norm.weight.omega, None, norm.weight.weights))
+        norm = replace(norm, weight=_WithoutData(norm.weight)) if norm.data is not None else norm
         task = task_of(given, replace(self.requirements, margin=margin), norm, method)
         verified = solve(task, method, monitor).verified
         new = verified.parts.model
@@ -157,7 +165,8 @@ class ReductionSearch:
             self.candidates.append(Candidate(model, X, self.target.error(model.system)))
             self.monitor.record("start", self.candidates[-1].error)
 
-    def _advance(self, candidate: Candidate, count: int, enough: float) -> None:
+    def advance(self, candidate: Candidate, count: int, enough: float = 0.0) -> None:
+        """Take up to this many steps of the candidate's descent."""
         if not self._may_end(enough):
             candidate.steps = candidate.steps or self._descent(candidate)
             for _ in islice(candidate.steps, count):
@@ -175,7 +184,7 @@ class ReductionSearch:
             candidate.is_stuck = True
             return
         errors = [first.error]
-        for point, work in descend(first, self.target):
+        for point, work in descend(first, self.target, self.caution):
             self.work += work
             if point.error < candidate.error:
                 candidate.model = point.factor.model

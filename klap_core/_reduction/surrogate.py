@@ -96,7 +96,9 @@ class Surrogate:
         self._before = self._fit
         self._fit = self._fitted(wanted)
         self._require_stable()
-        self.uncertainty = float(np.hypot(frobenius(self._disagreement()[1]), self._fit.misfit))
+        self.uncertainty = float(
+            np.hypot(self.norm.outline.total(self._disagreement()[1][:, None, None]), self._fit.misfit)
+        )
         self._idle = 0 if self.uncertainty < self._least / 2 else self._idle + 1
         self._least = min(self._least, self.uncertainty)
         return True

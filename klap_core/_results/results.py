@@ -264,7 +264,7 @@ def port_hamiltonian_of(
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ReductionResult:
-    """A passive model of the order that was asked for. No bound is claimed: its optimum is local."""
+    """A passive model of the order that was asked for. Its optimum is local."""
 
     __module__ = "klap_core"
 
@@ -296,6 +296,8 @@ class ReductionResult:
     """One record for each start and each step. Their `lower_bound` is zero."""
     E: Array | None = field(default=None, kw_only=True)
     """None, unless the model has a term in s. That takes two more states for each port, which come last."""
+    lower_bound: float = field(default=0.0, kw_only=True)
+    """For ``norm="hinf"`` without a weight, no model of this order has less error. Else it is 0."""
     _curves: Array = field(kw_only=True)
     _unit: str = field(kw_only=True)
 

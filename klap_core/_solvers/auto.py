@@ -51,6 +51,9 @@ OVERDUE_STEPS = 20
 
 def auto(problem: Problem, L0: Array | None) -> Iterator[Step]:
     """The search keeps the best model and the best bound, whichever optimiser they came from."""
+    if problem.metric.objective.peak is not None:
+        yield from _least_peak(problem)
+        return
     if L0 is not None:
         yield from _descend_from(problem, L0)
     relaxation = Relaxation(problem)
@@ -67,6 +70,21 @@ def auto(problem: Problem, L0: Array | None) -> Iterator[Step]:
     # At the end of the path only rounding is left. The multipliers can answer that with a wider clearance.
     if not has_arrived or problem.grid.disagreements:
         yield from islice(rounds, LAST_ROUNDS)
+
+
+def _least_peak(problem: Problem) -> Iterator[Step]:
+    """A passive model that is near in the mean square, to fall back on; then the interior-point method."""
+    metric = problem.metric
+    smooth = replace(problem, metric=replace(metric, objective=replace(metric.objective, peak=None)))
+    change = metric.start
+    for step in islice(auto(replace(smooth, tol=LOOSE_TOL), None), FIRST_ROUNDS):
+        yield step
+        change = step.change
+        if step.feasible:
+            break
+    relaxation = Relaxation(problem)
+    relaxation.bound_peak(relaxation.face.origin)
+    yield from interior(relaxation, relaxation.face.origin, INTERIOR_STEPS, metric.objective(change))
 
 
 def _is_small(relaxation: Relaxation) -> bool:

@@ -170,6 +170,7 @@ class Constraint:
     """G(iω) ∈ cone, at the frequencies that were added and have not been idle since."""
 
     has_interior = True
+    has_radius = False  # whether the cone's radius is one more variable, which adds its square to the cost
 
     def __init__(self, face: Face, cone: ConvexSet, widest: float) -> None:
         """No clearance is asked to exceed `widest`."""

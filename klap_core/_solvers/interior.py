@@ -7,6 +7,7 @@ central path does not depend on either. In return each step factors a dense matr
 
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -36,11 +37,18 @@ PREDICTOR_ITERATIONS = 2
 IDLE_STEPS = 8
 
 
-def interior(relaxation: Relaxation, theta: Array, most_steps: int) -> Generator[Step, None, bool]:
-    """Steps along the central path, from a θ that need not be passive. Returns whether they arrived."""
+def interior(
+    relaxation: Relaxation, theta: Array, most_steps: int, radius: float = 0.0
+) -> Generator[Step, None, bool]:
+    """Steps along the central path, from a θ that need not be passive. Returns whether they arrived.
+
+    For a peak, `radius` is a guess at its t from above.
+    """
     problem = relaxation.problem
     distance = START_INSIDE * relaxation.distance(theta)
     blocks = [_Block(constraint) for constraint in relaxation.constraints]
+    if relaxation.peak is not None:
+        distance = blocks[-1].radius = START_INSIDE * radius
     mu = (START_MU * distance) ** 2
     idle = 0
     for _ in range(most_steps if mu else 0):
@@ -63,6 +71,7 @@ def interior(relaxation: Relaxation, theta: Array, most_steps: int) -> Generator
         ):
             break
         theta = theta + length * step.theta
+        blocks[-1].radius += length * step.radius
         mu = sum(block.gap for block in blocks) / count
         distance = 0.0
         bound = relaxation.bound(multipliers)
@@ -83,6 +92,7 @@ class _Block:
     def __init__(self, constraint: Constraint) -> None:
         self.constraint = constraint
         self.kind = constraint.cone.kind
+        self.radius = constraint.cone.radius
         self.ports = constraint.samples.G0.shape[-1]
         order = self.kind.selectors(self.ports)[0].shape[1]
         self.R = np.zeros((0, order, order), constraint.samples.G0.dtype)
@@ -94,7 +104,7 @@ class _Block:
         return frobenius(self.lam) ** 2
 
     def popov(self, theta: Array) -> Array:
-        lift = self.constraint.cone.radius - self.kind.constant
+        lift = self.radius - self.kind.constant
         return self.kind.popov(self.constraint.response(theta), lift=lift)
 
     def change(self, step: Array) -> Array:
@@ -130,6 +140,7 @@ class _Block:
         omega, rates = self.constraint.samples.omega, self.constraint.rates
         if len(omega) > known:
             values, vectors = np.linalg.eigh(self.popov(theta)[known:])
+            gain = self.radius if self.constraint.has_radius else gain
             least = np.maximum(np.abs(values[:, 0]), np.clip(distance * rates[known:], EPS * gain, gain))
             if known:
                 # With less slack than its neighbours it would get a larger multiplier than they need.
@@ -158,6 +169,7 @@ class _Block:
 @dataclass(frozen=True)
 class _Direction:
     theta: Array
+    radius: float  # of the last block, if that is a variable
     dW: list[Array]  # for each block; scaled, as is dZ
     dZ: list[Array]
     primal_steepness: float
@@ -182,7 +194,40 @@ class _NewtonSystem:
         self.residuals = [block.scaled(block.popov(theta)) - diagonal(block.lam) for block in blocks]
 
     def direction(self, aims: list[Array] | list[float], shrinking: float, iterations: int) -> _Direction:
-        """The step for these aims, which ask μ to fall by the share `shrinking`.
+        """The step for these aims, which ask μ to fall by the share `shrinking`."""
+        blocks = self.blocks
+        # Where the cone has no interior, W must not meet the Popov function before μ reaches zero.
+        dW = [
+            r if b.constraint.has_interior else shrinking * r
+            for b, r in zip(blocks, self.residuals, strict=True)
+        ]
+        step, dW = self._solved(self.theta, aims, dW, iterations)
+        radius = 0.0
+        if (last := blocks[-1]).constraint.has_radius:  # method (60)
+            unit_step, unit_dW = self._unit_radius
+            stiffness = 1 + frobenius(unit_step) ** 2 + sum(frobenius(W) ** 2 for W in unit_dW)
+            pull = sum(
+                np.vdot(unit, aim - W).real for unit, aim, W in zip(unit_dW, aims, dW, strict=True)
+            ) - np.vdot(unit_step, self.theta + step)
+            radius = float(pull - last.radius) / stiffness
+            step = step + radius * unit_step
+            dW = [W + radius * unit for W, unit in zip(dW, unit_dW, strict=True)]
+        dZ = [aim - diagonal(block.lam) - W for block, aim, W in zip(blocks, aims, dW, strict=True)]
+        primal, dual = (max(map(steepest, (block.lam for block in blocks), d)) for d in (dW, dZ))
+        return _Direction(step, radius, dW, dZ, primal, dual)
+
+    @cached_property
+    def _unit_radius(self) -> tuple[Array, list[Array]]:
+        """How θ and each W follow a unit step of the last block's radius."""
+        dW = [np.zeros_like(block.V) for block in self.blocks[:-1]]
+        last = self.blocks[-1]
+        dW.append(last.R @ adjoint(last.R))
+        return self._solved(0 * self.theta, [0.0] * len(dW), dW, MOST_ITERATIONS)
+
+    def _solved(
+        self, theta: Array, aims: list[Array] | list[float], dW: list[Array], iterations: int
+    ) -> tuple[Array, list[Array]]:
+        """The step from θ, and what it makes of these dW.
 
         Conjugate gradients make up for the soft directions, and for the rounding of the factor.
 
@@ -190,14 +235,9 @@ class _NewtonSystem:
         rounding would be multiplied by the stiffness in the equation of the multipliers, and spoil the bound.
         """
         blocks = self.blocks
-        step = np.zeros_like(self.theta)
-        # Where the cone has no interior, W must not meet the Popov function before μ reaches zero.
-        dW = [
-            r if b.constraint.has_interior else shrinking * r
-            for b, r in zip(blocks, self.residuals, strict=True)
-        ]
+        step = np.zeros_like(theta)
         pull = self._gradient([aim - W for aim, W in zip(aims, dW, strict=True)])
-        residual = self.project(pull - self.theta)
+        residual = self.project(pull - theta)
         direction, energy = step, 0.0
         for _ in range(iterations):
             preconditioned = self.solve(residual)
@@ -209,11 +249,9 @@ class _NewtonSystem:
             step = step + length * direction
             dW = [W + length * change for W, change in zip(dW, changes, strict=True)]
             residual = residual - length * image
-            if frobenius(residual) <= self.accuracy * frobenius(self.theta + step):
+            if frobenius(residual) <= self.accuracy * frobenius(theta + step):
                 break
-        dZ = [aim - diagonal(block.lam) - W for block, aim, W in zip(blocks, aims, dW, strict=True)]
-        primal, dual = (max(map(steepest, (block.lam for block in blocks), d)) for d in (dW, dZ))
-        return _Direction(step, dW, dZ, primal, dual)
+        return step, dW
 
     def corrected(self, predictor: _Direction, least_gap: float) -> _Direction:
         """Mehrotra's corrector, which aims at a gap of no less than this."""

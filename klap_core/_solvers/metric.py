@@ -124,7 +124,7 @@ class Metric:
 
     @cached_property
     def least(self) -> float:
-        return self.cost(self.start)
+        return self.objective.smooth(self.start) ** 2 + self.penalty(self.start)
 
     @property
     def allowance(self) -> float:

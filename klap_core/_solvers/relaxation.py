@@ -16,6 +16,7 @@ from .._passivity.check import PARABOLIC_STEPS, local_gain
 from .._passivity.kinds import IMMITTANCE
 from .cones import Ball, PositiveReal
 from .constraints import Constraint, Face, Multipliers, ResidueConstraint
+from .peak import PeakConstraint
 from .problem import ActiveSet, Problem, Step, Violations
 
 # No clearance exceeds this share of the gain.
@@ -58,8 +59,15 @@ class Relaxation:
         self.constraints = [self.passivity, *self.limits]
         if (terms := problem.metric.changes.terms) is not None:
             self.constraints.append(ResidueConstraint(face, terms))
+        self.peak: PeakConstraint | None = None
         self._missed = 0
         self._take_up(sweep, face.origin)
+
+    def bound_peak(self, theta: Array) -> None:
+        """Add the constraint of the objective's peak. From then on only the interior-point method applies."""
+        assert self.problem.metric.objective.peak is not None
+        self.peak = PeakConstraint(self.face, self.problem.metric.objective.peak, theta)
+        self.constraints = [*self.constraints, self.peak]
 
     def distance(self, theta: Array) -> float:
         """A rough guess at the optimal ‖θ‖: twice the way past this θ that the worst frequency asks for."""
@@ -75,7 +83,9 @@ class Relaxation:
         halves = [c.half_space(each) for c, each in zip(self.constraints, multipliers, strict=True)]
         normal, offset, error = (np.sum(each, axis=0) for each in zip(*halves, strict=True))
         offset += np.vdot(normal, self.face.origin)
-        size = frobenius(self.face.project(normal)) + EPS * frobenius(normal) + error
+        pairs = zip(self.constraints, multipliers, strict=True)
+        of_radius = sum(each.sizes.sum() for c, each in pairs if c.has_radius)
+        size = np.hypot(frobenius(self.face.project(normal)), of_radius) + EPS * frobenius(normal) + error
         return float(np.hypot(frobenius(self.face.origin), max(offset, 0.0) / size if size else 0.0))
 
     def step(
@@ -103,6 +113,8 @@ class Relaxation:
     def _take_up(self, sweep: Sweep, theta: Array) -> bool:
         """Add the frequencies that this sweep asks for, and tell whether the gain is within its limit."""
         self.passivity.add(sweep.wanted, theta)
+        if self.peak is not None:
+            self.peak.take_up(theta)
         for limit in self.limits:
             if largest(frobenius_each(sweep.response)) > limit.cone.radius:
                 slack = np.r_[np.inf, limit.cone.slack(sweep.response), np.inf]

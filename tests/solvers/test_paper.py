@@ -24,7 +24,7 @@ METHODS = pytest.mark.parametrize("method", ["auto", "paper"])
 def parameterisation(model):
     model = validated(*model, None, 0, 100)
     task = task_of(model, Requirements(IMMITTANCE), Norm(None, len(model.D), 0), Method(1e-3, is_paper=True))
-    return Klap(task.parts.system, objective_of(task.norm, task.changes, task.parts)), task.parts
+    return Klap(task.parts.system, objective_of(task.norm, task.changes, task.parts, 1e-3)), task.parts
 
 
 @METHODS

@@ -110,7 +110,7 @@ def lmi_optimum(
         F = la.block_diag(square_root(gramian(A, B, discrete)), np.eye(m) * discrete)
     X, change = cp.Variable((n, n), symmetric=True), cp.Variable((m, n + m))
     W = kyp_blocks(A, B, C + change[:, :n], D + change[:, n:], X, kind, discrete, cp.bmat)
-    constraints = [*more] if free_D else [*more, change[:, n:] == 0]
+    constraints = [] if free_D else [change[:, n:] == 0]
     if kind == "immittance" and not (free_D or discrete):
         # The LMI has no interior where D + Dᵀ is singular, so those rows become equations.
         values, vectors = la.eigh(D + D.T)
@@ -121,7 +121,7 @@ def lmi_optimum(
     if dc:
         constraints.append(change @ np.vstack([la.solve(discrete * np.eye(n) - A, B), np.eye(m)]) == 0)
     error = F(change) if callable(F) else cp.norm(change @ F - target, "fro")
-    problem = cp.Problem(cp.Minimize(error), [*constraints, (W + W.T) / 2 >> 0])
+    problem = cp.Problem(cp.Minimize(error), [*more, *constraints, (W + W.T) / 2 >> 0])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         with suppress(cp.SolverError):

@@ -1,0 +1,55 @@
+"""The constraint that bounds the error's peak by a variable t, which the interior-point method minimises.
+
+The cost is ‖θ‖² + t², and t is the peak times a large factor: method (59) and (60).
+"""
+
+import numpy as np
+
+from .._linalg.arrays import EPS, Array
+from .._norms.objective import PeakTerm
+from .cones import Ball
+from .constraints import Constraint, Face, Sampled
+
+# At first this many nodes are taken for each coordinate of a row of θ, beside the local maxima.
+NODES_PER_COORDINATE = 2
+# A local maximum is taken up if it exceeds the peak at the known frequencies by this share of tol.
+EXCESS_SHARE = 0.05
+
+
+class PeakConstraint(Constraint):
+    """‖E(iω)‖ ≤ t for the weighted error E. The cone's radius is zero, and the optimiser adds t."""
+
+    has_radius = True
+
+    def __init__(self, face: Face, term: PeakTerm, theta: Array) -> None:
+        super().__init__(face, Ball(0.0), 0.0)
+        self.term = term
+        omega = term.nodes.omega
+        spacing = max(len(omega) // (NODES_PER_COORDINATE * theta.shape[1] + 20), 1)
+        self._take(np.r_[omega[::spacing], omega[-1]])
+        self.take_up(theta)
+
+    def peak(self, theta: Array) -> float:
+        """At the frequencies that are taken up."""
+        return float(-self.cone.slack(self.response(theta)).min())
+
+    def take_up(self, theta: Array) -> None:
+        """Add the local maxima that the known frequencies miss."""
+        problem = self.face.problem
+        omega, heights = self.term.maxima(problem.metric.change(theta))
+        is_missed = self.term.factor * heights > (1 + EXCESS_SHARE * problem.tol) * self.peak(theta)
+        if self.term.nodes.at is None:  # of many samples, only the highest of each stretch
+            is_missed &= heights >= np.maximum(np.r_[0, heights[:-1]], np.r_[heights[1:], 0])
+        if is_missed.any():
+            self._take(omega[is_missed])
+
+    def _take(self, omega: Array) -> None:
+        metric, nodes = self.face.problem.metric, self.term.nodes
+        nodes = nodes if nodes.at is None else nodes.at(np.unique(omega))
+        chosen = np.isin(nodes.omega, omega)
+        scale = self.term.factor * np.sqrt(len(chosen))
+        E, signals = (scale * M[chosen] for M in self.term.affine(nodes, metric.start))
+        kappa = np.ascontiguousarray((metric.K @ signals).swapaxes(1, 2))
+        terms = np.column_stack([np.abs(metric.start).max(axis=0), np.linalg.norm(metric.K, axis=0)])
+        new = Sampled(nodes.omega[chosen], E, kappa, EPS * np.linalg.norm(signals, axis=2) @ terms)
+        self._add(new, np.maximum(np.linalg.norm(kappa, axis=(1, 2)), 1))
