@@ -26,3 +26,8 @@ class Unit:
 RADIANS = Unit("rad/s", 1.0)
 HERTZ = Unit("Hz", 2 * math.pi)
 UNITS = {unit.name: unit for unit in (RADIANS, HERTZ)}
+
+
+def counted(count: int, noun: str) -> str:
+    """Such as "1 sample" or "2 samples"."""
+    return f"{count} {noun}{'' if count == 1 else 's'}"

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from ._lazy import on_demand
 
 if TYPE_CHECKING:
+    from ._api.check import check_and_indices
     from ._api.files import replacing
     from ._api.fit import fit_as
     from ._api.helpers import at_frequency, require_bytes, require_size, same_transfer_function
@@ -28,6 +29,7 @@ else:
     __getattr__, __dir__ = on_demand(
         globals(),
         {
+            "._api.check": ["check_and_indices"],
             "._api.files": ["replacing"],
             "._api.fit": ["fit_as"],
             "._api.helpers": ["at_frequency", "require_bytes", "require_size", "same_transfer_function"],
@@ -61,6 +63,7 @@ __all__ = [
     "ReduceOptions",
     "Solving",
     "at_frequency",
+    "check_and_indices",
     "completed",
     "fit_as",
     "noise_factor",

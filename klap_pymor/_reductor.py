@@ -1,6 +1,7 @@
 """The reductor, and the core's functions for pyMOR's models."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -12,7 +13,15 @@ from typing_extensions import Unpack
 
 import klap_core
 from klap_core import ModelError, PassivationResult, PassivityIndices, PassivityReport
-from klap_core.adapters import CheckOptions, IndexOptions, Options, completed, passivate_as, takes
+from klap_core.adapters import (
+    CheckOptions,
+    IndexOptions,
+    Options,
+    check_and_indices,
+    completed,
+    passivate_as,
+    takes,
+)
 
 from ._convert import (
     first_order,
@@ -157,17 +166,17 @@ def check_passivity(model: Any, mu: Any = None, **options: Unpack[CheckOptions])
     """
     lti = first_order(model)
 
-    def check(value: Mu) -> tuple[PassivityReport, tuple[Any, ...]]:
-        arrays = matrices(lti, value, options.get("max_order"))
-        return klap_core.check_passivity(*arrays, dt=lti.sampling_time, **options), arrays
+    def check(value: Mu) -> tuple[PassivityReport, Callable[[], PassivityIndices]]:
+        return check_and_indices(
+            matrices(lti, value, options.get("max_order")), dt=lti.sampling_time, **options
+        )
 
     def judge(value: Mu) -> tuple[PassivityReport, float]:
-        report, arrays = check(value)
+        report, indices = check(value)
         if math.isnan(report.worst):  # passive by its structure, and too large to measure
             return report, 0.0
         if report and report.kind == "immittance" and report.worst <= 0:
-            indices = klap_core.passivity_indices(*arrays, dt=lti.sampling_time, band=options.get("band"))
-            return report, max(indices.output, 0.0)
+            return report, max(indices().output, 0.0)
         return report, report.worst
 
     values = several_values(model, mu)

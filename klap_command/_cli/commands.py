@@ -11,12 +11,10 @@ from klap_core import (
     ModelError,
     PoleResidue,
     TimeWindow,
-    check_passivity,
     passivate,
-    passivity_indices,
     reduce_passive,
 )
-from klap_core.adapters import FitOptions, at_frequency, warn
+from klap_core.adapters import FitOptions, at_frequency, check_and_indices, warn
 
 from .._formats.entries import FileError
 from .._formats.touchstone import SUFFIX
@@ -72,6 +70,8 @@ def on_model(args: argparse.Namespace, stored: StoredModel) -> Answer:
     variables = variables_of(result, given, args.output, stored.time_name)
     if is_marked:
         variables["scattering"] = float(result.kind == "scattering")
+    if stored.z0 is not None and result.kind == "scattering":
+        variables["z0"] = stored.z0
     write_variables(args.output, variables)
     return Answer(result)
 
@@ -85,18 +85,15 @@ def weight_of(args: argparse.Namespace) -> Band | TimeWindow | None:
 def _check(args: argparse.Namespace, stored: StoredModel, options: dict[str, Any]) -> Answer:
     """The report on a model, with the indices of an immittance if they are asked for or cheap."""
     band = args.band and tuple(args.band)
-    report = check_passivity(*stored.matrices, dt=stored.dt, band=band, **options)
-    if report.kind == "scattering":
-        if args.indices:
-            raise FileError("The indices are for Y or Z. For S, the largest singular value is the measure.")
-        return Answer(report)
-    wanted = args.indices
-    if wanted is None:
-        wanted = stored.order <= INDEXED_ORDER
-    if not wanted:
+    if args.indices and options.get("kind") == "scattering":
+        raise FileError("The indices are for Y or Z. For S, the largest singular value is the measure.")
+    report, indices = check_and_indices(stored.matrices, dt=stored.dt, band=band, **options)
+    if report.kind == "scattering" or not (
+        stored.order <= INDEXED_ORDER if args.indices is None else args.indices
+    ):
         return Answer(report)
     try:
-        found = asdict(passivity_indices(*stored.matrices, dt=stored.dt, band=band, max_order=args.max_order))
+        found = asdict(indices())
     except ModelError as error:  # the verdict stands, since it may have needed no decomposition
         return Answer(report, [f"No indices: {error}"])
     unit = options.get("unit", "rad/s")
@@ -109,10 +106,9 @@ def _check(args: argparse.Namespace, stored: StoredModel, options: dict[str, Any
 def described(network: Any) -> str:
     ohms = ", ".join(f"{z:g}" for z in dict.fromkeys(network.z0[0].real))
     ports = "1 port" if network.nports == 1 else f"{network.nports} ports"
-    return (
-        f"S parameters of {ports} on {ohms} ohms, "
-        f"at {len(network.f)} frequencies from {network.f[0]:.5g} to {network.f[-1]:.5g} Hz (Touchstone file)"
-    )
+    f = network.f
+    where = f"{len(f)} frequencies from {f[0]:.5g} to {f[-1]:.5g}" if len(f) > 1 else f"{f[0]:.5g}"
+    return f"S parameters of {ports} on {ohms} ohms, at {where} Hz (Touchstone file)"
 
 
 def on_network(args: argparse.Namespace, network: Any) -> Answer:

@@ -97,7 +97,10 @@ def _check_targets(args: argparse.Namespace, is_network: bool) -> None:
 
 def _present(args: argparse.Namespace, outcome: Answer, what: str, notices: list[str]) -> None:
     if args.plot:
-        write_plot(args.plot, outcome.value)
+        try:
+            write_plot(args.plot, outcome.value)
+        except Exception as error:  # the verdict and the model stand without their picture
+            _say(f"warning: The plot {args.plot} could not be made, but all else is done. {error}")
     if not args.json:
         print(as_flags(str(outcome.value)), *outcome.lines, f"Read {what}.", sep="\n")
         return

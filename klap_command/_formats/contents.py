@@ -91,7 +91,7 @@ def _reader(
     if is_market(text):
         return "Matrix Market", market_entries(path)
     if is_octave_text(text):
-        return "Octave text", octave_entries(decoded(file.read()))
+        return "Octave text", octave_entries(file, max_order)
     if is_level4(start):
         return "MATLAB 4", level4_entries(file)
     raise FileError(_foreign(start, text))

@@ -26,6 +26,20 @@ NUMERIC_CLASSES = {
 }
 # The objects that are models. A descriptor model is an ss too.
 MODEL_CLASSES = ("ss", "tf", "zpk")
+UNREAD_MODEL_CLASSES = (
+    *("sparss", "mechss", "frd", "genss", "genfrd", "uss", "ufrd", "lpvss", "ltvss", "pid", "pidstd"),
+    *("idss", "idtf", "idpoly", "idproc", "idfrd", "idgrey", "rational", "rfmodel.rational"),
+)
+# MATLAB's units of time, in seconds.
+TIME_UNITS = {
+    **{f"{prefix}seconds": 1e-3**k for k, prefix in enumerate(("", "milli", "micro", "nano"))},
+    "minutes": 60,
+    "hours": 3600,
+    "days": 86_400,
+    "weeks": 604_800,
+    "months": 2_629_800,
+    "years": 31_557_600,
+}
 # Structs are searched to this depth.
 DEEPEST = 6
 # The fields of a transfer function, which hold a cell with one vector for each entry.
@@ -57,6 +71,7 @@ class Unreadable:
     """Something that might be the model, and why it is not read."""
 
     why: str
+    model: str = ""  # its path, if its class shows that it is a model
 
 
 @dataclass(frozen=True)
@@ -85,7 +100,8 @@ def object_at(variable: str, path: str, class_name: str) -> Sealed | Unreadable:
 
 def _other_object(path: str, class_name: str) -> Unreadable:
     return Unreadable(
-        f"{path} is a MATLAB {class_name} object, which is not read. If it is a model, {SAVE_MATRICES}"
+        f"{path} is a MATLAB {class_name} object, which is not read. If it is a model, {SAVE_MATRICES}",
+        path if class_name in UNREAD_MODEL_CLASSES else "",
     )
 
 
@@ -96,7 +112,10 @@ def entries_in(value: Any, scope: str, name: str, owner: str = "") -> Listing:
     """
     path = joined(scope, name)
     class_name = str(getattr(value, "classname", None) or "")
-    if scipy.sparse.issparse(value):
+    if name.rstrip("_") == "TimeUnit" and np.asarray(value).dtype.kind == "U" and np.size(value):
+        unit = str(np.ravel(value)[0]).strip().lower()
+        yield Entry(scope, "TimeUnit", (1, 1), partial(_seconds, unit), False, owner)
+    elif scipy.sparse.issparse(value):
         yield Entry(scope, name, value.shape, lambda: value, True, owner)
     elif isinstance(value, scipy.io.matlab.MatlabOpaque):
         yield _opaque(value, path)
@@ -111,6 +130,12 @@ def entries_in(value: Any, scope: str, name: str, owner: str = "") -> Listing:
             yield from entries_in(inner, inside, field, owner or class_name)
     elif isinstance(value, np.ndarray):
         yield from _in_array(value, scope, name, owner or class_name)
+
+
+def _seconds(unit: str) -> Any:
+    if unit not in TIME_UNITS:
+        raise FileError(f"The model's TimeUnit, {unit}, is not known. Change it to seconds with chgTimeUnit.")
+    return np.array([[TIME_UNITS[unit]]], float)
 
 
 def _in_array(array: Any, scope: str, name: str, owner: str) -> Listing:

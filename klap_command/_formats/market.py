@@ -18,6 +18,10 @@ ALONE = "It is one Matrix Market matrix. Name the files of a model NAME.A, NAME.
 MATRIX_NAMES = {*"abcdegjkmnpqrs", "cp", "cv"}
 # The banner lies within this many bytes.
 HEAD = 4096
+# The comments and the sizes after it lie within this many.
+LONGEST_HEADER = 1 << 22
+# An entry and its mirror image are the same if they agree to this share, since text often has few digits.
+SAME_ENTRY = 1e-8
 
 
 def is_market(start: str) -> bool:
@@ -56,13 +60,18 @@ def _naming(name: str) -> re.Match[str] | None:
 
     The suffixes are taken off first, so that they are not taken for the matrix's name.
     """
-    stem = re.sub(r"(?i)(\.mtx|\.mm)?(\.gz)?$", "", name, count=1)
+    stem = re.sub(r"(?i)(\.mt[xz]|\.mm)?(\.gz)?$", "", name, count=1)
     start = max(stem.rfind(separator) for separator in "._-") + 1
     return re.fullmatch(rf"(?is)(?P<set>.{{{start}}})(?P<name>[a-z][a-z0-9]*)(?P<suffix>\..*|)", name)
 
 
+def _lines(path: Path, most: int | None = None) -> list[str]:
+    return [line.strip() for line in decoded(read_bytes(path, most)).lower().split("\n") if line.strip()]
+
+
 def _entry(path: Path, name: str) -> Entry:
-    lines = [line.strip() for line in decoded(read_bytes(path)).lower().split("\n") if line.strip()]
+    """Only the header is read here, so that a model which is too large is refused at once."""
+    lines = _lines(path, LONGEST_HEADER)
     banner = lines[0].split() if lines else []
     if len(banner) != 5 or banner[:2] != [BANNER, "matrix"]:
         raise FileError(
@@ -70,18 +79,16 @@ def _entry(path: Path, name: str) -> Entry:
         )
     if banner[3] == "pattern":
         raise FileError(f"{path.name} is a Matrix Market pattern, which has no values.")
-    rows = [line for line in lines if not line.startswith("%")]
-    sizes = [int(size) for size in rows[0].split()]
-    return Entry(
-        "", name, tuple(sizes[:2]), partial(_load, path, banner, sizes, rows[1:]), banner[2] == "coordinate"
-    )
+    sizes = [int(size) for size in next((line for line in lines if line[0] != "%"), "?").split()]
+    return Entry("", name, tuple(sizes[:2]), partial(_load, path, banner, sizes), banner[2] == "coordinate")
 
 
-def _load(path: Path, banner: list[str], sizes: list[int], rows: list[str]) -> Any:
-    """The matrix from a file's banner, sizes and lines of numbers.
+def _load(path: Path, banner: list[str], sizes: list[int]) -> Any:
+    """The matrix of a file with this banner and these sizes.
 
     SciPy stops at a character that it does not know and keeps the digits before it, so all are tested.
     """
+    rows = [line for line in _lines(path) if not line.startswith("%")][1:]
     n, m = sizes[:2]
     is_sparse = banner[2] == "coordinate"
     stored = {"general": n * m, "skew-symmetric": n * (n - 1) // 2}.get(banner[4], n * (n + 1) // 2)
@@ -100,8 +107,34 @@ def _load(path: Path, banner: list[str], sizes: list[int], rows: list[str]) -> A
         raise FileError(f"{path.name} is damaged: its indices or sizes do not fit its banner.")
     if not n * m:
         return np.zeros((n, m))
+    symmetry = banner[4]
+    if is_sparse and symmetry != "general" and _has_both_triangles(indices):
+        symmetry = "general"
     clean = io.BytesIO()
-    header = f"%%MatrixMarket matrix {banner[2]} {field} {banner[4]}\n{' '.join(map(str, sizes))}"
+    header = f"%%MatrixMarket matrix {banner[2]} {field} {symmetry}\n{' '.join(map(str, sizes))}"
     np.savetxt(clean, table, fmt="%.17g", header=header, comments="")
     clean.seek(0)
-    return scipy.io.mmread(clean, spmatrix=False)
+    M = scipy.io.mmread(clean, spmatrix=False)
+    if symmetry != banner[4]:
+        mirrored = {"skew-symmetric": -M.T, "hermitian": M.T.conj()}.get(banner[4], M.T)
+        if abs(M - mirrored).max() > SAME_ENTRY * abs(M).max():
+            raise FileError(
+                f"{path.name} is called {banner[4]}, but its two triangles differ. Call it general."
+            )
+    # The format lists an array column by column, but some programs write each row on a line.
+    if not is_sparse and min(n, m) > 1 and len(rows) == n and symmetry == "general":
+        by_rows = M.T.reshape(n, m)
+        if n == m and not np.array_equal(M, by_rows):
+            raise FileError(
+                f"Each line of {path.name} may be a row or a column. Write one number on each line, "
+                "column by column, as Matrix Market asks."
+            )
+        return by_rows
+    return M
+
+
+def _has_both_triangles(indices: Any) -> bool:
+    """Whether some entry off the diagonal is listed together with its mirror image."""
+    i, j = indices.T.astype(np.int64)
+    size = int(indices.max(initial=0)) + 1
+    return bool(np.isin((i * size + j)[i < j], j * size + i).any())

@@ -316,7 +316,7 @@ def opened(path: Path, listing: list[Entry | Unreadable | Sealed]) -> list[Entry
         import matio
     except ImportError:
         way_out = f'pip install "klap-passivation[matlab]" (Python 3.11 or later), or {SAVE_MATRICES}'
-        return [Unreadable(f"{what}, which needs mat-io: {way_out}"), *rest]
+        return [Unreadable(f"{what}, which needs mat-io: {way_out}", sealed[0].path), *rest]
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about objects of other classes
@@ -324,7 +324,12 @@ def opened(path: Path, listing: list[Entry | Unreadable | Sealed]) -> list[Entry
     except MemoryError:
         raise
     except Exception as error:  # the file may be sound, and only beyond mat-io
-        return [Unreadable(f"{what} that mat-io cannot open ({error}). In MATLAB, {SAVE_MATRICES}"), *rest]
+        return [
+            Unreadable(
+                f"{what} that mat-io cannot open ({error}). In MATLAB, {SAVE_MATRICES}", sealed[0].path
+            ),
+            *rest,
+        ]
     inside = [
         item
         for name, value in loaded.items()
@@ -332,5 +337,5 @@ def opened(path: Path, listing: list[Entry | Unreadable | Sealed]) -> list[Entry
         if isinstance(item, Entry) and item.owner
     ]
     if not inside:
-        return [Unreadable(f"{what} with no data in it. In MATLAB, {SAVE_MATRICES}"), *rest]
+        return [Unreadable(f"{what} with no data in it. In MATLAB, {SAVE_MATRICES}", sealed[0].path), *rest]
     return [*inside, *rest]

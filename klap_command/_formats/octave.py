@@ -2,7 +2,8 @@
 
 import math
 import re
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, BinaryIO
 
 import numpy as np
 import scipy.io
@@ -11,8 +12,10 @@ import scipy.sparse
 from klap_core.adapters import require_bytes
 
 from .entries import Listing, entries_in
+from .text import decoded
 
 KEYWORD = re.compile(r"\s*[#%]\s*(\w+):\s*(.*?)\s*$")
+DENSE = re.compile(rb"(?i)(global )?(float )?(complex )?matrix")
 # No value is nested deeper than this, unless the file is made to exhaust the stack.
 DEEPEST = 100
 
@@ -21,15 +24,31 @@ def is_octave_text(start: str) -> bool:
     return bool(re.search(r"(?im)\A\s*[#%] *Created by Octave|^[#%] *name: .*\n\s*[#%] *type: ", start))
 
 
-def octave_entries(text: str) -> Listing:
-    """List the variables in the text. Of two with one name the last counts, as in Octave."""
-    parser = _Parser(text)
+def octave_entries(file: BinaryIO, max_order: int) -> Listing:
+    """List the variables in the file. Of two with one name the last counts, as in Octave."""
+    parser = _Parser(decoded(b"".join(_without_huge_matrices(file, max(max_order, 1) ** 2))))
     variables = {}
     while parser.at_variable():
         name, value = parser.variable(0)
         variables[name] = value
     for name, value in variables.items():
         yield from entries_in(value, "", name)
+
+
+def _without_huge_matrices(file: BinaryIO, most: int) -> Iterator[bytes]:
+    """The file's lines, with a mark in place of the numbers of each dense matrix that has more than these."""
+    header: dict[bytes, bytes] = {}
+    is_skipping = False
+    for line in file:
+        if keyword := re.match(rb"\s*[#%]\s*(\w+):\s*(.*?)\s*$", line[:200]):
+            header[keyword[1].lower()] = keyword[2]
+            is_skipping = False
+        if not is_skipping:
+            yield line
+        if keyword and keyword[1].lower() == b"columns" and DENSE.fullmatch(header.get(b"type", b"")):
+            is_skipping = int(header.get(b"rows", 0)) * int(keyword[2]) > most
+            if is_skipping:
+                yield b"# skipped: 1\n\n\n"
 
 
 class _Parser:
@@ -142,6 +161,11 @@ class _Parser:
             return scipy.sparse.coo_array((values, tuple(self._indices(table[:, :2].T))), shape)
         by_columns = self._keyword()[0] == "ndims"
         shape = self._shape()
+        if (
+            self._keyword()[0] == "skipped"
+        ):  # its shape alone will have it refused, if it is part of the model
+            self.next += 1
+            return np.broadcast_to(np.nan, shape)
         if "diagonal" in kind:
             return scipy.sparse.diags_array(self._values(min(shape), is_complex), shape=shape, format="coo")
         return self._values(math.prod(shape), is_complex).reshape(shape, order="F" if by_columns else "C")

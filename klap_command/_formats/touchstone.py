@@ -42,7 +42,8 @@ def read_network(path: Path) -> tuple[Any, list[str]]:
         raise FileError(
             "It is a Touchstone file with no [Version], so its name must give the ports, as in .s2p."
         )
-    text, is_admittance = _with_plain_options(_without_extras(text), is_first_version)
+    text, normalised = _with_plain_options(_without_extras(_with_decimal_points(text)), is_first_version)
+    _require_references(text)
     if is_first_version and named and int(named["ports"]) == 2:
         text = _without_noise(text)
     stream = io.StringIO(text)
@@ -54,9 +55,9 @@ def read_network(path: Path) -> tuple[Any, list[str]]:
             warnings.simplefilter("ignore")
             network.read_touchstone(stream)  # the constructor would first try to unpickle it
             network.s_def = network.s_def or "power"
-            if is_admittance:
+            if normalised:
                 I = np.eye(network.nports)
-                network.s = np.linalg.solve(I + network.s, I - network.s)
+                network.s = (1 if normalised == "y" else -1) * np.linalg.solve(I + network.s, I - network.s)
     except MemoryError:
         raise
     except Exception as error:
@@ -65,13 +66,52 @@ def read_network(path: Path) -> tuple[Any, list[str]]:
         ) from None
     _require_whole(network, text)
     notices = _name_mixed_modes(network, text)
-    if not network.z0.imag.any() and (network.z0 == network.z0[0]).all():
+    if not network.z0.imag.any() and (network.z0 == network.z0[0]).all() and (network.z0.real > 0).all():
         return network, notices
-    network.renormalize(REFERENCE)
+    _refer(network)
     referred = (
         f"The port impedances are complex or vary with frequency, so S is referred to {REFERENCE} ohms."
     )
     return network, [*notices, referred]
+
+
+def _refer(network: Any) -> None:
+    """Refer S to the usual impedance. A field solver's waves are also defined below a port's cut-off."""
+    z0 = network.z0
+    is_usable = z0 != 0 if network.s_def == "traveling" else z0.real > 0
+    if not is_usable.all():
+        k, port = np.argwhere(~is_usable)[0]
+        raise FileError(
+            f"Port {port + 1} has the impedance {z0[k, port]:.4g} ohms at {network.f[k]:.5g} Hz, on which "
+            f"{network.s_def} waves are not defined. Export the data on {REFERENCE} ohms."
+        )
+    if network.s_def != "traveling":
+        network.renormalize(REFERENCE)
+        return
+    I, root = np.eye(network.nports), np.sqrt(z0)[:, :, None]
+    volts, amperes = root * (I + network.s), (I - network.s) / root
+    incident, outgoing = ((volts + sign * REFERENCE * amperes).swapaxes(1, 2) for sign in (1, -1))
+    network.s, network.z0 = np.linalg.solve(incident, outgoing).swapaxes(1, 2), REFERENCE
+    network.s_def = "power"
+
+
+def _with_decimal_points(text: str) -> str:
+    """Some instruments write their locale's decimal commas. A number then has one, and no point."""
+    numbers = " ".join(re.findall(r"(?m)^[ \t]*[-+\d][^!\n]*", text))
+    if "," not in numbers or re.search(r"\.|,\S*,|,(?!\d)", numbers):
+        return text
+    return re.sub(r"(?im)^(?![ \t]*\[mixed).*", lambda line: re.sub(r"(?<=\d),(?=\d)", ".", line[0]), text)
+
+
+def _require_references(text: str) -> None:
+    """scikit-rf would make up for a missing one with the next number in the file."""
+    ports = re.search(r"(?im)^\[number of ports\]\s*(\d+)", text)
+    given = re.search(r"(?im)^\[reference\]([^\[#]*)", text)
+    if ports and given and (count := len(given[1].split())) < int(ports[1]):
+        raise FileError(
+            f"The Touchstone file's [Reference] gives {count} of its {ports[1]} ports an impedance. "
+            "Add one for each port."
+        )
 
 
 def _name_mixed_modes(network: Any, text: str) -> list[str]:
@@ -105,7 +145,7 @@ def _without_extras(text: str) -> str:
     has_data = is_impedance = False
     for line in text.split("\n"):
         code, _, comment = (part.strip() for part in line.partition("!"))
-        if code.lower().startswith("[noise data]"):
+        if code.lower().startswith(("[noise data]", "[end]")):
             break
         if code:
             kept.append(code.replace("]", "] ", 1))
@@ -139,13 +179,13 @@ def _without_noise(text: str) -> str:
     return text
 
 
-def _with_plain_options(text: str, is_first_version: bool) -> tuple[str, bool]:
-    """With the option line in the one order that scikit-rf reads; and whether S stands in for Y.
+def _with_plain_options(text: str, is_first_version: bool) -> tuple[str, str]:
+    """With the option line in the one order that scikit-rf reads; and y or z if S stands in for that.
 
-    In the first version Y is stored times the resistance, which scikit-rf does not undo rightly.
+    In the first version Y and Z are normalised to the references, which scikit-rf does not undo rightly.
     """
     if (line := OPTIONS.search(text)) is None:
-        return text, False
+        return text, ""
     words = re.sub(r"\br(?=\d)", "r ", line[1].lower()).split()
     unit, parameter, notation = (next((word for word in words if word in known), known[0]) for known in WORDS)
     rest = [word for word in words if word not in (unit, parameter, notation, "ohm", "ohms")]
@@ -153,16 +193,16 @@ def _with_plain_options(text: str, is_first_version: bool) -> tuple[str, bool]:
         raise FileError(f"The Touchstone option line '#{line[1]}' cannot be understood.")
     if is_first_version and parameter in "gh":
         raise FileError(f"It is a Touchstone file of {parameter.upper()} parameters. Export S, Y or Z.")
-    is_admittance = is_first_version and parameter == "y"
-    plain = f"# {unit} {'s' if is_admittance else parameter} {notation} r {' '.join(rest[1:] or ['50'])}"
-    return text[: line.start()] + plain + text[line.end() :], is_admittance
+    normalised = parameter if is_first_version and parameter in "yz" else ""
+    plain = f"# {unit} {'s' if normalised else parameter} {notation} r {' '.join(rest[1:] or ['50'])}"
+    return text[: line.start()] + plain + text[line.end() :], normalised
 
 
 def _require_whole(network: Any, text: str) -> None:
     """Refuse a Network that scikit-rf has read without complaint from a damaged or misnamed text."""
     declared = re.search(r"(?im)^[ \t]*\[number of frequencies\]\s*(\d+)", text)
     if not len(network.f) or (declared and int(declared[1]) != len(network.f)):
-        raise FileError(f"The Touchstone file is cut short: it has {len(network.f)} frequencies.")
+        raise FileError(f"The Touchstone file is cut short: it ends after sample {len(network.f)}.")
     # A sample starts with its frequency, and goes on in pairs.
     counts = [len(line.split()) for line in text.split("\n") if line[:1] not in ("", "!", "#", "[")]
     if (
@@ -171,10 +211,8 @@ def _require_whole(network: Any, text: str) -> None:
         and not (declared or network.noisy)
     ):
         raise FileError("Each line of the Touchstone file is a sample, so its name gives the wrong ports.")
-    if not (np.isfinite(network.s).all() and np.isfinite(network.f).all() and (network.z0.real > 0).all()):
-        raise FileError(
-            "The Touchstone file has a value that is not finite, or an impedance that is not positive."
-        )
+    if not all(np.isfinite(values).all() for values in (network.s, network.f, network.z0)):
+        raise FileError("The Touchstone file has a value that is not finite. Remove that sample.")
     # scikit-rf takes whatever follows a step back in a two-port for noise data.
     if (np.diff(network.f) < 0).any() or network.f[0] < 0 or network.noisy:
         raise FileError(

@@ -23,6 +23,8 @@ IGNORE = "Leave out the one that does not belong with --ignore NAME."
 SYMMETRY_TOL = 1e-8
 # Multiplying out conjugate roots leaves an imaginary part of at most this many rounding units.
 REAL_UNITS = 1e4
+# A struct whose name has SER as a word of its own, as in SER, SER2, fitSER or SER_passive, and not LASER.
+SER = re.compile(r"((?<![A-Z])SER(?![A-Z])\w*|\bser)$")
 
 
 @dataclass(frozen=True)
@@ -164,6 +166,9 @@ def _settle_mechanical(
                 f"but beside {other.name} it may mean something else. {IGNORE}"
             )
         chosen["E"] = M
+        notices.append(
+            f"The variable {M.name} is taken as the mass matrix E. If it is none, pass --ignore {M.name}."
+        )
     elif D and 2 * q == n and is_square(M, q) and is_square(K, q) and is_square(D, q) and not is_zero(D):
         if q == m:
             raise FileError(
@@ -178,7 +183,7 @@ def _settle_mechanical(
 
 def _is_vector_fit(scope: Scope, E: Entry, n: int, m: int) -> bool:
     """Whether the scope is a SER struct of SINTEF's vector fitting, where E is the coefficient of s."""
-    is_named = bool(re.search(r"(SER\w*|\bser)$", scope.path)) or {"R", "poles"} <= scope.named.keys()
+    is_named = bool(SER.search(scope.path)) or {"R", "poles"} <= scope.named.keys()
     return not scope.owner and is_square(E, m) and (is_named or (m != n and bool(scope.path)))
 
 
@@ -318,7 +323,8 @@ def transfer_function(scope: Scope, max_order: int, discrete: bool) -> Reading:
             "The transfer function has complex coefficients. Passivity is enforced for real systems only."
         )
     is_padded = all(len(p) == len(q) for p, q in zip(chain(*num), chain(*den), strict=True))
-    if discrete and not scope.owner and not is_padded:
+    # Octave's struct(sys) has the field inv, which only chooses how its polynomials in z are shown.
+    if discrete and not (scope.owner or is_padded or "inv" in scope.named):
         raise FileError(
             "In discrete time num and den may be in z or in 1/z. Pad them to one length to settle it."
         )

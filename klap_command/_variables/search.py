@@ -146,6 +146,7 @@ class StoredModel:
     notices: list[str]
     what: str
     kind: str | None  # if the file says
+    z0: Any = None  # the impedances to which a scattering model is referred, if the file has them
 
     @property
     def order(self) -> int:
@@ -166,7 +167,9 @@ def read_model(
     """The model in the file, or the one named `variable`. A given `dt` replaces the file's sample time."""
     with contents(path, max_order) as (format_name, listing):
         entries = [item for item in listing if isinstance(item, Entry)]
-        if unknown := set(ignored) - {name for entry in entries for name in (entry.name, entry.path)}:
+        unread = [item for item in listing if isinstance(item, Unreadable)]
+        known = {name for entry in entries for name in (entry.name, entry.path)}
+        if unknown := set(ignored) - known - {item.model for item in unread}:
             raise FileError(f"The file has no numeric variable {min(unknown)} to ignore.")
         file = _File(
             format_name,
@@ -177,10 +180,12 @@ def read_model(
         found = {each.name: each for scope in file.scopes.values() for each in candidates(scope)}
         if variable in found:
             return file.stored(found[variable or ""])
-        unread = [item.why for item in listing if isinstance(item, Unreadable)]
         first = min((each.standing for each in found.values()), default=None)
         if unread and first in (None, Standing.UNLIKELY):
-            raise FileError(unread[0])
+            raise FileError(unread[0].why)
+        for item in unread:
+            if item.model and item.model not in ignored and variable in (None, item.model):
+                raise FileError(f"{item.why}. To read the rest of the file, pass --ignore {item.model}.")
         if variable is None:
             beside = [name for name, each in found.items() if first != each.standing == Standing.SIDE]
             found = {name: each for name, each in found.items() if each.standing == first}
@@ -229,6 +234,8 @@ class _File:
                 "Pass --dt 0 if that is only a time step."
             )
         scope = candidate.scope
+        if unit := next((entry for entry in levels[0] if entry.name == "TimeUnit"), None):
+            reading, dt = _in_seconds(reading, dt, loaded(unit).item(), self.dt is not None)
         place = (
             f" of the {scope.owner + ' object' if scope.owner else 'struct'} {scope.path}"
             if scope.path
@@ -239,7 +246,8 @@ class _File:
         if (marker := scope.named.get("scattering")) and size(marker) == 1:
             kind = "immittance" if is_zero(marker) else "scattering"
         what = f"{reading.what}{place}, in {time} ({self.format_name} file)"
-        return StoredModel(reading.matrices, dt, time_name, reading.notices + notices, what, kind)
+        z0 = dense(loaded(scope.named["z0"])) if "z0" in scope.named else None
+        return StoredModel(reading.matrices, dt, time_name, reading.notices + notices, what, kind, z0)
 
     def one_for_all(self, found: list[Candidate]) -> StoredModel | None:
         """The plainest of the candidates if all are the same model, and else None.
@@ -300,6 +308,19 @@ class _File:
             "so the model is taken as discrete; --dt 0 overrides that."
         )
         return True if value == -1 else value, name, [notice]
+
+
+def _in_seconds(reading: Reading, dt: float, unit: float, is_dt_given: bool) -> tuple[Reading, float]:
+    """The reading and the sample time of a model whose unit of time is this many seconds."""
+    if unit == 1:
+        return reading, dt
+    A, B, *rest = reading.matrices
+    if B is None:
+        raise FileError("This form of model is read in seconds only. Convert it, and leave out TimeUnit.")
+    notice = f"The model's unit of time is {unit:g} s. All results are in seconds and rad/s."
+    matrices = reading.matrices if dt else (A / unit, B / unit, *rest)
+    dt = dt if dt is True or is_dt_given else dt * unit
+    return replace(reading, matrices=matrices, notices=[*reading.notices, notice]), dt
 
 
 def _is_time(entry: Entry) -> bool:

@@ -1,11 +1,16 @@
 """`check_passivity` and `passivity_indices`."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
 from numpy.typing import ArrayLike
 from typing_extensions import Unpack
 
+from .._decomposition.parts import Decomposition
 from .._linalg.threads import one_thread
 from .._linalg.tolerances import DEFAULT_TOL
-from .._models.model import Form, validated
+from .._models.model import Form, Model, model_of, validated
 from .._norms.weights import Samples
 from .._passivity.check import EVERYWHERE
 from .._passivity.indices import PassivityIndices, indices_of, without_any
@@ -51,22 +56,37 @@ def check_passivity(
     >>> report.passive, report.bands.round(3).tolist()
     (False, [[3.568, 7.568]])
     """
+    if not isinstance(A, Samples):
+        return check_and_indices((A, B, C, D, E), dt=dt, **options)[0]
     options = completed(CheckOptions, options)
-    kind = KINDS[options["kind"]]
-    unit = UNITS[options["unit"]]
-    band = options["band"]
-    if isinstance(A, Samples):
-        if any(M is not None for M in (B, C, D, E)):
-            raise TypeError("Samples are checked alone: leave out B, C, D and E.")
-        found = findings_in_data(A, kind, options["tol"], EVERYWHERE if band is None else band, unit)
-        return PassivityReport(**found, kind=kind.name, _unit=unit.name)
-    tol = DEFAULT_TOL if options["tol"] is None else options["tol"]
-    model = validated(A, B, C, D, E, dt, options["max_order"])
-    with one_thread():
-        if structure_of(model, kind) is not None:
-            return by_structure(model, kind.name, options["max_order"], unit, band)
-        found = findings(checked_parts(model.decomposable(options["max_order"])), kind, tol, unit, band=band)
+    if any(M is not None for M in (B, C, D, E)):
+        raise TypeError("Samples are checked alone: leave out B, C, D and E.")
+    kind, unit, band = KINDS[options["kind"]], UNITS[options["unit"]], options["band"]
+    found = findings_in_data(A, kind, options["tol"], EVERYWHERE if band is None else band, unit)
     return PassivityReport(**found, kind=kind.name, _unit=unit.name)
+
+
+def check_and_indices(
+    model: tuple[Any, ...], *, dt: float = 0, **options: Unpack[CheckOptions]
+) -> tuple[PassivityReport, Callable[[], PassivityIndices]]:
+    """`check_passivity` for a tuple of its arguments, and a function that gives `passivity_indices`.
+
+    The two share one decomposition of the model.
+    """
+    options = completed(CheckOptions, options)
+    kind, unit, band = KINDS[options["kind"]], UNITS[options["unit"]], options["band"]
+    tol = DEFAULT_TOL if options["tol"] is None else options["tol"]
+    given, max_order = model_of(model, dt, options["max_order"]), options["max_order"]
+    with one_thread():
+        if structure_of(given, kind) is not None:
+            return by_structure(given, kind.name, max_order, unit, band), partial(
+                _indices, given, max_order, band
+            )
+        parts = checked_parts(given.decomposable(max_order))
+        report = PassivityReport(
+            **findings(parts, kind, tol, unit, band=band), kind=kind.name, _unit=unit.name
+        )
+    return report, partial(_indices, given, max_order, band, None if given.is_fit else parts)
 
 
 @takes(IndexOptions)
@@ -102,10 +122,15 @@ def passivity_indices(
     (1.0, 0.333333, 0.0)
     """
     options = completed(IndexOptions, options)
-    model = validated(A, B, C, D, E, dt, options["max_order"]).dense(options["max_order"])
-    band = model.time.warped_band(options["band"])
+    return _indices(validated(A, B, C, D, E, dt, options["max_order"]), options["max_order"], options["band"])
+
+
+def _indices(
+    model: Model, max_order: int, band: tuple[float, float] | None, parts: Decomposition | None = None
+) -> PassivityIndices:
+    warped = model.time.warped_band(band)
     with one_thread():
-        parts = checked_parts(model)
+        parts = parts or checked_parts(model.dense(max_order))
         if found := faults(parts, IMMITTANCE, RADIANS):
             return without_any(found[0].terms[0].frequency)
-        return indices_of(parts, band)
+        return indices_of(parts, warped)

@@ -275,7 +275,6 @@ class Options(TypedDict, total=False):
     """The keyword options of `passivate`, for ``**options: Unpack[Options]``."""
 
     kind: _Kind
-    norm: _Norm
     weight: Annotated[
         Weight | None,
         Option(
@@ -285,6 +284,7 @@ class Options(TypedDict, total=False):
             _weight,
         ),
     ]
+    norm: _Norm
     entry_weights: _EntryWeights
     preserve_dc: _PreserveDc
     preserve_feedthrough: _PreserveFeedthrough
@@ -346,7 +346,6 @@ class ReduceOptions(TypedDict, total=False):
     """The keyword options of `reduce_passive`, for ``**options: Unpack[ReduceOptions]``."""
 
     kind: _Kind
-    norm: _Norm
     weight: Annotated[
         Weight | None,
         Option(
@@ -366,6 +365,7 @@ class ReduceOptions(TypedDict, total=False):
             float,
         ),
     ]
+    norm: _Norm
     preserve_dc: _PreserveDc
     preserve_feedthrough: _PreserveFeedthrough
     margin: _Margin

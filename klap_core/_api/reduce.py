@@ -26,7 +26,7 @@ from .._reduction.result import result_of
 from .._reduction.target import Reduced
 from .._results.results import PassivationResult, ReductionResult
 from .._solvers.monitor import Monitor
-from .._units import UNITS
+from .._units import UNITS, counted
 from .options import ReduceOptions, completed, takes
 
 T = TypeVar("T")
@@ -163,7 +163,7 @@ def _given_start(start: Any, norm: Norm, max_order: int) -> tuple[Reduced, int]:
     except ModelError as error:
         raise ModelError(f"The start cannot be used. {error}") from None
     if len(model.D) != norm.ports:
-        raise ModelError(f"The start has {len(model.D)} ports, but the model has {norm.ports}.")
+        raise ModelError(f"The start has {counted(len(model.D), 'port')}, but the model has {norm.ports}.")
     with one_thread():
         parts = split(model)
         system = (mirrored(parts)[0] if parts.unstable else parts).system
@@ -183,5 +183,5 @@ def _order(order: Any, of_start: int | None, full_order: int) -> int:
     if not 1 <= r <= full_order:
         raise ModelError(f"order must be from 1 to the model's own {full_order}, not {r}.")
     if of_start not in (None, r):
-        raise ModelError(f"The start has {of_start} states, but order is {r}.")
+        raise ModelError(f"The start has {counted(of_start, 'state')}, but order is {r}.")
     return r

@@ -12,6 +12,7 @@ from .._norms.weights import Filter
 from .._passivity.structure import structure_of, symmetrised
 from .._results.findings import active_samples, least_misfit
 from .._results.results import Account, PassivationResult, relative
+from .._units import counted
 from .search import Solution
 from .task import Method, Requirements
 
@@ -96,7 +97,8 @@ def _account(solution: Solution, method: Method) -> Account:
         cause = solution.interrupted or "the optimiser made no more progress"
         account.say(
             f"The model is verified passive, but not proven to be the nearest: {cause}, with a gap of "
-            f"{solution.gap:.2g} against tol={method.tol:g}.",
+            f"{solution.gap:.2g} against tol={method.tol:g}. It is safe to use, and at most that share of "
+            "its error could be saved.",
             warns=True,
         )
     account.sentences += scope(solution, method)
@@ -120,14 +122,13 @@ def scope(solution: Solution, method: Method) -> list[str]:
             f"whose gain is at most {problem.gain_limit:.3g} and " if np.isfinite(problem.gain_limit) else ""
         )
         scope.append(
-            "The weight hardly sees some changes that are large in the H2 norm, and was regularised "
-            f"(floored): the bound holds for models {gain}whose terms do not cancel far more than this one's."
+            f"The bound is for models {gain}whose terms do not cancel far more than this one's, since the "
+            "weight alone would allow absurd ones. This needs no action."
         )
     elif solution.is_regularised:
         scope.append(
-            "The Gramian is all but singular and was regularised (floored) with a small multiple of its "
-            "diagonal: the bound holds for models whose change is no larger than this one's in the norm of "
-            "that diagonal."
+            "The inputs hardly reach some states, so the bound is for models whose C does not change far "
+            "more than this one's. This needs no action."
         )
     if task.changes.kept.reciprocal:
         scope.append("The fit is reciprocal, and the bound is for models that are so too.")
@@ -189,8 +190,8 @@ def advice(
     ):
         what = "the largest singular value exceeds 1" if kind.constant else "G + G* has an eigenvalue below 0"
         found.append(
-            f"The data themselves are not passive at {is_active.sum()} of {len(depths)} samples: {what} "
-            f"by up to {depths.max():.3g}, {requirements.unit.at(quadrature.omega[depths.argmax()])}. "
+            f"The data themselves are not passive at {is_active.sum()} of {counted(len(depths), 'sample')}: "
+            f"{what} by up to {depths.max():.3g}, {requirements.unit.at(quadrature.omega[depths.argmax()])}. "
             "No passive model can match them there."
         )
     if has_fixed_poles and error > max(COSTLY * own, HALF_DIGITS * frobenius(quadrature.weighted(data))):

@@ -13,7 +13,7 @@ from .._passivity.kinds import IMMITTANCE
 from .._results.findings import least_misfit
 from .._results.fit_result import FitResult
 from .._solvers.monitor import Monitor
-from .._units import Unit
+from .._units import Unit, counted
 from .order import Candidate
 from .problem import FitProblem
 
@@ -78,7 +78,7 @@ def fit_result(
         f"The RMS error for each entry is {rms:.3g}, and the worst error is {errors.max():.3g}, "
         f"in {kind.entry_name(i, j)} {unit.at(problem.omega[k])}.",
         *warnings,
-        f"The model has {poles} {'pole' if poles == 1 else 'poles'}, "
+        f"The model has {counted(poles, 'pole')}, "
         f"and is {'reciprocal and ' if fit.reciprocal else ''}verified passive.",
         DC_SENTENCES[problem.dc_source] + (", or the nearest with the margin." if has_margin else "."),
     ]

@@ -184,7 +184,9 @@ class Samples(FrequencyWeight):
             factors = self.weights
         for name, M in (("values", self.values), ("weights", entries)):
             if M is not None and M.shape[1] != m:
-                raise ModelError(f"The samples' {name} are for {M.shape[1]} ports, but the model has {m}.")
+                raise ModelError(
+                    f"The samples' {name} are {M.shape[1]} × {M.shape[1]}, but the model is {m} × {m}."
+                )
         require_memory(0, m, count)
         W = factors[:, None, None] / np.sqrt(count)
         width = self.omega.max() * nonzero(resolution.dt)

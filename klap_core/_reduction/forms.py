@@ -15,9 +15,9 @@ import scipy.sparse as sp
 
 from .._errors import ModelError
 from .._linalg import direct
-from .._linalg.arrays import EPS, Array, frobenius, hermitian, largest, nearest_semidefinite, nonzero
+from .._linalg.arrays import EPS, Array, frobenius, hermitian, largest, nearest_semidefinite, nonzero, svd
 from .._linalg.sparse import is_symmetric, significant
-from .._linalg.tolerances import DEFAULT_TOL, ERROR_BOUND, ROUNDING_LIMIT, TRANSFORMED_TOL
+from .._linalg.tolerances import DEFAULT_TOL, ERROR_BOUND, HALF_DIGITS, ROUNDING_LIMIT, TRANSFORMED_TOL
 from .._models.large import Operator, Solve, Solver
 from .._models.model import Model
 from .._passivity.kinds import IMMITTANCE
@@ -32,6 +32,9 @@ MOST_SHIFTS = 7
 ROUNDED_POLES = 1e-5
 # A structure has at most this many rigid-body modes, beside one for each port.
 RIGID_MODES = 12
+# Their stiffness is below this share of the first true mode's. The second is the projection's error.
+GAP = 2e-3
+NULL = 1e-12
 # This many random vectors tell the sizes of an operator's rows.
 PROBES = 4
 SINGULAR = "A solve with the model failed: its pencil sE - A is singular."
@@ -55,6 +58,7 @@ class FirstOrder:
     solver: Solver
     Q: Any
     rate: float  # about that of the fastest pole
+    sizes: Array  # the norms of the rows of A
     slope: Array | None = None
 
     def tested(self, V: Array) -> Array:
@@ -72,13 +76,16 @@ class FirstOrder:
         return G, _krylov(x, lambda v: solve(self.E @ v, False), count)
 
     def projected(self, V: Array) -> Model:
-        """For a basis that is orthonormal in that inner product."""
+        """For a basis that is orthonormal in that inner product.
+
+        It is turned so that the fast states come first. Their rounding then stays out of the slow ones.
+        """
+        V = V @ svd(self.tested(V).T @ (self.A @ V))[2].T
         W = self.tested(V)
-        A, B, C = W.T @ (self.A @ V), W.T @ self.B, self.C @ V
+        A = W.T @ (self.A @ V)
         if not self.dt:
-            A, U = _with_exact_boundary(A)
-            B, C = U.T @ B, C @ U
-        return Model(A, B, C, self.D, None, self.dt, self.slope)
+            A = _with_exact_boundary(A, np.abs(W).T @ (self.sizes[:, None] * np.abs(V)))
+        return Model(A, W.T @ self.B, self.C @ V, self.D, None, self.dt, self.slope)
 
 
 @dataclass(frozen=True)
@@ -115,21 +122,19 @@ class SecondOrder:
 
     def projected(self, V: Array) -> Model:
         """In modal coordinates, with each position scaled by its frequency: method (57)."""
-        K = V.T @ (self.K @ V)
-        squares, modes = np.linalg.eigh(hermitian(K))
-        V = V @ modes
-        K = np.diag(squares) + significant(modes.T @ (K - K.T) @ modes / 2, ERROR_BOUND * largest(squares))
-        damping = V.T @ (self.damping @ V)
-        Cp = self.Cp @ V
+        V, count = V.copy(), V.shape[1]
+        for _ in range(2):  # the slow modes are found again, without the rounding of the fast ones
+            squares, modes = np.linalg.eigh(hermitian(V[:, :count].T @ (self.K @ V[:, :count])))
+            V[:, :count] = V[:, :count] @ modes
+            count = int(np.sum(squares < HALF_DIGITS * largest(squares)))
         # A rigid-body mode has only the stiffness that rounding gives it, and may have no more damping.
-        lowest = np.arange(min(len(K), RIGID_MODES + len(self.D)))
-        rigid = lowest[_is_rounding(self.K, V[:, lowest], K)]
-        K[rigid], K[:, rigid] = 0, 0
-        rates, turn = np.linalg.eigh(hermitian(damping[np.ix_(rigid, rigid)]))
-        V[:, rigid], Cp[:, rigid], damping[:, rigid] = (M[:, rigid] @ turn for M in (V, Cp, damping))
-        damping[rigid] = turn.T @ damping[rigid]
-        free = rigid[_is_rounding(self.damping, V[:, rigid], damping, rates)]
-        damping[free], damping[:, free] = 0, 0
+        rigid = _count_of_null(self.K, V[:, : RIGID_MODES + len(self.D) + 1])
+        V[:, :rigid] = (
+            V[:, :rigid] @ np.linalg.eigh(hermitian(V[:, :rigid].T @ (self.damping @ V[:, :rigid])))[1]
+        )
+        free = min(_count_of_null(self.damping, V[:, : rigid + 1]), rigid)
+        K, damping, Cp = V.T @ (self.K @ V), V.T @ (self.damping @ V), self.Cp @ V
+        K[:rigid], K[:, :rigid], damping[:free], damping[:, :free] = 0, 0, 0, 0
 
         scale = np.sqrt(np.abs(K.diagonal()))
         seen = (scale > 0) | (np.abs(Cp).max(axis=0) > ROUNDING_LIMIT * largest(Cp))
@@ -143,7 +148,7 @@ def form_of(
     model: Model, solver: Solver | None, fixes_D: bool
 ) -> tuple[FirstOrder | SecondOrder, Step | None]:
     """The form to project, and for a singular E the T of method (56)."""
-    if solver is None and (second := _second_order(model)) is not None:
+    if solver is None and (second := _second_order(model) or _second_order(_swapped(model))) is not None:
         return second, None
     A = model.A
     E = sp.eye_array(model.order, format="csr") if model.E is None else model.E
@@ -154,7 +159,7 @@ def form_of(
     Q = energy_factor(model)
     if Q is None and _seems_definite(probes.T @ (E @ probes)):
         Q = sp.eye_array(model.order, format="csr")
-    form = FirstOrder(A, E, model.B, model.C, model.D, model.dt, solver, Q, rate)
+    form = FirstOrder(A, E, model.B, model.C, model.D, model.dt, solver, Q, rate, of_A / np.sqrt(PROBES))
     return (form, None) if model.E is None else _strictly_proper(form, probes[:, :1], fixes_D)
 
 
@@ -188,6 +193,15 @@ def _second_order(model: Model) -> SecondOrder | None:
     rate = max(np.sqrt(largest(K.diagonal() / masses)), largest(damping.diagonal() / masses))
     Cp, Cv = model.C[:, :n], model.C[:, n:] @ factors
     return SecondOrder(M, damping, K, model.B[n:], Cp, Cv, model.D, nonzero(rate))
+
+
+def _swapped(model: Model) -> Model:
+    """With the two halves of the state in the other order."""
+    if not sp.issparse(model.A):
+        return model
+    order = np.roll(np.arange(model.order), model.order // 2)
+    A, E = (M if M is None else sp.csr_array(M)[order][:, order] for M in (model.A, model.E))
+    return replace(model, A=A, B=model.B[order], C=model.C[:, order], E=E)
 
 
 def _strictly_proper(form: FirstOrder, probe: Array, fixes_D: bool) -> tuple[FirstOrder, Step | None]:
@@ -265,23 +279,36 @@ def _without_rounding(M: Array, errors: Array) -> Array:
     return symmetric + skew * (frobenius(skew) > allowed)
 
 
-def _with_exact_boundary(A: Array) -> tuple[Array, Array]:
-    """Uᵀ A U and an orthogonal U, in which the poles that only rounding keeps off the axis lie on it."""
-    rounding = ERROR_BOUND * frobenius(A)
-    if not (np.abs(la.eigvals(A).real) <= rounding).any():
-        return A, np.eye(len(A))
-    T, U, count = la.schur(A, sort=lambda real, imaginary: abs(real) <= rounding)
-    block = T[:count, :count]
-    if largest(block + block.T) <= 4 * rounding:
-        T[:count, :count] = significant((block - block.T) / 2, rounding)
-    return T, U
+def _with_exact_boundary(A: Array, terms: Array) -> Array:
+    """A with the poles on the axis that only rounding keeps off it. Its entries are sums of such terms."""
+    _, Y, X = la.eig(A, left=True)
+    overlaps = np.sum(Y.conj() * X, axis=0)
+    with np.errstate(all="ignore"):  # a defective pole has no overlap
+        growth = (np.sum(Y.conj() * (A @ X), axis=0) / overlaps).real
+    is_lossless = np.abs(growth) <= ERROR_BOUND * np.sum(np.abs(Y) * (terms @ np.abs(X)), axis=0)
+    if not is_lossless.any():
+        return A
+    U = la.orth(np.hstack([X[:, is_lossless].real, X[:, is_lossless].imag]), HALF_DIGITS)
+    block = U.T @ A @ U
+    rounding = ERROR_BOUND * np.abs(U).T @ terms @ np.abs(U)
+    if (np.abs(block + block.T) > 4 * largest(rounding)).any():
+        return A  # the coordinates are not those of an energy
+    # These modes exchange nothing with the others, so they become states of their own.
+    rest = np.eye(len(A)) - U @ U.T
+    return rest @ A @ rest + U @ significant((block - block.T) / 2, largest(rounding)) @ U.T
 
 
-def _is_rounding(M: Any, V: Array, projected: Array, values: Array | None = None) -> Array:
-    """For each column v, whether vᵀ M v is zero to rounding. By default it is read from the diagonal."""
-    values = projected.diagonal()[: V.shape[1]] if values is None else values
-    terms = np.sum(np.abs(V) * (abs(M) @ np.abs(V)), axis=0)
-    return np.abs(values) <= 4 * EPS * (terms + largest(projected))
+def _count_of_null(M: Any, V: Array) -> int:
+    """For how many of the first columns vᵀ M v is zero to rounding, and far below the next.
+
+    On a fine mesh, the bound on the rounding exceeds the stiffness of the first true modes too.
+    """
+    values = np.sum(V * (M @ V), axis=0)
+    is_rounding = np.abs(values) <= 4 * EPS * np.sum(
+        np.abs(V) * (abs(M) @ np.abs(V)), axis=0
+    ) + NULL * largest(values)
+    is_apart = values <= GAP * np.r_[values[1:], np.inf]
+    return int(np.max(np.flatnonzero(np.logical_and.accumulate(is_rounding) & is_apart) + 1, initial=0))
 
 
 def _seems_definite(sample: Array) -> bool:

@@ -31,10 +31,16 @@ GROWTH = 0.4
 FEWEST_VECTORS = 40
 # The first shifts are at these shares of the fastest rate. The lowest also finds whatever is slower.
 FIRST_SHIFTS = (1e-7, 1e-4, 1e-2, 1.0)
+# A pole is remote if it is this many times faster or slower than every shift.
+REMOTE = 30
 # A shift lies this share to the right of the axis, so that it falls on no undamped pole.
 OFFSET = 1e-3
 # A round is trusted to lower the error by at most this factor.
 MOST_GAIN = 3
+# The rounds end once this many in a row have gained nothing, at an error below the second share of the norm.
+IDLE_ROUNDS = 2
+NOISE = 1e-4
+SLIGHT = 0.1
 # A vector is new if this share of it lies outside the basis.
 NEW_SHARE = 1e-10
 # Unstable poles of a projection get shifts in at most this many rounds, to tell if they are the model's own.
@@ -56,9 +62,10 @@ class Projection:
         self.values = np.zeros((0, *model.D.shape), complex)
         self.parts = self._before = split(static_model(model.D, model.dt))
         self.uncertainty = np.inf
-        self.is_complete = False  # whether the basis has stopped growing
+        self.is_complete = False  # whether more rounds would gain nothing
         self._newest = np.zeros(0)
         self._difference = 0.0
+        self._idle = 0
         self._probes = 0
         self._unstable = np.zeros(0, complex)  # the poles that got a shift in the last round
         nodes = norm.outline.s.imag
@@ -79,13 +86,28 @@ class Projection:
         """One more round, unless that uncertainty is reached or is out of reach."""
         states = self.V.shape[1] * (2 if isinstance(self.form, SecondOrder) else 1)
         is_suspect = len(self._suspects()) > 0 and self._probes < MOST_PROBES
-        is_done = self.uncertainty <= wanted or self.is_complete
+        remote = self._remote()
+        is_done = (self.uncertainty <= wanted or self.is_complete) and not len(remote)
         is_full = states >= MOST_STATES or not fits_in_memory(8 * self.V.nbytes)
         if (is_done and not is_suspect) or is_full or (is_late and self.solves > len(FIRST_SHIFTS)):
             return False
         self._probes += is_done
-        self._extend(np.zeros(0) if is_done else self._most_uncertain())
+        self._extend(np.zeros(0) if is_done else remote if len(remote) else self._most_uncertain())
         return True
+
+    def _remote(self) -> Array:
+        """Frequencies for the poles that are far from every shift. Projections may agree there in vain."""
+        sizes = np.abs(self.parts.poles)
+        nodes = self.norm.quadrature(self.norm.response(self.parts), points=1).s.imag
+        logs = np.log(np.clip(sizes[sizes > 0], *span(nodes)))
+        known = list(np.log(np.abs(self.time.warped(self.points))))
+        # The fastest poles of a projection often only stand for what lies beyond the shifts.
+        logs = logs[logs < max(known)]
+        for _ in range(SHIFTS if len(logs) else 0):
+            distances = np.abs(logs[:, None] - known).min(axis=1)
+            if distances.max() > np.log(REMOTE):
+                known.append(logs[distances.argmax()])
+        return np.exp(known[len(self.points) :])
 
     def _suspects(self) -> Array:
         """The unstable poles that the ports see, one of each pair, the strongest first."""
@@ -104,11 +126,11 @@ class Projection:
         self.points = np.r_[self.points, points]
         self.values = np.r_[self.values, [G for G, _ in solved]]
         self._newest = omega
-        size = self.V.shape[1]
+        before = self.V.shape[1]
         with callers_threads(len(self.V)):
             for _, X in solved:
                 self._add(np.hstack([X.real, X.imag]))
-            self.is_complete = self.V.shape[1] == size and len(omega) > 0
+            self.is_complete = self.V.shape[1] == before and len(omega) > 0
             model = self.form.projected(self.V)
         if not np.isfinite(model.A).all() or self.V.shape[1] > len(self.V):
             raise ill_conditioned("its projection breaks down")
@@ -122,8 +144,14 @@ class Projection:
         # The difference is the error of the last projection but one. The last is taken to gain as that did.
         previous, self._difference = self._difference, self._disagreement()[2]
         gain = np.clip(self._difference / previous, 1 / MOST_GAIN, 1) if previous else 1.0
-        self.uncertainty = float(np.hypot(gain * self._difference, self._misfit()))
-        if _undamped(self.parts, self.norm) != _undamped(self._before, self.norm):
+        response = self.norm.response(self.parts)
+        size = self.norm.compare(response, response, 1).size
+        misfit, is_small = self._misfit(size), self._difference < NOISE * size
+        self.uncertainty = float(np.hypot(gain * self._difference, misfit))
+        # More vectors cannot cure what the solves or the decomposition lose to rounding.
+        self._idle = self._idle + 1 if gain * self._difference < misfit or (gain == 1 and is_small) else 0
+        self.is_complete |= self._idle >= IDLE_ROUNDS
+        if _undamped(self.parts, self.norm) != _undamped(self._before, self.norm) or len(self._remote()):
             self.uncertainty = np.inf
 
     def _add(self, X: Array) -> None:
@@ -161,7 +189,7 @@ class Projection:
         difference = quadrature.weighted(comparison.change)
         return quadrature.s.imag, frobenius_each(difference), quadrature.total(difference)
 
-    def _misfit(self) -> float:
+    def _misfit(self, size: float) -> float:
         """Against the solves at the shifts. It shows what was lost with unstable poles, or to rounding."""
         parts = self.parts
         G = parts.at(self.points, stable_only=True) + sum(
@@ -170,7 +198,12 @@ class Projection:
         misses = np.maximum(frobenius_each(G - self.values) - ROUNDING_LIMIT * frobenius_each(G), 0)
         omega = np.abs(self.time.warped(self.points))
         order = np.argsort(omega)
-        return frobenius(nearest_weights(self.norm, parts.system, omega[order]) * misses[order])
+        weights = nearest_weights(self.norm, parts.system, omega[order])
+        # A slight miss on a sharp resonance counts by its share of the response, not for its whole range.
+        misses, gains = misses[order], frobenius_each(self.values)[order]
+        is_slight = misses < SLIGHT * gains
+        weights[is_slight] = np.minimum(weights[is_slight], size / gains[is_slight])
+        return frobenius(weights * misses)
 
     def _most_uncertain(self) -> Array:
         """The frequencies of the largest differences, away from each other and from the newest shifts."""

@@ -136,7 +136,7 @@ class ReductionSearch:
 
     def _may_end(self, enough: float) -> bool:
         is_spent = bool(self.monitor.interrupted) or self.work * self.tol > MOST_WORK
-        return bool(self.candidates) and (is_spent or self.best.error <= enough)
+        return bool(self.candidates) and (is_spent or self.best.error < enough)
 
     def _is_hopeless(self, error: float) -> bool:
         return bool(self.candidates) and not error < HOPELESS * self.best.error

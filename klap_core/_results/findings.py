@@ -15,7 +15,7 @@ from .._norms.weights import Samples
 from .._passivity.check import Minima, check_of, require_confirmed
 from .._passivity.kinds import IMMITTANCE, Kind
 from .._passivity.repairs import LISTED_FREQUENCIES, Fault, faults
-from .._units import Unit
+from .._units import Unit, counted
 
 # A curve runs from this factor below the slowest pole to this factor above the fastest.
 CURVE_RANGE = 100
@@ -146,7 +146,7 @@ def findings_in_data(
     worst = float(slack.min())
     where = float(omega[slack.argmin()])
     reason = (
-        f"{in_words(kind, worst, where, bands, unit)} This is for the {len(omega)} samples alone, "
+        f"{in_words(kind, worst, where, bands, unit)} This is for the {counted(len(omega), 'sample')} alone, "
         f"of which {np.count_nonzero(is_active)} violate."
     )
     drawn = (omega > 0) | ~omega.any()

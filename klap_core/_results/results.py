@@ -24,7 +24,7 @@ from .._passivity.energy import port_hamiltonian
 from .._passivity.kinds import IMMITTANCE, KINDS, Kind
 from .._passivity.storage import storage
 from .._solvers.monitor import HistoryRecord
-from .._units import UNITS
+from .._units import UNITS, counted
 from .findings import CURVE_RANGE
 
 if TYPE_CHECKING:
@@ -178,10 +178,11 @@ class PassivationResult:
         return len(self.history)
 
     def __repr__(self) -> str:
+        steps = counted(self.iterations, "iteration")
         return (
             f"{heading(self.C.T, self.kind)}\n"
             f"  error        {self.error:.6g} (relative {self.relative_error:.3g})\n"
-            f"  lower bound  {self.lower_bound:.6g} (gap {self.gap:.1e}, {self.iterations} iterations)\n"
+            f"  lower bound  {self.lower_bound:.6g} (gap {self.gap:.1e}, {steps})\n"
             f"  {self.message}"
         )
 
@@ -246,9 +247,7 @@ def _storage_of(model: Model, kind: Kind) -> Array:
 
 def heading(B: Array, kind: str) -> str:
     n, m = B.shape
-    states = "1 state" if n == 1 else f"{n} states"
-    ports = "1 port" if m == 1 else f"{m} ports"
-    return f"Passive model ({kind}): {states}, {ports}"
+    return f"Passive model ({kind}): {counted(n, 'state')}, {counted(m, 'port')}"
 
 
 def port_hamiltonian_of(
@@ -307,9 +306,10 @@ class ReductionResult:
         return len(self.history)
 
     def __repr__(self) -> str:
+        steps = counted(self.iterations, "iteration")
         return (
             f"{heading(self.B, self.kind)}\n"
-            f"  error  {self.error:.6g} (relative {self.relative_error:.3g}, {self.iterations} iterations)\n"
+            f"  error  {self.error:.6g} (relative {self.relative_error:.3g}, {steps})\n"
             f"  {self.message}"
         )
 

@@ -11,12 +11,14 @@ from pymor.models.iosys import LTIModel, SecondOrderModel
 from support.large import (
     PORTS,
     bar,
+    beam,
     finite_poles,
     first_order,
     h2_error,
     line_circuit,
     reduced_response,
     solved,
+    stiff_line,
 )
 from support.models import ladder, parallel
 from support.reference import matrices, response, slack, worst_slack
@@ -107,6 +109,33 @@ def test_a_structure(elements, is_free):
     assert result.error == pytest.approx(h2_error(model, result, 1e-2, 1e8, 1500), rel=0.05)
     assert (np.abs(finite_poles(result)).min() == 0) == is_free
     assert is_passive(result)
+
+
+@pytest.mark.parametrize(("place", "farads"), [(0, 1e-8), (0, 1e-10), (3, 1e-12), (3, 1e-14), (3, 1e-16)])
+def test_a_parasitic_pole_does_not_hide_the_slow_ones(place, farads):
+    model = stiff_line(1200, place, farads)
+    result = reduce_passive(*model, order=3)
+    assert "lossless" not in result.message
+    assert result.error == pytest.approx(h2_error(model, result, 1e-4, 1e13, 300), rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("elements", "is_free", "has_rotary_mass"), [(300, False, True), (300, True, True), (300, False, False)]
+)
+@pytest.mark.parametrize("is_swapped", [False, True])
+def test_a_beam(elements, is_free, has_rotary_mass, is_swapped):
+    A, B, _, D, E = first_order(*beam(elements, is_free, has_rotary_mass))
+    order = np.roll(np.arange(len(B)), is_swapped * len(B) // 2)
+    model = A[order][:, order], B[order], B[order].T, D, E[order][:, order]
+    result = reduce_passive(*model, order=7)
+    assert ("lossless" in result.message) == is_free
+    assert result.error == pytest.approx(h2_error(model, result, 1, 1e12, 1000), rel=0.05)
+
+
+@pytest.mark.filterwarnings("ignore:The error is only an estimate")
+def test_a_fine_mesh_does_not_free_a_clamped_beam():
+    poles = finite_poles(reduce_passive(*first_order(*beam(2000)), order=7))
+    assert np.abs(poles).min() == pytest.approx(1.8751**2, rel=0.03)
 
 
 def test_a_lossless_structure_needs_a_band():

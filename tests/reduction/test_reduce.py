@@ -239,7 +239,7 @@ def test_only_stable_models(is_large, pole, words):
         ({"order": 2.0}, TypeError, "order must be"),
         ({"order": 0}, ModelError, "from 1 to"),
         ({"order": 3}, ModelError, "own 2"),
-        ({"order": 2, "start": (-1, 1, 1)}, ModelError, "start has 1 states"),
+        ({"order": 2, "start": (-1, 1, 1)}, ModelError, "start has 1 state,"),
         ({"start": random_model(0, 2)}, ModelError, "2 ports"),
         ({"start": 3}, TypeError, "tuple"),
         ({"order": 1, "weight": TimeWindow(0, 1)}, ModelError, "TimeWindow cannot"),

@@ -80,6 +80,17 @@ def test_the_second_format_opens_whole(fresh):
         assert str(value)
 
 
+def test_the_third_format_opens_whole():
+    stored = opened("format_3")
+    assert all(str(value) and np.ravel(value.plot()).size for value in stored.values())
+    assert_allclose(stored["fit"].fit.at(1.0).item(), 1 / (1 + 1j) + 0.5, rtol=1e-6)
+    assert stored["parametric report"].mu["g"] == 0.5
+    for name in ("fit", "reduction with E", "peak"):
+        result = stored[name]
+        assert check_passivity(result.A, result.B, result.C, result.D, result.E)
+        assert result.X.shape == result.A.shape
+
+
 @pytest.mark.parametrize("name", [*RESULTS, "reduction"])
 def test_a_stored_result_is_usable(name, fresh):
     result = opened("format_2")[name]

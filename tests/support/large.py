@@ -67,6 +67,28 @@ def bar(elements, is_free=False, damping=(0.0, 2e-3)):
     return M, damping[0] * M + damping[1] * K, K, B
 
 
+def beam(elements, is_free=False, has_rotary_mass=True):
+    """The same for an Euler-Bernoulli beam, pushed at its tip. Its stiffness spans N⁴."""
+    h = 1 / elements
+    k = np.array([[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 4]]) / h**3
+    m = np.array([[156, 22, 54, -13], [22, 4, 13, -3], [54, 13, 156, -22], [-13, -3, -22, 4]]) * h / 420
+    m = m if has_rotary_mass else np.diag([0.5, 0, 0.5, 0]) * h
+    nodes = sp.kron(sp.eye_array(elements, elements + 1), np.eye(4, 2))
+    nodes += sp.kron(sp.eye_array(elements, elements + 1, k=1), np.eye(4, 2, -2))
+    nodes = sp.csr_array(nodes)[:, 0 if is_free else 2 :]
+    M, K = (sp.csr_array(nodes.T @ sp.kron(sp.eye_array(elements), X) @ nodes) for X in (m, k))
+    return M, (0 if is_free else 0.3) * M + 2e-3 * K, K, np.eye(M.shape[0], 1, 2 - M.shape[0])
+
+
+def stiff_line(nodes, place, farads):
+    """An RC line of unit values, with one parasitic capacitor."""
+    G = sp.diags_array(
+        [-1, np.r_[1.1, np.full(nodes - 1, 2.1)], -1], offsets=[-1, 0, 1], shape=(nodes, nodes)
+    )
+    E = sp.diags_array(np.where(np.arange(nodes) == place, farads, 1.0), format="csr")
+    return sp.csr_array(-G), np.eye(nodes, 1), np.eye(1, nodes), np.zeros((1, 1)), E
+
+
 def first_order(M, D, K, B):
     """From the forces to the velocities, as (A, B, C, D, E)."""
     I = sp.eye_array(len(B))
