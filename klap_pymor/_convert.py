@@ -1,7 +1,7 @@
 """Between pyMOR's models and arrays."""
 
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -54,7 +54,9 @@ def several_values(model: Any, mu: Any) -> ParameterSpace | list[Mu] | None:
                 f"The model has the parameters {model.parameters}, but the space {mu.parameters}."
             )
         return mu
-    if not isinstance(mu, list | tuple | np.ndarray) or not np.ndim(np.array(mu, object)) or not len(mu):
+    if isinstance(mu, range | Iterator):
+        return [parsed(model, each) for each in mu]
+    if not (isinstance(mu, list | tuple) or (isinstance(mu, np.ndarray) and mu.ndim)) or not len(mu):
         return None
     is_one = all(isinstance(each, numbers.Number | str) for each in mu) and len(mu) == model.parameters.dim
     if not is_one and not any(isinstance(each, Mu | dict) for each in mu):

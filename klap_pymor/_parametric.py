@@ -13,7 +13,7 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from klap_core import ModelError, PassivationError, PassivationResult
 
-from ._convert import in_words, initial_state, with_operators
+from ._convert import in_words, initial_state, parsed, with_operators
 
 # The passive models of this many values are kept.
 CACHED_VALUES = 128
@@ -26,6 +26,7 @@ class Family:
 
     def __init__(self, model: LTIModel, passivation: Passivation, options: dict[str, Any]) -> None:
         self.model = model
+        self.parameters = model.transfer_function.parameters
         self.passivation = passivation
         self.options = options
         self.cache: OrderedDict[Mu, tuple[LTIModel, PassivationResult]] = OrderedDict()
@@ -34,10 +35,12 @@ class Family:
         return vars(self) | {"cache": OrderedDict()}
 
     def at(self, mu: Mu) -> tuple[LTIModel, PassivationResult]:
-        mu = Mu({name: mu[name] for name in self.model.parameters})  # without the time and the frequency
+        if not all(name in mu for name in self.parameters):
+            raise ModelError("The passive model needs a value for each parameter that is constant in time.")
+        mu = Mu({name: mu[name] for name in self.parameters})  # without the time and the frequency
         if (found := self.cache.pop(mu, None)) is None:
             try:
-                found = self.passivation(self.model, mu, self.options)
+                found = self.passivation(self.model.with_(initial_data=None), mu, self.options)
             except (ModelError, PassivationError) as error:
                 raise type(error)(f"At {in_words(mu)}: {error}") from None
         self.cache[mu] = found
@@ -74,7 +77,12 @@ class PassiveOperator(NumpyMatrixBasedOperator):  # type: ignore[misc]
         self.solver = solver
         self.name = name
         self.range, self.source = map(NumpyVectorSpace, shape)
-        self.parameters_own = family.model.parameters
+        self.parameters_own = family.model.parameters if part == "initial_data" else family.parameters
+
+    def assemble(self, mu: Any = None) -> Any:
+        """pyMOR passes mu on as the user gave it where it takes an operator to be constant."""
+        mu = mu if isinstance(mu, Mu) else parsed(self.family.model, mu)
+        return NumpyMatrixOperator(self._assemble(mu), solver=self.solver, name=self.name)
 
     def _assemble(self, mu: Mu) -> Any:
         if self.part == "initial_data":

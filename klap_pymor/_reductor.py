@@ -1,6 +1,7 @@
 """The reductor, and the core's functions for pyMOR's models."""
 
 import math
+import sys
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -86,6 +87,8 @@ class KLAPReductor(BasicObject):
         lti = self._lti
         name = f"{self.fom.name}_passivated"
         if self._is_parametric:
+            if lti.dim_input != lti.dim_output:
+                raise ModelError("The model is not square. Keep only the inputs and outputs that form ports.")
             validated = dict(completed(Options, options))
             self._family = Family(lti, partial(_passivated, name=name), validated)
             return self._family.as_model(name)
@@ -176,11 +179,16 @@ def check_passivity(model: Any, mu: Any = None, **options: Unpack[CheckOptions])
         if math.isnan(report.worst):  # passive by its structure, and too large to measure
             return report, 0.0
         if report and report.kind == "immittance" and report.worst <= 0:
-            return report, max(indices().output, 0.0)
+            return report, min(max(indices().output, 0.0), sys.float_info.max)
         return report, report.worst
 
     values = several_values(model, mu)
-    return check(parsed(model, mu))[0] if values is None else survey(judge, values)
+    if values is not None:
+        return survey(judge, values)
+    report = check(value := parsed(model, mu))[0]
+    if model.parametric:
+        vars(report)["mu"] = value
+    return report
 
 
 @takes(IndexOptions)

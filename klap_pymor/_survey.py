@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import chain, islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,6 +20,9 @@ if TYPE_CHECKING:
 # one, up to the second number. Random values stand in where that is too few for a grid.
 SAMPLES = 24
 MOST_SAMPLES = 200
+# Up to this many times as many are drawn to meet constraints. A wide range spans this factor.
+DRAWS = 50
+WIDE = 100
 # The search starts from this many of the worst. It halves its steps this often.
 STARTS = 2
 HALVINGS = 6
@@ -88,12 +92,14 @@ def survey(judge: Judge, values: ParameterSpace | Sequence[Mu]) -> ParametricRep
 
     if isinstance(values, ParameterSpace):
         _search(values, rank)
+        if not tried:
+            raise ModelError("No value was found that meets the space's constraints. Pass a list of values.")
     worst = min(tried if isinstance(values, ParameterSpace) else values, key=rank)
     report = tried[worst][0]
     active = sum(not each.passive for each, _ in tried.values())
     reason = (
-        f"Of the {len(tried)} parameter values that were tried, {active or 'none'} "
-        f"{'are' if active > 1 else 'is'} not passive. The worst is {in_words(worst)}. {report.reason} "
+        f"Parameter values tried: {len(tried)}, of which not passive: {active}. "
+        f"The worst is {in_words(worst)}. {report.reason} "
         "A search over parameters is no proof for the values between."
     )
     found = object.__new__(ParametricReport)
@@ -104,25 +110,31 @@ def survey(judge: Judge, values: ParameterSpace | Sequence[Mu]) -> ParametricRep
 
 
 def _search(space: ParameterSpace, rank: Callable[[Mu], tuple[bool, float]]) -> None:
-    """A grid, and a compass search from its worst points. A range over decades is taken by its logarithm."""
+    """A grid, and a compass search from its worst points; for wide ranges, in their logarithms too."""
     parameters = space.parameters
     low, high = np.array([space.ranges[name] for name, size in parameters.items() for _ in range(size)]).T
-    is_wide = (low > 0) & (high > 100 * low)
+    is_wide = (low > 0) & (high > WIDE * low)
+    for is_logarithmic in (np.zeros_like(is_wide), is_wide)[: 1 + int(is_wide.any())]:
+        ratio = np.divide(high, low, out=np.ones(len(low)), where=is_logarithmic)
 
-    def value(x: Any) -> Mu:
-        ratio = np.divide(high, low, out=np.ones(len(x)), where=is_wide)
-        return parameters.parse(np.clip(np.where(is_wide, low * ratio**x, low + x * (high - low)), low, high))
+        def badness(x: Any, is_logarithmic: Any = is_logarithmic, ratio: Any = ratio) -> tuple[bool, float]:
+            values = np.where(is_logarithmic, low * ratio**x, low + x * (high - low))
+            mu = parameters.parse(np.clip(values, low, high))
+            return rank(mu) if space.contains(mu) else (True, math.inf)
 
-    def badness(x: Any) -> tuple[bool, float]:
-        return rank(mu) if space.contains(mu := value(x)) else (True, math.inf)
+        _in_unit_box(badness, len(low))
 
-    count = min(SAMPLES * 2 ** (len(low) - 1), MOST_SAMPLES)
-    each = int(count ** (1 / len(low)) + 0.5)
-    if each ** len(low) <= 2 * count and each > 1:
-        samples = np.indices([each] * len(low)).reshape(len(low), -1).T / (each - 1)
-    else:
-        samples = np.random.default_rng(0).uniform(-0.2, 1.2, (count, len(low))).clip(0, 1)
-    for x in sorted(samples, key=badness)[:STARTS]:
+
+def _in_unit_box(badness: Callable[[Any], tuple[bool, float]], size: int) -> None:
+    count = min(SAMPLES * 2 ** (size - 1), MOST_SAMPLES)
+    each = int(count ** (1 / size) + 0.5)
+    samples = np.zeros((0, size))
+    if each > 1 and each**size <= 2 * count:
+        samples = np.indices([each] * size).reshape(size, -1).T / (each - 1)
+    # Random values make up for those that a grid cannot have, or that the space's constraints leave out.
+    drawn = np.random.default_rng(0).uniform(-0.1, 1.1, (DRAWS * count, size)).clip(0, 1)
+    allowed = (x for x in chain(samples, drawn) if badness(x) != (True, math.inf))
+    for x in sorted(islice(allowed, max(len(samples), count)), key=badness)[:STARTS]:
         for step in 0.5 ** np.arange(1, HALVINGS + 1) / max(each - 1, 1):
-            for direction in np.eye(len(x)):
+            for direction in np.eye(size):
                 x = min((np.clip(x + sign * step * direction, 0, 1) for sign in (0, 1, -1)), key=badness)

@@ -53,7 +53,7 @@ def holds_network(path: Path) -> bool:
     with _reading("gzip"):
         start = read_bytes(path, HEAD)
     is_other = start.startswith((b"PK", b"MATLAB")) or is_octave_text(decoded(start))
-    return not is_other and is_touchstone(path.name, decoded(start))
+    return bool(start) and not is_other and is_touchstone(path.name, decoded(start))
 
 
 @contextmanager

@@ -166,7 +166,8 @@ def _confirm_error(parts: Decomposition, claim: Claim) -> Comparison:
     """By a quadrature that the search did not use: a rough one, and a fine one if that does not agree."""
     problem = claim.solution and claim.solution.problem
     mismatch = GRAMIAN_MISMATCH if problem and problem.metric.objective.from_gramian else ERROR_MISMATCH
-    for points in (ROUGH_POINTS, FINE_POINTS):
+    # A rough grid could miss the very peak that the search has missed.
+    for points in (FINE_POINTS,) if claim.norm.outline.is_peak else (ROUGH_POINTS, FINE_POINTS):
         comparison = claim.norm.compare(claim.norm.response(parts), claim.reference, points)
         if isinstance(claim.norm.weight, StateWeight) and claim.solution and problem:
             # Such a weight knows only the given states, in which `_confirm_origin` has found this model.

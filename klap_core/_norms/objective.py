@@ -23,6 +23,7 @@ from .._linalg.arrays import (
     triangular_factor,
 )
 from .._linalg.dynamics import Dynamics, apply
+from .._linalg.frequencies import GAUSS_POINTS
 from .._linalg.tolerances import HALF_DIGITS
 from .norm import Comparison, Norm, Response
 from .protocol import FrequencyWeight, StateWeight
@@ -30,7 +31,9 @@ from .quadrature import Quadrature
 
 # Beside a peak, the mean square is at most this share of tol.
 MEAN_SHARE = 0.2
+# The maxima of this many changes are remembered. They are sought among this many points on each panel.
 REMEMBERED = 8
+PEAK_POINTS = 5
 
 
 @dataclass(frozen=True)
@@ -137,7 +140,8 @@ def objective_of(norm: Norm, changes: Changes, reference: Decomposition, tol: fl
     model = norm.response(parts)
     given = norm.response(reference)
     free = Response(parts.system, () if changes.terms is None else changes.terms.terms)
-    comparison = Comparison(norm.quadrature(given, free), model, given)
+    points = PEAK_POINTS if norm.outline.is_peak else GAUSS_POINTS
+    comparison = Comparison(norm.quadrature(given, free, points=points), model, given)
     is_own = reference is parts and norm.data is None
     objective = at_nodes(changes, comparison.quadrature, None if is_own else -comparison.misfit)
     if comparison.quadrature.is_peak:

@@ -14,8 +14,13 @@ from .._linalg.arrays import Array, adjoint
 from .._linalg.bilinear import TimeBase
 from .._linalg.frequencies import FAR, span
 from .protocol import FrequencyWeight, Weight
-from .quadrature import ROUGH_POINTS, Quadrature, Resolution, over_band
+from .quadrature import Quadrature, Resolution, over_band
 from .weights import Band, Filter, Samples
+
+# This many nodes lead on to infinity, or to within this factor of an integrator's pole.
+TAIL = 8
+NEAR_POLE = 1e4
+MOST_RIPPLES = 100
 
 
 @dataclass(frozen=True)
@@ -29,17 +34,22 @@ class Peak(FrequencyWeight):
 
     def _quadrature(self, resolution: Resolution) -> Quadrature:
         weight, time = self.weight, TimeBase(resolution.dt)
-        resolution = replace(resolution, points=min(resolution.points, ROUGH_POINTS))
         nodes = over_band(resolution) if weight is None else weight._quadrature(resolution)
         if isinstance(weight, Samples):
             return replace(nodes, is_peak=True)
         low, high = time.warped_band((weight.low, weight.high) if isinstance(weight, Band) else None)
+        slowest, fastest = span(resolution.poles)
         if np.isinf(high):
-            high = FAR * max(span(resolution.poles)[1], low, 1.0 if resolution.dt else 0.0)
-        tail = np.geomspace(max(nodes.s.imag.max(), high / FAR), high, 8)
-        omega = np.union1d(nodes.omega, time.frequency(np.r_[low, tail]))
-        if 0 in resolution.undamped:
-            omega = omega[omega > 0]
+            high = FAR * max(fastest, low, 1.0 if resolution.dt else 0.0)
+            more = np.geomspace(min(nodes.s.imag.max(), high), high, TAIL)
+        else:  # in a band the error can ripple once for each pole, as a Chebyshev polynomial does
+            count = resolution.points * min(len(resolution.poles) + 2, MOST_RIPPLES)
+            more = low + (high - low) * np.sin(np.linspace(0, np.pi / 2, count)) ** 2
+        warped = np.r_[low, more]
+        if 0 in resolution.undamped and not low:  # an integrator's pole can only be approached
+            start = min(slowest, nodes.s.imag.min())
+            warped = np.r_[warped[warped > 0], np.geomspace(start / NEAR_POLE, start, TAIL)]
+        omega = np.union1d(nodes.omega, time.frequency(warped))
         return _at(weight, resolution, omega)
 
 

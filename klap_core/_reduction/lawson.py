@@ -15,7 +15,7 @@ from .._enforcement.task import Requirements
 from .._errors import ModelError, PassivationError
 from .._linalg.arrays import Array, adjoint, nonzero
 from .._norms.protocol import FrequencyWeight
-from .._norms.quadrature import Quadrature, Resolution
+from .._norms.quadrature import ROUGH_POINTS, Quadrature, Resolution
 from .._solvers.monitor import Monitor
 from .search import Candidate, ReductionSearch
 from .target import Reduced, Target
@@ -59,7 +59,7 @@ class PeakSearch(ReductionSearch):
         self.target = target
         best = [self.best] if self.candidates else []
         self.candidates = [Candidate(each.model, each.X, target.error(each.model.system)) for each in best]
-        self.nodes = target.quadrature(target.system)
+        self.nodes = target.norm.quadrature(target.reference, points=ROUGH_POINTS)
         m = target.norm.ports
         self.logs = np.zeros((len(self.nodes.omega), m, m), complex)  # of the weights' squares
 

@@ -10,6 +10,8 @@ from .._linalg.arrays import Array, block_diagonal
 from .._linalg.dynamics import Dynamics, System
 from .._models.polynomial import Matrices
 from .._norms.norm import Norm, Response
+from .._norms.peak import Peak
+from .._norms.weights import Filter
 from .target import Target
 
 # For the starts, a lossless pole is damped by this share of its distance from the norm's frequencies.
@@ -19,7 +21,9 @@ DAMPING = 1e-3
 def target_of(parts: Decomposition, norm: Norm, energy: Array | None, keeps_dc: bool) -> Target:
     """The target for this full model. A lossless pole with a finite norm is reduced like any other."""
     terms = [term for term in parts.lossless if term.present]
-    may_move = not (keeps_dc or parts.model.discrete)
+    # A filter only cancels such a pole, so the peak error would be large right next to one that has moved.
+    is_cancelled = isinstance(norm.weight, Peak) and isinstance(norm.weight.weight, Filter)
+    may_move = not (keeps_dc or parts.model.discrete or is_cancelled)
     free = [term for term in terms if norm.measures(term) and (may_move or term.at_infinity)]
     reference = norm.response(parts)
     system = parts.system

@@ -94,7 +94,8 @@ class Target:
 
     def quadrature(self, *systems: System, points: int = POINTS) -> Quadrature:
         """The norm as a sum that resolves the poles of these systems."""
-        return self.norm.quadrature(*map(Response, systems), points=points)
+        terms = self.reference.terms
+        return self.norm.quadrature(*(Response(system, terms) for system in systems), points=points)
 
     def compare(self, system: System, points: int = POINTS) -> Comparison:
         """With the best term in s for this stable part, if there is to be one: method (58)."""

@@ -72,6 +72,7 @@ def test_it_simulates_couples_plots_and_pickles():
     value = frozen.transfer_function.eval_tf(2j)
     assert_allclose((passive + passive * frozen).transfer_function.eval_tf(2j, mu=0.3), value + value**2)
     assert passive.transfer_function.mag_plot((0.1, 10), mu=0.3)
+    assert_allclose(passive.impulse_resp(mu=0.3), frozen.impulse_resp())
     assert passive.h2_norm(mu=0.3) == pytest.approx(frozen.h2_norm())
     plt.close("all")
 
@@ -103,6 +104,14 @@ def test_a_narrow_violation_between_the_samples_is_found():
     assert "no proof" in report.reason
     assert pickle.loads(pickle.dumps(report)).plot().get_xlabel() == "p"
     plt.close("all")
+
+
+def test_a_wide_range_and_a_constraint():
+    model = with_feedthrough("0.01 - 0.02 * exp(-(20 * (p[0] - 0.6))**2)", {"p": 1})
+    assert not check_passivity(model, model.parameters.space(1e-9, 1))
+    narrow = model.parameters.space(0, 1, constraints=lambda mu: 0.58 < mu["p"][0] < 0.6)
+    assert not check_passivity(model, narrow)
+    assert check_passivity(model, [0.3]).mu["p"] == 0.3
 
 
 def test_two_parameters():

@@ -127,7 +127,7 @@ def test_a_parametric_model():
         assert reductor.result.error == pytest.approx(0.35708956, rel=1e-3)
     assert klap_pymor.check_passivity(model, 1.0)
     with pytest.raises(ModelError, match="pass values for them as mu"):
-        KLAPReductor(model)
+        klap_pymor.check_passivity(model)
 
 
 def test_nothing_stale_is_carried_over():

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from pymor.models.iosys import LTIModel
 from support.fits import random_fit
 from support.large import line_circuit, reduced_response, solved
-from support.models import chain, ladder, random_model, toy
+from support.models import chain, ladder, parallel, random_model, toy
 from support.reference import lmi_optimum, matrices, proves, response, signals, worst_slack
 
 import klap_control
@@ -76,6 +76,27 @@ def test_on_samples(has_data):
     )
     data = response(model, 1j * omega).ravel() + missing if has_data else None
     assert proves(passivate(*model, norm="hinf", weight=Samples(omega, data, weights)), optimum)
+
+
+@pytest.mark.parametrize("seed", [17, 62])
+def test_ripples_in_a_narrow_band_are_seen(seed):
+    model, s = random_model(seed, 6, 2), 1j * np.linspace(0, 0.7, 4001)
+    result = passivate(*model, norm="hinf", weight=Band(0, 0.7))
+    change = response(matrices(result), s) - response(model, s)
+    assert result.error == pytest.approx(np.linalg.norm(change, 2, axis=(1, 2)).max(), rel=1e-5)
+
+
+def test_an_integrator_under_a_high_pass():
+    weight, s = Filter(-1, 1, -1, 1), 1j * np.geomspace(1e-5, 1e4, 3000)
+    active = np.diag([-1.0, 0]), np.ones((2, 1)), np.array([[1.0, -1]]), np.array([[0.2]])
+    full = parallel(ladder(20), (np.zeros((1, 1)), np.ones((1, 1)), np.ones((1, 1)), np.zeros((1, 1))))
+    results = (
+        passivate(*active, norm="hinf", weight=weight),
+        reduce_passive(*full, order=3, norm="hinf", weight=weight),
+    )
+    for model, result in zip((active, full), results, strict=True):
+        change = (response(matrices(result), s) - response(model, s)).ravel()
+        assert result.error == pytest.approx(np.abs(change * s / (s + 1)).max(), rel=1e-3)
 
 
 def test_in_a_band_and_in_discrete_time():
