@@ -112,6 +112,7 @@ def as_flags(message: str) -> str:
     message = message.replace('preserve_dc="nearest"', "--nearest-dc").replace(
         "preserve_dc=False", "--no-preserve-dc"
     )
+    message = message.replace("pass dc=False", "pass --no-preserve-dc")
     names = "|".join(
         name for options in (*OPTIONS.values(), FitOptions) for name in options.__annotations__ if "_" in name
     )

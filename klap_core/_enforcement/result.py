@@ -91,7 +91,8 @@ def _account(solution: Solution, method: Method) -> Account:
     elif solution.gap <= method.tol:
         error = "peak error" if task.norm.outline.is_peak else "error"
         account.say(
-            f"The model is verified passive, and its {error} is proven within {method.tol:g} of the optimum."
+            f"The model is verified passive, and its {error} is proven within {100 * method.tol:g}% of the "
+            "optimum."
         )
     else:
         cause = solution.interrupted or "the optimiser made no more progress"
@@ -101,7 +102,7 @@ def _account(solution: Solution, method: Method) -> Account:
             "its error could be saved.",
             warns=True,
         )
-    account.sentences += scope(solution, method)
+    account.sentences += _scope(solution, method)
     if solution.remark:
         account.say(solution.remark, warns=bool(solution.interrupted) and not account.warnings)
     for repair in reference.repairs:
@@ -111,7 +112,7 @@ def _account(solution: Solution, method: Method) -> Account:
     return account
 
 
-def scope(solution: Solution, method: Method) -> list[str]:
+def _scope(solution: Solution, method: Method) -> list[str]:
     """What the bound is a bound for, where that is less than all passive models with these A and B."""
     task, problem = solution.task, solution.problem
     if problem is None:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._enforcement.result import result_of, scope
+from .._enforcement.result import result_of
 from .._enforcement.search import Solution
 from .._enforcement.task import Method
 from .._linalg.arrays import frobenius
@@ -83,9 +83,11 @@ def fit_result(
         DC_SENTENCES[problem.dc_source] + (", or the nearest with the margin." if has_margin else "."),
     ]
     if solution.lower_bound and plain.converged:
-        kept = "these poles" if problem.dc_source == "free" else "these poles and this DC value"
-        sentences.append(f"For {kept}, its error is proven within {method.tol:g} of the least.")
-        sentences += scope(solution, method)
+        sentences.append(
+            f"It is proven within {100 * method.tol:g}% of the best such fit with these poles"
+            + ("" if problem.dc_source == "free" else " and this DC value")
+            + (", among those whose terms cancel no more than its own." if plain.floored else ".")
+        )
     result = FitResult._from(
         plain,
         fit=fit,

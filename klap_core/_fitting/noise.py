@@ -69,7 +69,10 @@ def noise_factor(fit: PoleResidue, kind: str) -> PoleResidue:
     spectrum, sizes = _spectrum(fit, kind, between)
     W = factor.at(between)
     if not (error := np.abs((W @ adjoint(W) - spectrum) / sizes).max()) <= NOTABLE_ERROR:
-        warn(f"The thermal noise is off by {error:.1%} at some frequencies. The response is not affected.")
+        warn(
+            f"The thermal noise is off by {error:.1%} at some frequencies, though the response is right. "
+            "Allow for that in a noise analysis."
+        )
     return factor
 
 

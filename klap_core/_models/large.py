@@ -68,7 +68,7 @@ class Solving:
     ----------
     solver : callable, optional
         From a complex s, or z, to ``solve(right_side, transposed)`` for ``sE - A`` and a complex array.
-        With it, A and E may be `Operator`s.
+        With it, A and E may each be an `Operator`.
     share : callable, optional
         Like ``map``, from a function and a list to the list of its values. The function can be pickled.
     workers : int

@@ -44,9 +44,10 @@ def result_of(
     if bound := _hankel_bound(full, stable.order + spare):
         account.say(f"No model of this order has a peak error below {bound:.4g}, a Hankel singular value.")
     if target_error is not None and relative_error > target_error:
-        cause = search.monitor.interrupted or "the full model may itself be that far from passive"
+        cause = "The full model may itself be that far from passive: check it, or ask for less"
+        cause = "Give the search more time" if search.monitor.interrupted else cause
         account.say(
-            f"It misses the target: its relative error is {relative_error:.2g}, against {target_error:g}; "
+            f"It misses the target: its relative error is {relative_error:.2g}, against {target_error:g}. "
             f"{cause}.",
             warns=True,
         )
@@ -120,12 +121,18 @@ def _whole(
 
 def _account(search: ReductionSearch, full: FullModel, error: float, spare: int, repair: float) -> Account:
     account = Account()
-    if search.best.converged and full.norm.outline.is_peak:
+    if not error:
+        account.say("The model is verified passive, and has no error.")
+    elif search.best.converged and full.norm.outline.is_peak:
         account.say("The model is verified passive. Its peak error stopped falling; a better one may exist.")
     elif search.best.converged:
         account.say("The model is verified passive. Its error is a local minimum; a better one may exist.")
     elif cause := search.monitor.interrupted:
-        account.say(f"The model is verified passive, but the search was cut short: {cause}.", warns=True)
+        account.say(
+            f"The model is verified passive, but the search was cut short: {cause}. Raise that limit for a "
+            "more accurate one.",
+            warns=True,
+        )
     elif search.best.is_stuck:
         account.say("The model is verified passive. It is the best start, which rounding kept from moving.")
     else:
@@ -150,5 +157,9 @@ def _account(search: ReductionSearch, full: FullModel, error: float, spare: int,
             account.say(f"The error is {measured}, to an estimated ±{full.uncertainty:.1e}.")
         else:
             by = f"by ±{full.uncertainty:.1e} or more" if np.isfinite(full.uncertainty) else "by any amount"
-            account.say(f"The error is only an estimate, {measured}. It may be off {by}.", warns=True)
+            account.say(
+                f"The error is only an estimate, {measured}. It may be off {by}. Allow more time, or pass a "
+                "Band to say which frequencies matter.",
+                warns=True,
+            )
     return account

@@ -127,7 +127,7 @@ def test_a_weakly_controllable_model_says_what_its_bound_is_for():
     A, B, C = heat(30)
     result = passivate(A, B, C)
     assert result.floored
-    assert "floored" in result.message
+    assert "hardly reach some states" in result.message
     assert result.error == pytest.approx(h2(A, B, result.C - C), rel=1e-2)
     assert result.error < h2(A, B, C) / 2
     assert worst_slack(matrices(result)) > -1e-9

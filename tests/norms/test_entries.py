@@ -192,7 +192,7 @@ def test_weights_for_entries_when_the_poles_are_free():
         ({"entry_weights": np.eye(2)}, "positive"),
         ({"entry_weights": W, "method": "paper"}, "paper"),
         ({"entry_weights": W, "weight": Gramian(np.eye(5))}, "Gramian"),
-        ({"weight": Samples([1.0], None, np.ones((1, 3, 3)))}, "weights are for 3 ports"),
+        ({"weight": Samples([1.0], None, np.ones((1, 3, 3)))}, "weights are 3 × 3"),
     ],
 )
 def test_bad_entry_weights(options, words):

@@ -182,7 +182,7 @@ def test_the_model_stays_sane_outside_the_weighted_range(weight):
     model = random_model(0, 14)
     result, omega = passivate(*model, weight=weight, tol=0.05), np.geomspace(1e-2, 1e4, 2000)
     assert result.floored
-    assert "H2 norm" in result.message
+    assert "The bound is for models whose" in result.message
     assert (
         np.abs(response(matrices(result), 1j * omega)).max() < 10 * np.abs(response(model, 1j * omega)).max()
     )
@@ -223,7 +223,7 @@ def test_no_model_is_returned_when_the_constraints_leave_none():
         (lambda: Filter(-1, 1, 0), "zero"),
         (lambda: Samples([]), "non-empty"),
         (lambda: Samples([1, 2], [1, 2, 3]), "shape"),
-        (lambda: Samples([1, 2], np.ones((2, 2, 2))), "2 ports"),
+        (lambda: Samples([1, 2], np.ones((2, 2, 2))), "values are 2 × 2"),
         (lambda: Samples([1, 2], [1, np.nan]), "NaN"),
         (lambda: Samples([1, 2], weights=[1, -1]), "negative"),
         (lambda: Gramian([[1, 2], [0, 1]]), "symmetric"),
