@@ -70,7 +70,7 @@ def on_model(args: argparse.Namespace, stored: StoredModel) -> Answer:
     variables = variables_of(result, given, args.output, stored.time_name)
     if is_marked:
         variables["scattering"] = float(result.kind == "scattering")
-    if stored.z0 is not None and result.kind == "scattering":
+    if stored.z0 is not None and result.kind == "scattering" and stored.z0.size in (1, len(result.D)):
         variables["z0"] = stored.z0
     write_variables(args.output, variables)
     return Answer(result)

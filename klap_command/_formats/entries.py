@@ -27,10 +27,22 @@ NUMERIC_CLASSES = {
 # The objects that are models. A descriptor model is an ss too.
 MODEL_CLASSES = ("ss", "tf", "zpk")
 UNREAD_MODEL_CLASSES = (
-    *("sparss", "mechss", "frd", "genss", "genfrd", "uss", "ufrd", "lpvss", "ltvss", "pid", "pidstd"),
+    *(
+        "sparss",
+        "mechss",
+        "frd",
+        "genss",
+        "genfrd",
+        "uss",
+        "ufrd",
+        "lpvss",
+        "ltvss",
+    ),
+    *("pid", "pid2", "pidstd", "pidstd2"),
     *("idss", "idtf", "idpoly", "idproc", "idfrd", "idgrey", "rational", "rfmodel.rational"),
 )
-# MATLAB's units of time, in seconds.
+# The only text that bears on a model, and its values in seconds.
+TIME_UNIT = "TimeUnit"
 TIME_UNITS = {
     **{f"{prefix}seconds": 1e-3**k for k, prefix in enumerate(("", "milli", "micro", "nano"))},
     "minutes": 60,
@@ -112,9 +124,9 @@ def entries_in(value: Any, scope: str, name: str, owner: str = "") -> Listing:
     """
     path = joined(scope, name)
     class_name = str(getattr(value, "classname", None) or "")
-    if name.rstrip("_") == "TimeUnit" and np.asarray(value).dtype.kind == "U" and np.size(value):
+    if name.rstrip("_") == TIME_UNIT and np.asarray(value).dtype.kind in "UT" and np.size(value):
         unit = str(np.ravel(value)[0]).strip().lower()
-        yield Entry(scope, "TimeUnit", (1, 1), partial(_seconds, unit), False, owner)
+        yield Entry(scope, TIME_UNIT, (1, 1), partial(_seconds, unit), False, owner)
     elif scipy.sparse.issparse(value):
         yield Entry(scope, name, value.shape, lambda: value, True, owner)
     elif isinstance(value, scipy.io.matlab.MatlabOpaque):

@@ -95,9 +95,11 @@ def _load(path: Path, banner: list[str], sizes: list[int]) -> Any:
     field = "complex" if banner[3] == "complex" else "real"
     index_columns = 2 if is_sparse else 0
     value_columns = 2 if field == "complex" else 1
-    shape = sizes[2] if is_sparse else stored, index_columns + value_columns
+    words = " ".join(rows).replace("d", "e").split()
+    is_whole = not is_sparse and len(words) == n * m * value_columns != stored * value_columns
+    shape = sizes[2] if is_sparse else n * m if is_whole else stored, index_columns + value_columns
     try:
-        table = np.array(" ".join(rows).replace("d", "e").split(), float).reshape(shape)
+        table = np.array(words, float).reshape(shape)
     except ValueError as error:
         raise FileError(
             f"{path.name} is damaged or cut short: its numbers do not fit its header ({error})."
@@ -108,7 +110,7 @@ def _load(path: Path, banner: list[str], sizes: list[int]) -> Any:
     if not n * m:
         return np.zeros((n, m))
     symmetry = banner[4]
-    if is_sparse and symmetry != "general" and _has_both_triangles(indices):
+    if is_whole or (is_sparse and symmetry != "general" and _has_both_triangles(indices)):
         symmetry = "general"
     clean = io.BytesIO()
     header = f"%%MatrixMarket matrix {banner[2]} {field} {symmetry}\n{' '.join(map(str, sizes))}"
@@ -122,7 +124,8 @@ def _load(path: Path, banner: list[str], sizes: list[int]) -> Any:
                 f"{path.name} is called {banner[4]}, but its two triangles differ. Call it general."
             )
     # The format lists an array column by column, but some programs write each row on a line.
-    if not is_sparse and min(n, m) > 1 and len(rows) == n and symmetry == "general":
+    is_table = len(rows) == n and all(len(row.split()) == m * value_columns for row in rows)
+    if not is_sparse and min(n, m) > 1 and is_table and banner[4] == "general":
         by_rows = M.T.reshape(n, m)
         if n == m and not np.array_equal(M, by_rows):
             raise FileError(

@@ -21,6 +21,7 @@ from .entries import (
     DEEPEST,
     NUMERIC_CLASSES,
     SAVE_MATRICES,
+    TIME_UNIT,
     Entry,
     FileError,
     Listing,
@@ -197,7 +198,12 @@ def _level5_variable(
     if array_class == FUNCTION:
         return [], None
     if array_class == CHAR:
-        return [], variable.checked(size)[1] if size < HEAD else None
+        if size >= HEAD:
+            return [], None
+        data, length = variable.checked(size)
+        elements.numbers()  # the shape
+        is_unit = elements.text() == TIME_UNIT
+        return list(entries_in(variable.loaded(TIME_UNIT, data), "", TIME_UNIT)) if is_unit else [], length
     name, shape, class_name = scipy.io.whosmat(io.BytesIO(variable.header + head[: 8 + size]))[0]
     if name.startswith("__"):  # the store of MATLAB's objects
         return [], None
@@ -276,6 +282,8 @@ def hdf5_entries(group: Any, scope: str) -> Listing:
         if class_name == "struct":
             if isinstance(node, h5py.Group) and path.count(".") < DEEPEST:
                 yield from hdf5_entries(node, path)
+        elif class_name == "char" and name == TIME_UNIT and not node.attrs.get("MATLAB_empty"):
+            yield from entries_in("".join(map(chr, _hdf5_dense(node).ravel())), scope, name)
         elif class_name not in NUMERIC_CLASSES:
             if class_name not in ("char", "cell", "string", "function_handle"):
                 yield object_at(path.partition(".")[0], path, class_name)

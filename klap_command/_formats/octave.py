@@ -1,8 +1,9 @@
 """Octave's text format, which its save writes by default."""
 
+import io
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -11,11 +12,11 @@ import scipy.sparse
 
 from klap_core.adapters import require_bytes
 
-from .entries import Listing, entries_in
-from .text import decoded
+from .entries import TIME_UNIT, Listing, entries_in
+from .text import encoding_of, plain
 
 KEYWORD = re.compile(r"\s*[#%]\s*(\w+):\s*(.*?)\s*$")
-DENSE = re.compile(rb"(?i)(global )?(float )?(complex )?matrix")
+DENSE = re.compile(r"(?i)(global )?(float )?(complex )?matrix")
 # No value is nested deeper than this, unless the file is made to exhaust the stack.
 DEEPEST = 100
 
@@ -26,7 +27,10 @@ def is_octave_text(start: str) -> bool:
 
 def octave_entries(file: BinaryIO, max_order: int) -> Listing:
     """List the variables in the file. Of two with one name the last counts, as in Octave."""
-    parser = _Parser(decoded(b"".join(_without_huge_matrices(file, max(max_order, 1) ** 2))))
+    encoding = encoding_of(file.read(8))
+    file.seek(0)
+    with io.TextIOWrapper(file, encoding, "replace", newline="\n") as lines:
+        parser = _Parser(plain("".join(_without_huge_matrices(lines, max(max_order, 1) ** 2))))
     variables = {}
     while parser.at_variable():
         name, value = parser.variable(0)
@@ -35,20 +39,22 @@ def octave_entries(file: BinaryIO, max_order: int) -> Listing:
         yield from entries_in(value, "", name)
 
 
-def _without_huge_matrices(file: BinaryIO, most: int) -> Iterator[bytes]:
-    """The file's lines, with a mark in place of the numbers of each dense matrix that has more than these."""
-    header: dict[bytes, bytes] = {}
-    is_skipping = False
-    for line in file:
-        if keyword := re.match(rb"\s*[#%]\s*(\w+):\s*(.*?)\s*$", line[:200]):
-            header[keyword[1].lower()] = keyword[2]
-            is_skipping = False
+def _without_huge_matrices(lines: Iterable[str], most: int) -> Iterator[str]:
+    """The lines, with a mark in place of the numbers of each dense matrix that has more than these."""
+    header: dict[str, str] = {}
+    last, is_skipping = "", False
+    for line in lines:
+        shape = line.split() if last == "ndims" else []
+        last = ""
+        if keyword := KEYWORD.match(line[:200]):
+            last, is_skipping = keyword[1].lower(), False
+            header[last] = keyword[2]
+            shape = [header.get("rows", "0"), keyword[2]] if last == "columns" else []
         if not is_skipping:
             yield line
-        if keyword and keyword[1].lower() == b"columns" and DENSE.fullmatch(header.get(b"type", b"")):
-            is_skipping = int(header.get(b"rows", 0)) * int(keyword[2]) > most
-            if is_skipping:
-                yield b"# skipped: 1\n\n\n"
+        if shape and DENSE.fullmatch(header.get("type", "")) and math.prod(map(int, shape)) > most:
+            is_skipping = True
+            yield "# skipped: 1\n\n\n"
 
 
 class _Parser:
@@ -98,8 +104,10 @@ class _Parser:
             shape = self._shape()
             return name, _objects([self.variable(depth + 1)[1] for _ in range(math.prod(shape))], shape)
         if kind.endswith("string"):
+            first = self.next
             self._skip_string()
-            return name, None
+            words = [line for line in self.lines[first : self.next] if line.strip().isalpha()]
+            return name, words[0] if name == TIME_UNIT and words else None
         if re.fullmatch(r"(\w+ )*(matrix|scalar|bool)|null_matrix|(double_)?range", kind):
             return name, self._array(kind)
         self._skip_other(depth)
@@ -161,9 +169,7 @@ class _Parser:
             return scipy.sparse.coo_array((values, tuple(self._indices(table[:, :2].T))), shape)
         by_columns = self._keyword()[0] == "ndims"
         shape = self._shape()
-        if (
-            self._keyword()[0] == "skipped"
-        ):  # its shape alone will have it refused, if it is part of the model
+        if self._keyword()[0] == "skipped":  # its shape will have it refused, if it is part of the model
             self.next += 1
             return np.broadcast_to(np.nan, shape)
         if "diagonal" in kind:

@@ -35,7 +35,12 @@ def read_bytes(path: Path, most: int | None = None) -> bytes:
 
 
 def decoded(data: bytes) -> str:
-    """The text of these bytes, with plain line ends.
+    """The text of these bytes, with plain line ends."""
+    return plain(data.decode(encoding_of(data), "replace"))
+
+
+def encoding_of(data: bytes) -> str:
+    """The encoding of a text that starts with these bytes.
 
     Numbers and keywords are ASCII, so a code page that is guessed wrongly changes only comments.
     """
@@ -50,5 +55,10 @@ def decoded(data: bytes) -> str:
             "000x000x": "utf-32-be",
         }
         encoding = wide.get(zeros, "utf-8")
-    text = data.decode(encoding, "replace").lstrip("\ufeff").rstrip("\x1a\0")
+    return encoding
+
+
+def plain(text: str) -> str:
+    """The text with plain line ends, and without the marks of its start and end."""
+    text = text.lstrip("\ufeff").rstrip("\x1a\0")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")

@@ -42,8 +42,8 @@ def read_network(path: Path) -> tuple[Any, list[str]]:
         raise FileError(
             "It is a Touchstone file with no [Version], so its name must give the ports, as in .s2p."
         )
-    text, normalised = _with_plain_options(_without_extras(_with_decimal_points(text)), is_first_version)
-    _require_references(text)
+    text, normalised = _with_plain_options(_with_decimal_points(_without_extras(text)), is_first_version)
+    _require_references(text, int(named["ports"]) if is_first_version and named else None)
     if is_first_version and named and int(named["ports"]) == 2:
         text = _without_noise(text)
     stream = io.StringIO(text)
@@ -78,7 +78,7 @@ def read_network(path: Path) -> tuple[Any, list[str]]:
 def _refer(network: Any) -> None:
     """Refer S to the usual impedance. A field solver's waves are also defined below a port's cut-off."""
     z0 = network.z0
-    is_usable = z0 != 0 if network.s_def == "traveling" else z0.real > 0
+    is_usable = (z0 != 0) & (z0.real >= 0) if network.s_def == "traveling" else z0.real > 0
     if not is_usable.all():
         k, port = np.argwhere(~is_usable)[0]
         raise FileError(
@@ -103,13 +103,20 @@ def _with_decimal_points(text: str) -> str:
     return re.sub(r"(?im)^(?![ \t]*\[mixed).*", lambda line: re.sub(r"(?<=\d),(?=\d)", ".", line[0]), text)
 
 
-def _require_references(text: str) -> None:
-    """scikit-rf would make up for a missing one with the next number in the file."""
-    ports = re.search(r"(?im)^\[number of ports\]\s*(\d+)", text)
-    given = re.search(r"(?im)^\[reference\]([^\[#]*)", text)
-    if ports and given and (count := len(given[1].split())) < int(ports[1]):
+def _require_references(text: str, ports: int | None) -> None:
+    """scikit-rf would make up for a missing one with the next number in the file.
+
+    `ports` is given for the first version, whose option line has one reference, or one for each port.
+    """
+    if ports is None:
+        declared = re.search(r"(?im)^\[number of ports\]\s*(\d+)", text)
+        given = re.search(r"(?im)^\[reference\]([^\[#]*)", text)
+        ports, least, where = int(declared[1]) if declared else 0, 0, "[Reference]"
+    else:
+        given, least, where = re.search(r"(?m)^#.* r (.*)", text), 2, "option line"
+    if given and least <= (count := len(given[1].split())) < ports:
         raise FileError(
-            f"The Touchstone file's [Reference] gives {count} of its {ports[1]} ports an impedance. "
+            f"The Touchstone file's {where} gives {count} of its {ports} ports an impedance. "
             "Add one for each port."
         )
 
@@ -201,7 +208,9 @@ def _with_plain_options(text: str, is_first_version: bool) -> tuple[str, str]:
 def _require_whole(network: Any, text: str) -> None:
     """Refuse a Network that scikit-rf has read without complaint from a damaged or misnamed text."""
     declared = re.search(r"(?im)^[ \t]*\[number of frequencies\]\s*(\d+)", text)
-    if not len(network.f) or (declared and int(declared[1]) != len(network.f)):
+    if not len(network.f):
+        raise FileError("The Touchstone file has no samples. It may be cut short.")
+    if declared and int(declared[1]) != len(network.f):
         raise FileError(f"The Touchstone file is cut short: it ends after sample {len(network.f)}.")
     # A sample starts with its frequency, and goes on in pairs.
     counts = [len(line.split()) for line in text.split("\n") if line[:1] not in ("", "!", "#", "[")]

@@ -23,8 +23,8 @@ IGNORE = "Leave out the one that does not belong with --ignore NAME."
 SYMMETRY_TOL = 1e-8
 # Multiplying out conjugate roots leaves an imaginary part of at most this many rounding units.
 REAL_UNITS = 1e4
-# A struct whose name has SER as a word of its own, as in SER, SER2, fitSER or SER_passive, and not LASER.
-SER = re.compile(r"((?<![A-Z])SER(?![A-Z])\w*|\bser)$")
+# A struct whose name has SER as a word of its own, as in SER2, fitSER, SER_passive or YSER, and not LASER.
+SER = re.compile(r"((?<![A-Z])([YZS]SER|SER[YZS]?)(?![A-Z])\w*|\bser)$")
 
 
 @dataclass(frozen=True)

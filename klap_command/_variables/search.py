@@ -20,7 +20,7 @@ from klap_core import ModelError, PoleResidue, PortHamiltonian
 from klap_core.adapters import Improper, same_transfer_function
 
 from .._formats.contents import contents
-from .._formats.entries import Entry, FileError, Unreadable, joined
+from .._formats.entries import TIME_UNIT, Entry, FileError, Unreadable, joined
 from .conventions import (
     SYMMETRY_TOL,
     Reading,
@@ -183,17 +183,20 @@ def read_model(
         first = min((each.standing for each in found.values()), default=None)
         if unread and first in (None, Standing.UNLIKELY):
             raise FileError(unread[0].why)
-        for item in unread:
-            if item.model and item.model not in ignored and variable in (None, item.model):
+        # Loose matrices may be a step on the way to the object. Another object is a model of its own.
+        others = [item for item in unread if item.model and item.model not in ignored]
+        has_object = any(each.scope.owner for each in found.values())
+        for item in others:
+            if variable == item.model or (variable is None and not has_object):
                 raise FileError(f"{item.why}. To read the rest of the file, pass --ignore {item.model}.")
         if variable is None:
             beside = [name for name, each in found.items() if first != each.standing == Standing.SIDE]
             found = {name: each for name, each in found.items() if each.standing == first}
             if stored := file.one_for_all(list(found.values())):
-                if not beside:
-                    return stored
-                also = f"The file also holds {listed_names(beside)}, which --variable would choose."
-                return replace(stored, notices=[*stored.notices, also])
+                also = [f"{item.why}." for item in others]
+                if beside:
+                    also.append(f"The file also holds {listed_names(beside)}, which --variable would choose.")
+                return replace(stored, notices=[*stored.notices, *also])
     if found:
         holds = f"no model named {variable}, only" if variable else f"{len(found)} models:"
         raise FileError(
@@ -234,7 +237,7 @@ class _File:
                 "Pass --dt 0 if that is only a time step."
             )
         scope = candidate.scope
-        if unit := next((entry for entry in levels[0] if entry.name == "TimeUnit"), None):
+        if unit := _nearest(levels[:1], TIME_UNIT):
             reading, dt = _in_seconds(reading, dt, loaded(unit).item(), self.dt is not None)
         place = (
             f" of the {scope.owner + ' object' if scope.owner else 'struct'} {scope.path}"
@@ -243,10 +246,10 @@ class _File:
         )
         time = "continuous time" if not dt else "discrete time" + ("" if dt is True else f" with dt = {dt:g}")
         kind = None
-        if (marker := scope.named.get("scattering")) and size(marker) == 1:
+        if (marker := _nearest(levels, "scattering")) and size(marker) == 1:
             kind = "immittance" if is_zero(marker) else "scattering"
         what = f"{reading.what}{place}, in {time} ({self.format_name} file)"
-        z0 = dense(loaded(scope.named["z0"])) if "z0" in scope.named else None
+        z0 = dense(loaded(entry)) if (entry := _nearest(levels, "z0")) else None
         return StoredModel(reading.matrices, dt, time_name, reading.notices + notices, what, kind, z0)
 
     def one_for_all(self, found: list[Candidate]) -> StoredModel | None:
@@ -308,6 +311,10 @@ class _File:
             "so the model is taken as discrete; --dt 0 overrides that."
         )
         return True if value == -1 else value, name, [notice]
+
+
+def _nearest(levels: list[list[Entry]], name: str) -> Entry | None:
+    return next((entry for level in levels for entry in level if entry.name == name), None)
 
 
 def _in_seconds(reading: Reading, dt: float, unit: float, is_dt_given: bool) -> tuple[Reading, float]:

@@ -5,6 +5,7 @@ import json
 import sys
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 import scipy.io
@@ -46,10 +47,16 @@ def test_too_few_references(klap):
     assert network("a.ts", HEAD + "[Reference] 50\n75\n" + DATA).z0.tolist() == [[50, 75]]
 
 
+def test_too_few_references_on_the_option_line(klap):
+    Path("a.s3p").write_text("# GHz S RI R 50 75\n1" + " 0.1 0" * 9 + "\n")
+    refused(klap("check a.s3p"), "2 of its 3 ports")
+
+
 def test_decimal_commas_and_words_after_the_end():
     read = network("a.s1p", "! 23,5 deg.\n# GHz S RI R 50,5\n1,5 0,5 -0,1\n2 4,0e-1 0\n")
     assert_allclose([*read.f, *read.s.ravel(), read.z0[0, 0]], [1.5e9, 2e9, 0.5 - 0.1j, 0.4, 50.5])
     assert network("a.ts", HEAD + DATA + "Measured on bench 2\n1 2 3\n").s.shape == (1, 2, 2)
+    assert network("a.ts", HEAD + DATA.replace(".", ",") + "12.03.2024 bench 2\n").s[0, 0, 0] == 0.1
 
 
 def test_a_port_below_its_cut_off(klap):
@@ -81,12 +88,32 @@ def test_the_impedances_are_passed_on(klap):
         assert scipy.io.loadmat("b.mat")["z0"].tolist() == [[50, 50]]
 
 
+def test_so_are_those_beside_a_struct_and_no_other_z0(klap):
+    scipy.io.savemat("a.mat", {"sys": MODEL, "scattering": 1, "z0": 75})
+    assert klap("passivate a.mat -o b.mat")[0] == 0
+    assert [scipy.io.loadmat("b.mat")[name].item() for name in ("z0", "scattering")] == [75, 1]
+    scipy.io.savemat("a.mat", MODEL | {"scattering": 1, "z0": np.ones(7)})
+    assert klap("passivate a.mat -o c.mat")[0] == 0
+    assert "z0" not in scipy.io.loadmat("c.mat")
+
+
 def test_an_object_that_cannot_be_read_is_not_passed_over(klap):
     unread = scipy.io.matlab.MatlabObject(np.zeros((1, 1), [("x", object)]), "sparss")
     unread[0, 0]["x"] = np.ones(1)
     scipy.io.savemat("a.mat", MODEL | {"sys": unread})
     refused(klap("check a.mat"), "sparss", "--ignore sys")
     assert klap("check a.mat --ignore sys")[0] == klap("check a.mat --variable A")[0] == 1
+
+
+def test_beside_an_object_that_is_read_it_gets_a_note(klap):
+    def instance(name, fields):
+        return scipy.io.matlab.MatlabObject(
+            np.array([[(*fields.values(),)]], [(k, object) for k in fields]), name
+        )
+
+    scipy.io.savemat("a.mat", {"G": instance("ss", MODEL), "K": instance("pid", {"Kp": np.ones(1)})})
+    code, _, notes = klap("check a.mat")
+    assert (code, "K is a MATLAB pid" in notes) == (1, True)
 
 
 def test_nor_is_one_that_needs_mat_io(klap, monkeypatch):
@@ -99,15 +126,33 @@ def test_nor_is_one_that_needs_mat_io(klap, monkeypatch):
 
 
 def test_a_unit_of_time():
-    scipy.io.savemat("a.mat", {"sys": MODEL | {"TimeUnit": "milliseconds"}})
-    assert_reads("a.mat", transfer_of(1000 * A, 1000 * B, C, D))
+    for variables in ({"sys": MODEL | {"TimeUnit": "milliseconds"}}, MODEL | {"TimeUnit": "milliseconds"}):
+        scipy.io.savemat("a.mat", variables)
+        assert_reads("a.mat", transfer_of(1000 * A, 1000 * B, C, D))
+    text = "".join(f"# name: {k}\n# type: scalar\n{v}\n\n\n" for k, v in zip("ABC", (-1, 1, 1), strict=True))
+    unit = "# name: TimeUnit\n# type: sq_string\n# elements: 1\n# length: 12\nmilliseconds\n\n\n"
+    Path("o.mat").write_text(text + unit)
+    with h5py.File("h.mat", "w", userblock_size=512) as file:
+        file.update(A=[[-1.0]], B=[[1.0]], C=[[1.0]], TimeUnit=np.array([[*b"milliseconds"]], "u2").T)
+        file["TimeUnit"].attrs["MATLAB_class"] = "char"
+    with Path("h.mat").open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
+    for name in ("o.mat", "h.mat"):
+        assert_reads(name, transfer_of(*np.array([[[-1000.0]], [[1000]], [[1]]])))
     scipy.io.savemat("a.mat", {"sys": MODEL | {"TimeUnit": "minutes", "Ts": 0.5}})
     assert_reads("a.mat", transfer_of(A, B, C, D), dt=30)
 
 
 @pytest.mark.parametrize(
     ("name", "is_fit"),
-    [("LASER", False), ("RLC_SERIES", False), ("SER2", True), ("fitSER", True), ("ser", True)],
+    [
+        ("LASER", False),
+        ("RLC_SERIES", False),
+        ("SER2", True),
+        ("fitSER", True),
+        ("ser", True),
+        ("YSER", True),
+    ],
 )
 def test_the_name_of_a_vector_fit(name, is_fit):
     I = np.eye(2)
@@ -141,6 +186,8 @@ def test_matrix_market_against_its_header():
     with pytest.raises(entries.FileError, match="a row or a column"):
         market("array real general\n2 2\n-3 1\n2 -4\n")
     assert market("array real general\n2 2\n-3 1\n1 -4\n").tolist() == [[-3, 1], [1, -4]]
+    assert market("array real general\n2 2\n-3 1 2\n-4\n").tolist() == [[-3, 2], [1, -4]]
+    assert market("array real symmetric\n2 2\n-3\n1\n1\n-4\n").tolist() == [[-3, 1], [1, -4]]
 
 
 def test_a_compressed_set_as_pymor_writes_it():
@@ -153,8 +200,11 @@ def test_sizes_are_refused_before_the_numbers_are_parsed(klap):
         Path(f"m.{name}").write_text(f"%%MatrixMarket matrix array real general\n6000 {columns}\nx\n")
     refused(klap("check m.A"), "6000 states")
     matrix = "# name: {}\n# type: matrix\n# rows: 6000\n# columns: {}\n{}\n\n\n"
-    Path("o.mat").write_text(matrix.format("A", 6000, "x") + matrix.format("B", 1, "1\n" * 6000))
-    refused(klap("check o.mat"), "6000 states")
+    text = matrix.format("A", 6000, "x") + matrix.format("B", 1, "1\n" * 6000)
+    for each in (text, text.replace("rows: 6000\n# columns:", "ndims: 2\n6000")):
+        for encoding in ("utf-8", "utf-16"):
+            Path("o.mat").write_text(each, encoding)
+            refused(klap("check o.mat"), "6000 states")
 
 
 def test_a_plot_that_fails_loses_nothing(klap, monkeypatch):
