@@ -118,7 +118,10 @@ class ReductionSearch:
         while not self._may_end(enough) and (start := next(starts, None)) is not None:
             # On the axis an unstable start has a finite error too, which tells it from the others.
             error = self.target.error(start.system)
-            if not np.isclose(error, tried, rtol=self.tol, atol=0).any() and not self._is_hopeless(error):
+            # The caller's start rules out none, or it could make the result worse.
+            best = min((each.error for each in self.candidates[len(own) :]), default=np.inf)
+            is_hopeless = np.isfinite(best) and not error < HOPELESS * best
+            if not is_hopeless and not np.isclose(error, tried, rtol=self.tol, atol=0).any():
                 tried.append(error)
                 with suppress(ModelError, PassivationError):
                     self._start_from(start)
@@ -137,9 +140,6 @@ class ReductionSearch:
     def _may_end(self, enough: float) -> bool:
         is_spent = bool(self.monitor.interrupted) or self.work * self.tol > MOST_WORK
         return bool(self.candidates) and (is_spent or self.best.error < enough)
-
-    def _is_hopeless(self, error: float) -> bool:
-        return bool(self.candidates) and not error < HOPELESS * self.best.error
 
     def made_passive(self, model: Reduced, monitor: Monitor, margin: float = 0.0) -> tuple[Reduced, Array]:
         """The nearest passive model that has what is kept, and its minimal storage function."""

@@ -27,6 +27,8 @@ import klap_control
 import klap_pymor
 from klap_core import Band, ModelError, PassivationWarning, Samples, check_passivity, reduce_passive
 from klap_core._linalg import bilinear
+from klap_core._reduction import search
+from klap_core._reduction.search import ReductionSearch
 
 OMEGA = np.geomspace(1e6, 1e10, 60)
 
@@ -182,6 +184,16 @@ def test_the_least_order_for_an_error(share):
     assert (
         result.relative_error <= share < reduce_passive(*ladder(40), order=len(result.A) - 1).relative_error
     )
+
+
+def test_a_given_start_rules_out_no_other(monkeypatch):
+    """However good it is, the first of the search's own starts is tried too."""
+    model, tried, start_from = ladder(20), [], ReductionSearch._start_from
+    best = reduce_passive(*model, order=3)
+    monkeypatch.setattr(search, "HOPELESS", 1e-9)
+    monkeypatch.setattr(ReductionSearch, "_start_from", lambda *given: tried.append(start_from(*given)))
+    reduce_passive(*model, start=(best.A, best.B, best.C, best.D))
+    assert len(tried) == 2
 
 
 def test_an_error_that_passivity_forbids():
