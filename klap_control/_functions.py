@@ -89,7 +89,10 @@ def fit_passive(frd: Any, *, full_output: bool = False, **options: Unpack[FitOpt
     if not isinstance(frd, control.FrequencyResponseData):
         raise TypeError(f"Expected FrequencyResponseData, not {type(frd).__name__}.")
     if frd.isdtime(strict=True):
-        raise ModelError("The data are of a system in discrete time, but the fit is in continuous time.")
+        raise ModelError(
+            "The data are of a system in discrete time, but the fit is in continuous time. "
+            "Fit them at the frequencies (2/dt) tan(omega dt/2), and discretise that by Tustin's method."
+        )
     fitted, result = fit_as(samples(frd), partial(fitted_like, frd), matrices, is_proper=True, **options)
     return (fitted, result) if full_output else fitted
 

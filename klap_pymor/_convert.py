@@ -73,7 +73,8 @@ def parsed(model: Any, mu: Any) -> Mu:
         model.parameters.assert_compatible(mu)
     except (AssertionError, AttributeError, ValueError) as error:
         raise ModelError(
-            f"The model has the parameters {model.parameters}: pass values for them as mu. {error}"
+            f"The model has the parameters {model.parameters}: pass values for them as mu. A reductor takes "
+            f"mu when it is made, and not in reduce. ({error})"
         ) from None
     return mu
 

@@ -7,7 +7,8 @@ import numpy as np
 from .._enforcement.result import result_of
 from .._enforcement.search import Solution
 from .._enforcement.task import Method
-from .._linalg.arrays import frobenius
+from .._linalg.arrays import Array, frobenius, nonzero
+from .._linalg.tolerances import HALF_DIGITS
 from .._models.pole_residue import PoleResidue
 from .._passivity.kinds import IMMITTANCE
 from .._results.findings import least_misfit
@@ -20,10 +21,12 @@ from .problem import FitProblem
 # Without a target a fit is good at this relative error. One of S is at this RMS error too.
 GOOD = 1e-2
 GOOD_RMS = 1e-3
-# Data are those of an amplifier if they would have to lose this share of a sample to be passive.
+# Data are those of an amplifier if they would have to lose this share of a usual sample to be passive.
 AMPLIFYING = 0.2
 # One cause is named if it accounts for this share of the error.
 MAIN_SHARE = 0.5
+# An entry is named if its relative error is this many times that of the whole.
+HIDDEN = 10
 DC_SENTENCES = {
     "sample": "The DC value is the passive one nearest to the sample at 0 Hz",
     "given": "The DC value is the one that was given",
@@ -78,13 +81,15 @@ def fit_result(
         f"The RMS error for each entry is {rms:.3g}, and the worst error is {errors.max():.3g}, "
         f"in {kind.entry_name(i, j)} {unit.at(problem.omega[k])}.",
         *warnings,
+        *_small_entry(problem, errors),
+        f"The fit is to {len(problem.omega)} samples from {unit.between(*problem.omega[[0, -1]])}.",
         f"The model has {counted(poles, 'pole')}, "
         f"and is {'reciprocal and ' if fit.reciprocal else ''}verified passive.",
         DC_SENTENCES[problem.dc_source] + (", or the nearest with the margin." if has_margin else "."),
     ]
     if solution.lower_bound and plain.converged:
         sentences.append(
-            f"It is proven within {100 * method.tol:g}% of the best such fit with these poles"
+            f"The error is proven within {100 * method.tol:g}% of the best such fit with these poles"
             + ("" if problem.dc_source == "free" else " and this DC value")
             + (", among those whose terms cancel no more than its own." if plain.floored else ".")
         )
@@ -107,19 +112,35 @@ def fit_result(
     return result, warnings
 
 
+def _small_entry(problem: FitProblem, errors: Array) -> list[str]:
+    """A remark if the total error hides that one entry is far off for its size."""
+    off, own = (np.linalg.norm(M, axis=0) for M in (errors, problem.values))
+    shares = np.divide(off, own, out=np.zeros_like(own), where=own > HALF_DIGITS * own.max())
+    i, j = map(int, np.unravel_index(shares.argmax(), shares.shape))
+    is_hidden = shares[i, j] > max(GOOD, HIDDEN * frobenius(off) / nonzero(frobenius(own)))
+    if not is_hidden or problem.norm.entries is not None:
+        return []
+    return [
+        f"The small entry {problem.data.kind.entry_name(i, j)} is off by {shares[i, j]:.0%} of its own size. "
+        'If it matters, pass entry_weights="relative".'
+    ]
+
+
 def _activity(problem: FitProblem, error: float, unit: Unit) -> str:
     """The cause, if the data themselves are so active that they account for this error; else nothing."""
     excess = least_misfit(problem.values, problem.data.kind)
     if frobenius(problem.norm.outline.weighted(excess)) < MAIN_SHARE * error:
         return ""
     lost, own = (np.linalg.norm(M, 2, axis=(1, 2)) for M in (excess, problem.values))
-    k = int(np.argmax(lost / np.where(own > 0, own, np.inf)))
+    # Near a zero of Y or Z, any small offset would be a large share of the sample itself.
+    shares = lost / np.maximum(own, nonzero(np.median(own)))
+    k = int(np.argmax(shares))
     where = unit.at(problem.omega[k])
     if problem.data.is_immittance:
         what = f"G + G* has the eigenvalue {-2 * lost[k]:.3g} {where}"
     else:
         what = f"their gain is {20 * np.log10(own[k]):.3g} dB {where}"
-    if lost[k] > AMPLIFYING * own[k]:
+    if shares[k] > AMPLIFYING:
         return f"The data are those of an amplifier: {what}. No passive model can match them."
     return f"The data are slightly active: {what}. Check the calibration or the de-embedding."
 

@@ -122,7 +122,10 @@ class Filter(FrequencyWeight):
             )
         poles = np.linalg.eigvals(self.A)
         if (np.abs(poles) >= 1 if dt else poles.real >= 0).any():
-            raise ModelError("The filter must be asymptotically stable, in the model's own time base.")
+            raise ModelError(
+                "The filter must be asymptotically stable. It is read in the model's own time base, so "
+                "discretise it for a model in discrete time."
+            )
         time = TimeBase(dt)
         plain = over_band(resolution.with_poles(time.warped(poles), len(poles) > 0))
         omega = plain.omega

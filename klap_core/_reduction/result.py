@@ -146,7 +146,9 @@ def _account(search: ReductionSearch, full: FullModel, error: float, spare: int,
     for each in full.repairs:
         account.say(each.note, each.warns)
     if full.target.carried:
-        account.say("The lossless terms that this norm cannot measure are those of the full model.")
+        account.say(
+            "The full model's lossless terms, such as a term in s or an integrator, are kept as they are."
+        )
     is_true = full.uncertainty <= max(TRUE_SHARE * error, HALF_DIGITS * full.target.size)
     if spare:
         cause = "They would not lower the error" if is_true else "The full model is not known well enough"

@@ -147,7 +147,7 @@ def findings_in_data(
     where = float(omega[slack.argmin()])
     reason = (
         f"{in_words(kind, worst, where, bands, unit)} This is for the {counted(len(omega), 'sample')} alone, "
-        f"and passivity is violated at {np.count_nonzero(is_active) or 'none'}."
+        f"and passivity is violated at {np.count_nonzero(is_active) or 'none'} of them."
     )
     drawn = (omega > 0) | ~omega.any()
     curve = np.stack([omega[drawn], slack[drawn]])

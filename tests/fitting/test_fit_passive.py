@@ -1,6 +1,7 @@
 """From samples to a passive model: what an engineer reads from it, and what is said when it is poor."""
 
 import pickle
+import re
 
 import control
 import matplotlib.pyplot as plt
@@ -168,6 +169,15 @@ def test_weights_and_a_margin():
         result = fitted(data, target_error=5e-3, **options)
         assert result.target_met
     assert slack(result.fit.at(EVERYWHERE), "scattering").min() > 0.999e-3
+
+
+def test_a_small_entry_that_is_far_off_is_named():
+    s = 1j * F / F[-1]
+    data = np.zeros((len(F), 2, 2), complex)
+    data[:, 0, 0] = data[:, 1, 1] = 0.5 / (1 + 3 * s)
+    data[:, 0, 1] = data[:, 1, 0] = 1e-4 * np.exp(-20 * s)
+    assert re.search("small entry S(12|21) .*relative", fitted(data, order=2).message)
+    assert "small entry" not in fitted(tee(F)).message
 
 
 @pytest.mark.parametrize(
