@@ -15,7 +15,7 @@ from .._errors import ModelError, PassivationError
 from .._linalg import bilinear
 from .._linalg.arrays import Array, nonzero
 from .._linalg.matrix_equations import input_normal
-from .._linalg.tolerances import DEFAULT_TOL
+from .._linalg.tolerances import DEFAULT_TOL, TRANSFORMED_TOL
 from .._models.model import validated
 from .._norms.norm import Norm
 from .._norms.protocol import FrequencyWeight
@@ -40,6 +40,8 @@ MOST_STEPS = 200
 MOST_WORK = 1.5e8
 # A descent has ended when this many steps together gain less than a share tol.
 PATIENCE = 8
+# One that is behind its start also ends if it would need this many such stretches to reach it.
+CATCHING_UP = 3
 
 
 @dataclass
@@ -192,10 +194,15 @@ class ReductionSearch:
                 candidate.error = point.error
             errors.append(point.error)
             self.monitor.record("descent", point.error)
-            if len(errors) > PATIENCE and errors[-PATIENCE - 1] < (1 + self.tol) * point.error:
+            # The parameters of a very accurate start are further off than itself, and may never catch up.
+            least_gain = max(1 + self.tol, (point.error / nonzero(candidate.error)) ** (1 / CATCHING_UP))
+            if len(errors) > PATIENCE and errors[-PATIENCE - 1] < least_gain * point.error:
                 break
             yield
-        candidate.converged = True
+        candidate.is_stuck = (
+            errors[-1] > (1 + self.tol) * candidate.error + TRANSFORMED_TOL * self.target.size
+        )
+        candidate.converged = not candidate.is_stuck
 
 
 def _keeping(model: Reduced, kept: Kept) -> Reduced:

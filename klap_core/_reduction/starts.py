@@ -17,6 +17,8 @@ from .target import Reduced, Target
 # IRKA ends when no shift moves by more than this share, or after this many steps.
 IRKA_TOL = 1e-3
 IRKA_STEPS = 30
+# At a low order its steps are cheap, so it may go on until it has solved for this many shifts.
+IRKA_SHIFTS = 200
 # It is also run from this many seeded choices among the poles of a model of twice the order.
 RANDOM_STARTS = 6
 # And from the strongest poles of a model of this many times the order.
@@ -171,7 +173,7 @@ def irka(system: System, shifts: Array, b: Array, c: Array) -> Reduced | None:
     dynamics = system.dynamics
     model = None
     with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-        for _ in range(IRKA_STEPS):
+        for _ in range(max(IRKA_STEPS, IRKA_SHIFTS // len(shifts))):
             V = _real_basis(dynamics.solve(shifts, dynamics.B @ b.T), shifts)
             W = _real_basis(dynamics.solve(shifts, system.C.T @ c.T, transposed=True), shifts)
             projected = _projected(system, np.linalg.solve(W.T @ V, W.T), V)
