@@ -27,17 +27,7 @@ NUMERIC_CLASSES = {
 # The objects that are models. A descriptor model is an ss too.
 MODEL_CLASSES = ("ss", "tf", "zpk")
 UNREAD_MODEL_CLASSES = (
-    *(
-        "sparss",
-        "mechss",
-        "frd",
-        "genss",
-        "genfrd",
-        "uss",
-        "ufrd",
-        "lpvss",
-        "ltvss",
-    ),
+    *("sparss", "mechss", "frd", "genss", "genfrd", "uss", "ufrd", "lpvss", "ltvss"),
     *("pid", "pid2", "pidstd", "pidstd2"),
     *("idss", "idtf", "idpoly", "idproc", "idfrd", "idgrey", "rational", "rfmodel.rational"),
 )

@@ -57,9 +57,8 @@ class Data:
     @cached_property
     def activity(self) -> float:
         """The relative error that any passive model has, since the samples themselves are active."""
-        return (
-            frobenius(self.weights[:, None] * (self.values - self.nearest_passive(self.values))) / self.size
-        )
+        excess = self.values - self.nearest_passive(self.values)
+        return frobenius(self.weights[:, None] * excess) / self.size
 
     @cached_property
     def weighted(self) -> Array:

@@ -56,9 +56,7 @@ class PeakSearch(ReductionSearch):
         self.inner = ReductionSearch(self._weighted(), requirements, kept, tol, monitor.inner())
 
     def retarget(self, target: Target) -> None:
-        self.target = target
-        best = [self.best] if self.candidates else []
-        self.candidates = [Candidate(each.model, each.X, target.error(each.model.system)) for each in best]
+        self._measure_against(target)
         self.nodes = target.norm.quadrature(target.reference, points=ROUGH_POINTS)
         m = target.norm.ports
         self.logs = np.zeros((len(self.nodes.omega), m, m), complex)  # of the weights' squares

@@ -74,11 +74,9 @@ class Reduction:
         estimate = cache(full.starts.truncation_error)
         searches: dict[int, ReductionSearch] = {}
         least = 0 if full.lossless_order else 1
-        low, high, gain = (
-            least - 1,
-            max(full.starts.weighted.rank, least),
-            1.0,
-        )  # low fails, and high is to do
+        # The order `low` fails, and `high` is to do.
+        low, high = least - 1, max(full.starts.weighted.rank, least)
+        gain = 1.0
         while high not in searches or high - low > 1:
             order = next((r for r in range(low + 1, high) if gain * estimate(r) <= enough), high)
             order -= order in searches

@@ -107,6 +107,9 @@ class ReductionSearch:
         if self.kept.dc is not None:
             weight = _WithDc(self.norm, DC_WEIGHT * target.size / nonzero(target.peak), self.kept.dc)
             target = replace(target, norm=replace(self.norm, weight=weight))
+        self._measure_against(target)
+
+    def _measure_against(self, target: Target) -> None:
         self.target = target
         best = [self.best] if self.candidates else []
         self.candidates = [Candidate(each.model, each.X, target.error(each.model.system)) for each in best]

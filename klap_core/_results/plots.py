@@ -61,7 +61,7 @@ def plot_passivation(
     unit: Unit,
     ax: Axes | Sequence[Axes] | None,
 ) -> tuple[Axes, ...]:
-    axes = _three_panels(ax)
+    axes = _panels(ax)
     with one_thread():
         old, found = _checked(before, kind, unit)
         new, found_after = _checked(after, kind, unit)
@@ -82,7 +82,7 @@ def plot_reduction(
     unit: Unit,
     ax: Axes | Sequence[Axes] | None,
 ) -> tuple[Axes, ...]:
-    axes = _three_panels(ax)
+    axes = _panels(ax)
     omega, full, reduced, size, error = curves
     _slack_axes(axes[0], curves[:2], np.zeros((0, 2)), kind, unit)
     axes[0].plot(omega / unit.radians, _shown(full, kind), color=BEFORE, linewidth=2.5, label="full")
@@ -117,7 +117,7 @@ def plot_fit(
     diagonal = np.diag(np.diag(sizes))
     largest_ones = (np.unravel_index(M.argmax(), M.shape) for M in (sizes - diagonal, diagonal))
     entries = list(dict.fromkeys([worst, *((int(i), int(j)) for i, j in largest_ones)]))
-    axes = _three_panels(ax, len(entries))
+    axes = _panels(ax, len(entries))
     order = np.argsort(omega)
     omega, values = omega[order], values[order]
     positive = omega[omega > 0]
@@ -144,7 +144,7 @@ def plot_fit(
     return axes
 
 
-def _three_panels(ax: Axes | Sequence[Axes] | None, count: int = 3) -> tuple[Axes, ...]:
+def _panels(ax: Axes | Sequence[Axes] | None, count: int = 3) -> tuple[Axes, ...]:
     if ax is None:
         ax = plt.subplots(1, count, figsize=(14 * count / 3, 4), layout="constrained")[1]
     axes = tuple(np.ravel(np.asarray(ax, object)))
