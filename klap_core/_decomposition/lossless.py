@@ -74,6 +74,12 @@ class Term(ABC):
     def oscillates(self) -> bool:
         return not self.at_infinity and abs(self.pole.imag) > self.radius
 
+    @property
+    def grows(self) -> bool:
+        """Whether the pole is unstable, and not on the boundary."""
+        beyond = abs(self.pole) - 1 if self.model.discrete else self.pole.real
+        return not self.at_infinity and beyond > self.radius
+
     def with_residue(self, K: Array, points: Array) -> Array:
         """What a simple pole here adds to G if its residue is K."""
         s = points[:, None, None]

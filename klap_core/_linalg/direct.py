@@ -10,6 +10,7 @@ from scipy.sparse.linalg import splu
 
 from . import accurate
 from .arrays import EPS, Array, as_dense, batches, compact, largest_each, times
+from .scaling import equilibrate
 
 # The rounding error of a response is taken as this many times its first-order estimate.
 ROUNDING_FACTOR = 8
@@ -19,6 +20,8 @@ PLAIN_ENOUGH = 1e-10
 REFINEMENTS = 3
 # SuperLU's settings that keep its pivots on the diagonal, unless one is tiny.
 SYMMETRIC = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 1e-3, "options": {"SymmetricMode": True}}
+
+Solve = Callable[[Array, bool], Array]
 
 
 def respond(A: Any, E: Any, B: Array, C: Array, points: Array) -> tuple[Array, Array]:
@@ -124,9 +127,9 @@ class _Shifted:
             self._E = np.eye(n) if E is None else as_dense(E)
         self.entries = 10 * self._A.nnz if self.sparse else n * n
 
-    def factorised(self, points: Array) -> Callable[[Array, bool], Array]:
+    def factorised(self, points: Array) -> Solve:
         """Factorise at all points, and return solve(right_side, transposed) for arrays [state, s, column]."""
-        solvers = [solver(s * self._E - self._A) for s in points]
+        solvers = [solver(complex(s) * self._E - self._A) for s in points]
 
         def solve(right_side: Array, transposed: bool) -> Array:
             return np.stack(
@@ -140,29 +143,41 @@ def identity_like(M: Any) -> Any:
     return scipy.sparse.eye_array(M.shape[0], format="csr") if scipy.sparse.issparse(M) else np.eye(len(M))
 
 
-def solver(M: Any, is_symmetric: bool = False) -> Callable[[Array, bool], Array]:
-    """Factorise the complex M, and return solve(right_side, transposed). That gives NaN if M is singular.
+def solver(M: Any, is_symmetric: bool = False) -> Solve:
+    """Factorise the equilibrated M, and return solve(right_side, transposed). That is NaN if M is singular.
 
-    A sparse M with a symmetric pattern and a strong diagonal has far sparser factors if that is said.
+    The right side is [row, column], and must be real if M is. A sparse M with a symmetric pattern and a
+    strong diagonal has far sparser factors if `is_symmetric` says so.
     """
-    return _sparse_solver(M, is_symmetric) if scipy.sparse.issparse(M) else _dense_solver(M)
+    rows, columns, solve = _sparse_factors(M, is_symmetric) if scipy.sparse.issparse(M) else _dense_factors(M)
 
-
-def _dense_solver(M: Array) -> Callable[[Array, bool], Array]:
-    rows, columns = la.lapack.zgeequb(M)[:2]
-    lu, pivots, singular = la.lapack.zgetrf(rows[:, None] * M * columns, overwrite_a=True)
-
-    def solve(right_side: Array, transposed: bool) -> Array:
+    def scaled_solve(right_side: Array, transposed: bool) -> Array:
         before, after = (columns, rows) if transposed else (rows, columns)
-        x = la.lapack.zgetrs(lu, pivots, before[:, None] * right_side, trans=int(transposed))[0]
-        return np.full_like(x, np.nan) if singular else after[:, None] * x
+        if solve is None:
+            return right_side * np.nan
+        return after[:, None] * solve(before[:, None] * right_side, transposed)
 
-    return solve
+    return scaled_solve
 
 
-def _sparse_solver(M: Any, is_symmetric: bool) -> Callable[[Array, bool], Array]:
+def _dense_factors(M: Array) -> tuple[Array, Array, Solve | None]:
+    scales, factorise, substitute = la.get_lapack_funcs(("geequb", "getrf", "getrs"), (M,))
+    rows, columns = scales(M)[:2]
+    lu, pivots, singular = factorise(rows[:, None] * M * columns, overwrite_a=True)
+    return rows, columns, None if singular else lambda b, transposed: substitute(lu, pivots, b, transposed)[0]
+
+
+def _sparse_factors(M: Any, is_symmetric: bool) -> tuple[Array, Array, Solve | None]:
+    rows, columns = equilibrate(M)
+    lu = sparse_lu(M * rows[:, None] * columns, **(SYMMETRIC if is_symmetric else {}))
+    return rows, columns, lu and (lambda b, transposed: lu.solve(b, "T" if transposed else "N"))
+
+
+def sparse_lu(M: Any, **settings: Any) -> Any:
+    """SuperLU's factors, or None if M is exactly singular. Its other failures are for lack of memory."""
     try:
-        lu = splu(scipy.sparse.csc_array(M, dtype=complex), **(SYMMETRIC if is_symmetric else {}))
-    except RuntimeError:  # exactly singular
-        return lambda right_side, transposed: right_side * np.nan
-    return lambda right_side, transposed: lu.solve(right_side, "T" if transposed else "N")
+        return splu(scipy.sparse.csc_array(M), **settings)
+    except (RuntimeError, SystemError) as error:
+        if "singular" in str(error):
+            return None
+        raise MemoryError(f"a sparse factorisation of order {M.shape[0]} failed") from error

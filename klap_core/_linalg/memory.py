@@ -2,7 +2,8 @@
 
 import math
 import os
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from .._errors import ModelError
@@ -63,3 +64,12 @@ def require(size: float, what: str, cause: str = "") -> None:
             f"{what} needs about {size / 1e9:.3g} GB of memory, "
             f"but there are only {available() / 1e9:.3g} GB.{cause}"
         )
+
+
+@contextmanager
+def guarded(what: str, way_out: str) -> Iterator[None]:
+    """Turn a failed allocation into a ModelError. The size of a sparse factor is not known in advance."""
+    try:
+        yield
+    except MemoryError as error:
+        raise ModelError(f"{what} ran out of the {available() / 1e9:.3g} GB of memory. {way_out}.") from error

@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
-from .arrays import EPS, is_definite
-from .direct import solver
+from .arrays import EPS, Array, is_definite
+from .direct import SYMMETRIC, solver, sparse_lu
 from .scaling import equilibrate
 from .tolerances import DEFAULT_TOL
 
@@ -49,12 +48,15 @@ def is_semidefinite(M: Any, tol: float = ENTRY_TOL) -> bool:
     shift = tol * np.maximum(abs(M).sum(axis=1), 1)
     if not sp.issparse(M):
         return is_definite(M + np.diag(shift))
-    M = sp.csc_array(M + sp.diags_array(shift))
-    try:  # with pivots from the diagonal alone, this is Cholesky's method
-        lu = splu(M, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-    except RuntimeError:
-        return False
-    return np.array_equal(lu.perm_r, lu.perm_c) and bool((lu.U.diagonal() > 0).all())
+    # With pivots from the diagonal alone, this is Cholesky's method.
+    lu = sparse_lu(M + sp.diags_array(shift), **SYMMETRIC | {"diag_pivot_thresh": 0})
+    return lu is not None and np.array_equal(lu.perm_r, lu.perm_c) and bool((lu.U.diagonal() > 0).all())
+
+
+def positions(A: Any, E: Any, B: Array) -> Array:
+    """The mask of the states q whose own equation is e·q' = a·v, for one other state v."""
+    single = ((A != 0).sum(axis=1) == 1) & ((E != 0).sum(axis=1) == 1)
+    return np.asarray(single & (E.diagonal() != 0) & (A.diagonal() == 0) & ~B.any(axis=1))
 
 
 def is_regular(A: Any, E: Any) -> bool:
@@ -65,10 +67,10 @@ def is_regular(A: Any, E: Any) -> bool:
     signs = np.random.default_rng(0).standard_normal((2, len(rows), 1))
     for s in rate * np.array([1, 1e-6, 1e6]):
         M = s * E - A
-        solve = solver(M + 0j)
+        solve = solver(M)
         with np.errstate(all="ignore"):
-            x = np.abs(solve(signs[0] + 0j, False))
-            growth = np.abs(solve(signs[1] * (abs(M) @ x) + 0j, False)).max() / x.max()
+            x = np.abs(solve(signs[0], False))
+            growth = np.abs(solve(signs[1] * (abs(M) @ x), False)).max() / x.max()
         if growth < REGULAR_CONDITION:
             return True
     return False

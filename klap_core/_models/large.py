@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._errors import ModelError
 from .._linalg.arrays import Array
+from .._linalg.direct import Solve
 from .model import as_array
 
 
@@ -56,7 +57,6 @@ class Operator:
         return self.apply(V)
 
 
-Solve = Callable[[Array, bool], Array]
 Solver = Callable[[complex], Solve]
 
 

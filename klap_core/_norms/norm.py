@@ -137,13 +137,15 @@ class Norm:
     def quadrature(self, *responses: Response, points: int = GAUSS_POINTS) -> Quadrature:
         """Nodes that resolve these responses. For a weight on the states, those of plain H2 stand in."""
         dynamics = {id(each.system.dynamics): each.system.dynamics for each in responses}.values()
+        terms = [term for each in responses for term in each.terms if not term.at_infinity]
+        unstable = TimeBase(self.dt).warped(np.array([term.pole for term in terms if term.grows], complex))
         resolution = Resolution(
-            np.concatenate([np.zeros(0, complex), *(each.poles for each in dynamics)]),
+            np.concatenate([-unstable.conj(), *(each.poles for each in dynamics)]),
             not all(each.modal for each in dynamics),
             self.dt,
             self.ports,
             points,
-            tuple(term.frequency for each in responses for term in each.terms if not term.at_infinity),
+            tuple(term.frequency for term in terms if not term.grows),
         )
         if isinstance(self.weight, FrequencyWeight):
             quadrature = self.weight._quadrature(resolution)

@@ -19,7 +19,7 @@ import scipy.sparse as sp
 from .._decomposition.lossless import Proportional
 from .._linalg.arrays import Array, compact, hermitian
 from .._linalg.direct import identity_like
-from .._linalg.sparse import STAMP_TOL, is_regular, is_semidefinite, is_symmetric, significant
+from .._linalg.sparse import STAMP_TOL, is_regular, is_semidefinite, is_symmetric, positions, significant
 from .._models.model import Model
 from .kinds import IMMITTANCE, Kind
 
@@ -80,8 +80,7 @@ def _second_order(A: Any, E: Any, B: Array) -> Iterator[Any]:
 
     If q' is a multiple of another state, that state may be a momentum p = m v, and a second Q allows for it.
     """
-    single = ((A != 0).sum(axis=1) == 1) & ((E != 0).sum(axis=1) == 1)
-    is_position = single & (E.diagonal() != 0) & (A.diagonal() == 0) & ~B.any(axis=1)
+    is_position = positions(A, E, B)
     if not is_position.any():
         return
     A, P = sp.csr_array(A), sp.diags_array(is_position.astype(float))

@@ -1,166 +1,128 @@
-"""A large model in the form in which it is projected: of first order, or of second: method (55) to (57).
+"""A large model in the form in which it is projected: of first order, or of second: method (55) and (57).
 
-Each form gives the vectors that one factorisation yields, and the small model on a basis of such vectors.
-The projection is Galerkin's in the inner product of the model's energy, so that a passive model stays so.
+Each form gives the vectors that one factorisation yields, and the small model on bases of such vectors.
+Where an energy of the model is known, the projection is Galerkin's in that inner product, so that a passive
+model stays so. Any other model is tested with the solutions of its transpose, which needs no structure.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.linalg as la
-import scipy.sparse as sp
 
 from .._errors import ModelError
-from .._linalg import direct
-from .._linalg.arrays import EPS, Array, frobenius, hermitian, largest, nearest_semidefinite, nonzero, svd
-from .._linalg.sparse import is_symmetric, significant
-from .._linalg.tolerances import DEFAULT_TOL, ERROR_BOUND, HALF_DIGITS, ROUNDING_LIMIT, TRANSFORMED_TOL
-from .._models.large import Operator, Solve, Solver
+from .._linalg.arrays import EPS, Array, hermitian, largest, nonzero, svd
+from .._linalg.direct import identity_like
+from .._linalg.sparse import significant
+from .._linalg.tolerances import DEFAULT_TOL, ERROR_BOUND, HALF_DIGITS, ROUNDING_LIMIT
+from .._models.large import Operator
 from .._models.model import Model
 from .._passivity.kinds import IMMITTANCE
 from .._passivity.structure import structure_of
+from .basis import Map, Orthonormal, TwoSided
+from .constraints import strictly_proper
+from .shifted import SINGULAR, Shifted
 
-# The states that follow the input at once are found with a shift this factor beyond the matrices' own rates.
-# If they do not settle within so many passes there is a pole near it, and the shift goes as far again.
-BEYOND = 30
-PASSES = 8
-MOST_SHIFTS = 7
-# Rounding E brings poles in from infinity. They change each pass by up to this share, and count as infinite.
-ROUNDED_POLES = 1e-5
 # A structure has at most this many rigid-body modes, beside one for each port.
 RIGID_MODES = 12
 # Their stiffness is below this share of the first true mode's. The second is the projection's error.
 GAP = 2e-3
 NULL = 1e-12
-# This many random vectors tell the sizes of an operator's rows.
-PROBES = 4
-SINGULAR = "A solve with the model failed: its pencil sE - A is singular."
-
-Step = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
 class FirstOrder:
-    """G = C (sE - A)⁻¹ B + D + s·slope, whose first term is strictly proper.
+    """A model whose C (sE - A)⁻¹ B is strictly proper. Its A and E are matrices or operators."""
 
-    A and E are matrices or operators. The equations are tested with Q V, or with E V if Q is None.
-    """
+    model: Model
+    shifted: Shifted
+    is_two_sided: bool
 
-    A: Any
-    E: Any
-    B: Array
-    C: Array
-    D: Array
-    dt: float
-    solver: Solver
-    Q: Any
-    rate: float  # about that of the fastest pole
-    sizes: Array  # the norms of the rows of A
-    slope: Array | None = None
+    def solutions(self, count: int, point: complex) -> list[Array]:
+        """For each side, vectors with which a projection matches so many moments at this s or z."""
+        solve = self.shifted.at(point)
 
-    def tested(self, V: Array) -> Array:
-        return np.asarray((self.E if self.Q is None else self.Q) @ V)
+        def moments(B: Array, E: Any, transposed: bool) -> Array:
+            return _krylov(solve(B + 0j, transposed), lambda v: solve(E @ v, transposed), count)
 
-    def weighed(self, V: Array) -> Array:
-        """The inner product of U and V is tested(U)ᵀ weighed(V)."""
-        return np.asarray(self.E @ V)
+        right = moments(self.model.B, self.shifted.E, False)
+        return [right, moments(self.model.C.T, self.shifted.E.T, True)] if self.is_two_sided else [right]
 
-    def solutions(self, count: int, point: complex) -> tuple[Array, Array]:
-        """G at this s or z, and vectors with which a projection matches so many of its moments there."""
-        solve = self.solver(point)
-        x = solve(self.B + 0j, False)
-        G = self.C @ x + self.D + (0 if self.slope is None else point * self.slope)
-        return G, _krylov(x, lambda v: solve(self.E @ v, False), count)
+    def projected(self, V: Array, W: Array) -> Model:
+        """For bases with Wᵀ E V = I.
 
-    def projected(self, V: Array) -> Model:
-        """For a basis that is orthonormal in that inner product.
-
-        It is turned so that the fast states come first. Their rounding then stays out of the slow ones.
+        They are turned so that the fast states come first. Their rounding then stays out of the slow ones.
         """
-        V = V @ svd(self.tested(V).T @ (self.A @ V))[2].T
-        W = self.tested(V)
-        A = W.T @ (self.A @ V)
-        if not self.dt:
-            A = _with_exact_boundary(A, np.abs(W).T @ (self.sizes[:, None] * np.abs(V)))
-        return Model(A, W.T @ self.B, self.C @ V, self.D, None, self.dt, self.slope)
+        A = self.shifted.A
+        turn = svd(W.T @ (A @ V))[2].T
+        V, W = V @ turn, W @ turn
+        model = self.model
+        model = Model(W.T @ (A @ V), W.T @ model.B, model.C @ V, model.D, None, model.dt, model.proportional)
+        if model.discrete or not model.order:
+            return model
+        return _with_exact_boundary(model, np.abs(W).T @ self.shifted.bound(np.abs(V)))
 
 
 @dataclass(frozen=True)
 class SecondOrder:
-    """G = (Cp + s Cv)(s² M + s damping + K)⁻¹ B + D, for a positive definite M."""
+    """G = (Cp + s Cv)(s² M + s damping + K)⁻¹ B + D, for a positive definite M and a symmetric K."""
 
-    M: Any
-    damping: Any
-    K: Any
-    B: Array
-    Cp: Array
-    Cv: Array
-    D: Array
-    rate: float
+    model: Model
+    shifted: Shifted
 
-    def tested(self, V: Array) -> Array:
-        return V
-
-    def weighed(self, V: Array) -> Array:
-        return np.asarray(self.M @ V)
-
-    def solutions(self, count: int, s: complex) -> tuple[Array, Array]:
-        """As for first order. Arnoldi's method runs on [q; v/|s|], and only the positions are kept."""
-        solve = direct.solver(s * s * self.M + s * self.damping + self.K, is_symmetric=True)
+    def solutions(self, count: int, s: complex) -> list[Array]:
+        """As for first order. Arnoldi's method runs on [q; q'/|s|], and only the positions are kept."""
+        second = self.shifted.quadratic
+        M, damping = second.M, second.damping
+        solve = second.at(s)
 
         def step(x: Array) -> Array:
             q, v = np.split(x, 2)
-            new = solve(self.M @ (abs(s) * v + s * q) + self.damping @ q, False)
+            new = solve(M @ (abs(s) * v + s * q) + damping @ q, False)
             return np.vstack([new, (s * new - q) / abs(s)])
 
-        q = solve(self.B + 0j, False)
-        vectors = _krylov(np.vstack([q, s / abs(s) * q]), step, count)
-        return (self.Cp + s * self.Cv) @ q + self.D, vectors[: len(q)]
+        q = solve(self.model.B[second.rows] + 0j, False)
+        return [_krylov(np.vstack([q, s / abs(s) * q]), step, count)[: len(q)]]
 
-    def projected(self, V: Array) -> Model:
+    def projected(self, V: Array, _: Array) -> Model:
         """In modal coordinates, with each position scaled by its frequency: method (57)."""
-        V, count = V.copy(), V.shape[1]
+        second, model = self.shifted.quadratic, self.model
+        V, count = V.copy(), int(V.shape[1])
         for _ in range(2):  # the slow modes are found again, without the rounding of the fast ones
-            squares, modes = np.linalg.eigh(hermitian(V[:, :count].T @ (self.K @ V[:, :count])))
+            squares, modes = np.linalg.eigh(hermitian(V[:, :count].T @ (second.K @ V[:, :count])))
             V[:, :count] = V[:, :count] @ modes
             count = int(np.sum(squares < HALF_DIGITS * largest(squares)))
         # A rigid-body mode has only the stiffness that rounding gives it, and may have no more damping.
-        rigid = _count_of_null(self.K, V[:, : RIGID_MODES + len(self.D) + 1])
+        rigid = _count_of_null(second.K, V[:, : RIGID_MODES + len(model.D) + 1])
         V[:, :rigid] = (
-            V[:, :rigid] @ np.linalg.eigh(hermitian(V[:, :rigid].T @ (self.damping @ V[:, :rigid])))[1]
+            V[:, :rigid] @ np.linalg.eigh(hermitian(V[:, :rigid].T @ (second.damping @ V[:, :rigid])))[1]
         )
-        free = min(_count_of_null(self.damping, V[:, : rigid + 1]), rigid)
-        K, damping, Cp = V.T @ (self.K @ V), V.T @ (self.damping @ V), self.Cp @ V
+        free = min(_count_of_null(second.damping, V[:, : rigid + 1]), rigid)
+        K, damping, Cp = V.T @ (second.K @ V), V.T @ (second.damping @ V), model.C @ second.constant @ V
         K[:rigid], K[:, :rigid], damping[:free], damping[:, :free] = 0, 0, 0, 0
 
         scale = np.sqrt(np.abs(K.diagonal()))
         seen = (scale > 0) | (np.abs(Cp).max(axis=0) > ROUNDING_LIMIT * largest(Cp))
         scale[scale == 0] = nonzero(np.median(scale))
         A = np.block([[np.zeros((seen.sum(),) * 2), np.diag(scale)[seen]], [-(K / scale)[:, seen], -damping]])
-        B = np.vstack([np.zeros((seen.sum(), len(self.D))), V.T @ self.B])
-        return Model(A, B, np.hstack([(Cp / scale)[:, seen], self.Cv @ V]), self.D, None, 0.0)
+        B = np.vstack([np.zeros((seen.sum(), len(model.D))), V.T @ model.B[second.rows]])
+        return Model(
+            A, B, np.hstack([(Cp / scale)[:, seen], model.C @ second.linear @ V]), model.D, None, 0.0
+        )
 
 
 def form_of(
-    model: Model, solver: Solver | None, fixes_D: bool
-) -> tuple[FirstOrder | SecondOrder, Step | None]:
-    """The form to project, and for a singular E the T of method (56)."""
-    if solver is None and (second := _second_order(model) or _second_order(_swapped(model))) is not None:
-        return second, None
-    A = model.A
-    E = sp.eye_array(model.order, format="csr") if model.E is None else model.E
-    solver = solver or partial(_shifted, A, E)
-    probes = np.random.default_rng(0).normal(size=(model.order, PROBES))
-    of_A, of_E = (np.linalg.norm(M @ probes, axis=1) for M in (A, E))
-    rate = 1.0 if model.discrete else nonzero(largest(of_A[of_E > 0] / of_E[of_E > 0]))
-    Q = energy_factor(model)
-    if Q is None and _seems_definite(probes.T @ (E @ probes)):
-        Q = sp.eye_array(model.order, format="csr")
-    form = FirstOrder(A, E, model.B, model.C, model.D, model.dt, solver, Q, rate, of_A / np.sqrt(PROBES))
-    return (form, None) if model.E is None else _strictly_proper(form, probes[:, :1], fixes_D)
+    model: Model, shifted: Shifted, fixes_D: bool
+) -> tuple[FirstOrder | SecondOrder, Orthonormal | TwoSided]:
+    """The form in which to project this model, and its basis, which is empty so far."""
+    if shifted.is_structure:
+        M = shifted.quadratic.M
+        return SecondOrder(model, shifted), Orthonormal(np.zeros((M.shape[0], 0)), identity_like(M), M)
+    Q, V = energy_factor(model), np.zeros((model.order, 0))
+    proper, project = strictly_proper(model, shifted, fixes_D)
+    basis = TwoSided(V, V, shifted.E) if Q is None else Orthonormal(V, Q, shifted.E, project)
+    return FirstOrder(proper, shifted, Q is None), basis
 
 
 def energy_factor(model: Model) -> Any:
@@ -173,129 +135,35 @@ def energy_factor(model: Model) -> Any:
     return structure and structure.Q
 
 
-def _second_order(model: Model) -> SecondOrder | None:
-    """The model as one of second order, if its state is [q; v] with q' = v, or v times a factor."""
-    n = model.order // 2
-    if model.discrete or model.order % 2 or not sp.issparse(model.A) or model.B[:n].any():
-        return None
-    A = sp.csr_array(model.A)
-    E = sp.csr_array(direct.identity_like(A) if model.E is None else model.E)
-    first, speeds = E[:n, :n], A[:n, n:]
-    if any(M.count_nonzero() for M in (A[:n, :n], E[:n, n:], E[n:, :n])) or not speeds.diagonal().all():
-        return None
-    factors = sp.diags_array(first.diagonal() / speeds.diagonal())  # the last states are factors · q'
-    if abs(speeds @ factors - first).max() > 4 * EPS * abs(first).max():
-        return None
-    M, damping, K = E[n:, n:] @ factors, -A[n:, n:] @ factors, -A[n:, :n]
-    masses = M.diagonal()
-    if not ((masses > 0).all() and is_symmetric(M)):
-        return None
-    rate = max(np.sqrt(largest(K.diagonal() / masses)), largest(damping.diagonal() / masses))
-    Cp, Cv = model.C[:, :n], model.C[:, n:] @ factors
-    return SecondOrder(M, damping, K, model.B[n:], Cp, Cv, model.D, nonzero(rate))
-
-
-def _swapped(model: Model) -> Model:
-    """With the two halves of the state in the other order."""
-    if not sp.issparse(model.A):
-        return model
-    order = np.roll(np.arange(model.order), model.order // 2)
-    A, E = (M if M is None else sp.csr_array(M)[order][:, order] for M in (model.A, model.E))
-    return replace(model, A=A, B=model.B[order], C=model.C[:, order], E=E)
-
-
-def _strictly_proper(form: FirstOrder, probe: Array, fixes_D: bool) -> tuple[FirstOrder, Step | None]:
-    """Move the states that follow u and u' at once from B into D and the slope: method (56)."""
-    for power in range(1, MOST_SHIFTS + 1):
-        sigma = form.rate * BEYOND**power
-        solve = form.solver(sigma)
-        T = partial(_scaled_step, sigma, solve, form.E, False)
-        dual_T = partial(_scaled_step, sigma, solve, form.E.T, True)
-        x = solve(form.B + 0j, False).real
-        instant = _algebraic_part(T, np.hstack([x, probe]))
-        if instant is not None and not instant.any():
-            return form, None
-        dual = _algebraic_part(dual_T, solve(form.C.T + 0j, True).real)
-        if instant is not None and dual is not None:
-            break
-    else:
-        raise ModelError(
-            "The model's algebraic equations could not be told from its fastest poles. Its index may be 3 or "
-            "more, which no passive circuit needs. Remove the redundant constraints."
-        )
-    instant = instant[:, :-1]
-    leading = -T(instant)  # σ times the states that follow u'
-    constant = instant - leading
-    sizes = np.abs(form.C) @ (np.abs(instant) + np.abs(leading))
-    # What is left of the finite poles is as small as this share of the response at σ.
-    errors = ERROR_BOUND * sizes + DEFAULT_TOL * np.abs(form.C) @ np.abs(x)
-    # Rounding must not make a fixed D active. A free one keeps it, since B has the opposite error.
-    D = form.D + (_without_rounding(form.C @ constant, errors) if fixes_D else form.C @ constant)
-    slope = _without_rounding(form.C @ leading, errors) / sigma
-    # The same for C makes it blind to algebraic states, which are the least accurate.
-    B, C = _sum(form.B, form.A @ constant), _sum(form.C, (form.A.T @ (dual + dual_T(dual))).T)
-    return replace(form, B=B, C=C, D=D, slope=slope if slope.any() else None), T
-
-
-def _sum(first: Array, second: Array) -> Array:
-    """Exactly zero where the two cancel."""
-    return np.asarray(significant(first + second, DEFAULT_TOL * np.abs(first)))
-
-
-def purified(T: Step, V: Array) -> Array:
-    """V without the algebraic states that rounding adds. The energy does not see them, so they would grow."""
-    found = _algebraic_part(T, V)
-    return V if found is None else V - found
-
-
-def _scaled_step(sigma: float, solve: Solve, E: Any, transposed: bool, V: Array) -> Array:
-    return sigma * solve(E @ V + 0j, transposed).real
-
-
-def _algebraic_part(T: Step, V: Array) -> Array | None:
-    """The part of each column that belongs to the poles at infinity, or None if that does not settle.
-
-    T is about I on the finite poles, and its square vanishes on the others. So (I - T)²(I + 2T) nearly is the
-    projector, and its powers converge to it.
-    """
-    sizes = np.linalg.norm(V, axis=0)
-    for _ in range(PASSES):
-        second = T(T(V))
-        change = 2 * T(second) - 3 * second
-        V = V + change
-        changes, rest = (np.linalg.norm(M, axis=0) for M in (change, V))
-        if (changes <= DEFAULT_TOL * sizes).all():
-            return V * (rest > DEFAULT_TOL * sizes)
-    return V if (changes <= ROUNDED_POLES * sizes).all() else None
-
-
-def _without_rounding(M: Array, errors: Array) -> Array:
-    """M without the entries, the skew part and the negative eigenvalues that these errors can explain."""
-    M = significant(M, errors)
-    allowed = frobenius(errors * (M != 0)) + TRANSFORMED_TOL * frobenius(M)
-    symmetric, skew = hermitian(M), (M - M.T) / 2
-    if 0 < -np.linalg.eigvalsh(symmetric)[0] <= allowed:
-        symmetric = nearest_semidefinite(symmetric)
-    return symmetric + skew * (frobenius(skew) > allowed)
-
-
-def _with_exact_boundary(A: Array, terms: Array) -> Array:
-    """A with the poles on the axis that only rounding keeps off it. Its entries are sums of such terms."""
+def _with_exact_boundary(model: Model, terms: Array) -> Model:
+    """With the poles on the axis that only rounding keeps off it. A's entries are sums of such terms."""
+    A = model.A
     _, Y, X = la.eig(A, left=True)
     overlaps = np.sum(Y.conj() * X, axis=0)
     with np.errstate(all="ignore"):  # a defective pole has no overlap
-        growth = (np.sum(Y.conj() * (A @ X), axis=0) / overlaps).real
-    is_lossless = np.abs(growth) <= ERROR_BOUND * np.sum(np.abs(Y) * (terms @ np.abs(X)), axis=0)
+        poles = np.sum(Y.conj() * (A @ X), axis=0) / overlaps
+        rounding = ERROR_BOUND * np.sum(np.abs(Y) * (terms @ np.abs(X)), axis=0) / np.abs(overlaps)
+    is_lossless = (np.abs(poles.real) <= rounding) & (np.abs(overlaps) > HALF_DIGITS)
     if not is_lossless.any():
-        return A
-    U = la.orth(np.hstack([X[:, is_lossless].real, X[:, is_lossless].imag]), HALF_DIGITS)
-    block = U.T @ A @ U
-    rounding = ERROR_BOUND * np.abs(U).T @ terms @ np.abs(U)
-    if (np.abs(block + block.T) > 4 * largest(rounding)).any():
-        return A  # the coordinates are not those of an energy
-    # These modes exchange nothing with the others, so they become states of their own.
-    rest = np.eye(len(A)) - U @ U.T
-    return rest @ A @ rest + U @ significant((block - block.T) / 2, largest(rounding)) @ U.T
+        return model
+    # These modes become states of their own, so that no rounding of the others can move them.
+    X, Y, poles, rounding = X[:, is_lossless], Y[:, is_lossless], poles[is_lossless], rounding[is_lossless]
+    right, left = (la.orth(np.hstack([M.real, M.imag]), HALF_DIGITS) for M in (X, Y))
+    if not right.shape[1] == left.shape[1] == len(poles):
+        return model
+    modes = right.T @ X
+    block = (modes * (1j * significant(poles.imag, rounding)) @ np.linalg.inv(modes)).real
+    reader = np.linalg.solve(left.T @ right, left.T)
+    # The other states keep their order, and are all but unchanged if the lossless ones were slow.
+    kept = np.sort(la.qr(reader, mode="r", pivoting=True)[1][len(poles) :])
+    others = np.linalg.qr((np.eye(len(A)) - left @ left.T)[:, kept])[0]
+    of_others = others.T - others.T @ right @ reader
+    return replace(
+        model,
+        A=la.block_diag(of_others @ A @ others, block),
+        B=np.vstack([of_others, reader]) @ model.B,
+        C=model.C @ np.hstack([others, right]),
+    )
 
 
 def _count_of_null(M: Any, V: Array) -> int:
@@ -311,12 +179,7 @@ def _count_of_null(M: Any, V: Array) -> int:
     return int(np.max(np.flatnonzero(np.logical_and.accumulate(is_rounding) & is_apart) + 1, initial=0))
 
 
-def _seems_definite(sample: Array) -> bool:
-    """Whether a matrix is symmetric and positive, judging by its projection on random vectors."""
-    return frobenius(sample - sample.T) <= DEFAULT_TOL * frobenius(sample) and sample.diagonal().min() > 0
-
-
-def _krylov(first: Array, step: Step, count: int) -> Array:
+def _krylov(first: Array, step: Map, count: int) -> Array:
     """So many blocks of Arnoldi's method. It ends early where the space is invariant."""
     if not np.isfinite(first).all():
         raise ModelError(SINGULAR)
@@ -333,8 +196,3 @@ def _krylov(first: Array, step: Step, count: int) -> Array:
             break
         block = step(block)
     return basis
-
-
-def _shifted(A: Any, E: Any, point: complex) -> Solve:
-    M = point * E - A
-    return direct.solver(M if sp.issparse(M) else np.asarray(M, complex))

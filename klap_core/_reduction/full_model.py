@@ -55,7 +55,7 @@ class FullModel:
         if isinstance(given, LargeModel):
             self.stand_in = Surrogate(given, norm)
         elif _is_large(given, max_order):
-            self.stand_in = Projection(given, solving, norm)
+            self.stand_in = Projection(given, solving, norm, bool(requirements.keeps_dc))
         else:
             parts = split(given.dense(max(given.order, max_order)))
             if parts.unstable:
@@ -92,21 +92,24 @@ class FullModel:
 
     def _update(self) -> None:
         if isinstance(self.stand_in, Projection):
-            self._take(replace(self.stand_in.parts, unstable=()))  # which the model was not shown to have
+            self._take(self.stand_in.parts)
         elif self.stand_in is not None:
             self.target = self.stand_in.target
             self.starts = Starts(self.target)
 
     def _take(self, parts: Decomposition) -> None:
         requirements = self.requirements
-        parts, repairs = repaired(parts, requirements.kind, requirements.unit, ())
+        stable, repairs = repaired(replace(parts, unstable=()), requirements.kind, requirements.unit, ())
+        parts = replace(stable, unstable=parts.unstable)
         if self.stand_in is not None:  # the residues of a projection have errors of their own
             points = probes(parts.model, parts.poles)
             allowed = PROJECTED_RESIDUE * largest_each(parts.at(points))
             repairs = [each for each in repairs if (largest_each(each.effect(points)) > allowed).any()]
         self.repairs = repairs
-        right = parts.stable.right
-        energy = _energy(parts) if self.stand_in is None else right.T @ right
+        if isinstance(self.stand_in, Projection):
+            energy = parts.stable.right.T @ parts.stable.right if self.stand_in.has_energy else None
+        else:
+            energy = _energy(parts)
         self.target = target_of(parts, self.norm, energy, bool(requirements.keeps_dc))
         self.starts = Starts(self.target)
 

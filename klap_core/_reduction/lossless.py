@@ -1,6 +1,7 @@
 """The lossless terms of a full model: those that the result has as they are, and those that are reduced."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -25,7 +26,7 @@ def target_of(parts: Decomposition, norm: Norm, energy: Array | None, keeps_dc: 
     is_cancelled = isinstance(norm.weight, Peak) and isinstance(norm.weight.weight, Filter)
     may_move = not (keeps_dc or parts.model.discrete or is_cancelled)
     free = [term for term in terms if norm.measures(term) and (may_move or term.at_infinity)]
-    reference = norm.response(parts)
+    reference = reference_of(parts, norm)
     system = parts.system
     if poles := [term for term in free if not term.at_infinity]:
         A, B, C, _ = realised(poles, norm.ports)
@@ -37,6 +38,17 @@ def target_of(parts: Decomposition, norm: Norm, energy: Array | None, keeps_dc: 
         energy = None if energy is None else block_diagonal(energy, np.eye(len(A)))
     carried = tuple(term for term in terms if term not in free)
     return Target(norm, reference, system, energy, carried, any(term.at_infinity for term in free))
+
+
+def reference_of(parts: Decomposition, norm: Norm) -> Response:
+    """What the norm sees of a full model, or of a projection of it, which may have unstable poles.
+
+    Such poles can stand for the model's own beyond a band, so they count. In plain H2, the stable part alone
+    is nearer to any stable model.
+    """
+    response = norm.response(parts)
+    unstable = [mode for mode in parts.unstable if mode.present and norm.weight is not None]
+    return replace(response, terms=(*response.terms, *unstable))
 
 
 def realised(terms: Sequence[Term], ports: int) -> Matrices:

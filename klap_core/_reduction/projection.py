@@ -4,6 +4,7 @@ Each round factorises the model at the frequencies where the last two projection
 several moments from each factorisation: method (55).
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -20,8 +21,11 @@ from .._models.large import Solving
 from .._models.model import Model
 from .._norms.norm import Norm
 from .._norms.quadrature import ROUGH_POINTS
-from .forms import SecondOrder, form_of, purified
-from .target import nearest_weights, static_model, unstable_model
+from .basis import Orthonormal
+from .forms import FirstOrder, form_of
+from .lossless import reference_of
+from .shifted import Shifted
+from .target import static_model, unstable_model
 
 # The projection has at most about this many states.
 MOST_STATES = 1600
@@ -31,6 +35,8 @@ GROWTH = 0.4
 FEWEST_VECTORS = 40
 # The first shifts are at these shares of the fastest rate. The lowest also finds whatever is slower.
 FIRST_SHIFTS = (1e-7, 1e-4, 1e-2, 1.0)
+# Where the DC value matters, one shift is this fraction of the lowest frequency, or of the slowest pole.
+NEAR_DC = 1e-5
 # A pole is remote if it is this many times faster or slower than every shift.
 REMOTE = 30
 # A shift lies this share to the right of the axis, so that it falls on no undamped pole.
@@ -40,39 +46,45 @@ MOST_GAIN = 3
 # The rounds end once this many in a row have gained nothing, at an error below the second share of the norm.
 IDLE_ROUNDS = 2
 NOISE = 1e-4
-SLIGHT = 0.1
-# A vector is new if this share of it lies outside the basis.
-NEW_SHARE = 1e-10
-# Unstable poles of a projection get shifts in at most this many rounds, to tell if they are the model's own.
+# An unstable pole is a suspect if it has moved by less than this fraction of its magnitude in a round.
+LASTING = 1e-2
+# Suspects get shifts in at most this many rounds, to tell if they are the model's own.
 MOST_PROBES = 6
 # They are, once a shift at one moves it by less than this share of its distance from the axis.
 SETTLED = 1e-3
 
 
 class Projection:
-    """`parts` is the projected model. `uncertainty` estimates its distance to the large one, in the norm."""
+    """`parts` is the projected model. `uncertainty` estimates its distance to the large one, in the norm.
 
-    def __init__(self, model: Model, solving: Solving, norm: Norm) -> None:
-        self.form, self._T = form_of(model, solving.solver, bool(norm.outline.fixed.any()))
+    `keeps_dc` is True if the DC value must be exact, and None if it only matters whether that is zero.
+    """
+
+    def __init__(self, model: Model, solving: Solving, norm: Norm, keeps_dc: bool | None) -> None:
+        self.shifted = Shifted(model, solving.solver)
+        self.form, self.basis = form_of(model, self.shifted, bool(norm.outline.fixed.any()))
         self.solving = solving
         self.norm = norm
+        self.keeps_dc = keeps_dc
         self.time = model.time
-        self.V = np.zeros((len(self.form.B), 0))
         self.points = np.zeros(0, complex)  # the shifts
-        self.values = np.zeros((0, *model.D.shape), complex)
         self.parts = self._before = split(static_model(model.D, model.dt))
         self.uncertainty = np.inf
         self.is_complete = False  # whether more rounds would gain nothing
+        self._order = 0  # of the last projection, even if it could not be decomposed
+        self._rounds = 0
         self._newest = np.zeros(0)
         self._difference = 0.0
         self._idle = 0
         self._probes = 0
         self._unstable = np.zeros(0, complex)  # the poles that got a shift in the last round
         nodes = norm.outline.s.imag
-        omega = self.form.rate * np.array(FIRST_SHIFTS) * (1e3 if model.discrete else 1)
+        omega = self.shifted.rate * np.array(FIRST_SHIFTS) * (1e3 if model.discrete else 1)
         if norm.weight is not None and not norm.outline.fixed.any() and nodes.any():
             omega = np.geomspace(*span(nodes), SHIFTS)
-        self._extend(omega)
+            if keeps_dc is not False and isinstance(self.form, FirstOrder):
+                omega = np.r_[omega, NEAR_DC * omega[0]]
+        self.extend(omega)
 
     @property
     def description(self) -> str:
@@ -82,25 +94,44 @@ class Projection:
     def solves(self) -> int:
         return len(self.points)
 
+    @property
+    def has_energy(self) -> bool:
+        """Whether the identity is a storage function of the projection's states."""
+        return isinstance(self.basis, Orthonormal)
+
+    @property
+    def used(self) -> Array:
+        """The frequencies of the shifts, in the image in continuous time."""
+        return np.abs(self.time.warped(self.points))
+
+    @property
+    def is_full(self) -> bool:
+        return self._order >= MOST_STATES or not fits_in_memory(8 * self.basis.V.nbytes)
+
     def refine(self, wanted: float, is_late: bool) -> bool:
         """One more round, unless that uncertainty is reached or is out of reach."""
-        states = self.V.shape[1] * (2 if isinstance(self.form, SecondOrder) else 1)
         is_suspect = len(self._suspects()) > 0 and self._probes < MOST_PROBES
         remote = self._remote()
         is_done = (self.uncertainty <= wanted or self.is_complete) and not len(remote)
-        is_full = states >= MOST_STATES or not fits_in_memory(8 * self.V.nbytes)
-        if (is_done and not is_suspect) or is_full or (is_late and self.solves > len(FIRST_SHIFTS)):
+        if (is_done and not is_suspect) or self.is_full or (is_late and self._rounds > 1):
             return False
         self._probes += is_done
-        self._extend(np.zeros(0) if is_done else remote if len(remote) else self._most_uncertain())
+        self.extend(np.zeros(0) if is_done else remote if len(remote) else self._most_uncertain())
         return True
+
+    def respond(self, points: Array) -> tuple[Array, Array]:
+        """The large model's G at these s or z, as [point, output, input], and an estimate of its rounding."""
+        solved = (self.solving.share or in_parallel)(self.shifted.respond, list(points))
+        return np.array([G for G, _ in solved]), np.abs([change for _, change in solved])
 
     def _remote(self) -> Array:
         """Frequencies for the poles that are far from every shift. Projections may agree there in vain."""
         sizes = np.abs(self.parts.poles)
         nodes = self.norm.quadrature(self.norm.response(self.parts), points=1).s.imag
         logs = np.log(np.clip(sizes[sizes > 0], *span(nodes)))
-        known = list(np.log(np.abs(self.time.warped(self.points))))
+        if self.keeps_dc:
+            logs = np.r_[logs, np.log(NEAR_DC * span(self.parts.poles)[0])]
+        known = list(np.log(self.used))
         # The fastest poles of a projection often only stand for what lies beyond the shifts.
         logs = logs[logs < max(known)]
         for _ in range(SHIFTS if len(logs) else 0):
@@ -110,29 +141,34 @@ class Projection:
         return np.exp(known[len(self.points) :])
 
     def _suspects(self) -> Array:
-        """The unstable poles that the ports see, one of each pair, the strongest first."""
+        """The lasting unstable poles that the ports see, one of each pair, the strongest first."""
         modes = [mode for mode in self.parts.unstable if mode.present and mode.pole.imag >= 0]
         modes.sort(key=lambda mode: -(frobenius(mode.K) ** 2) / self.time.warped(mode.pole).real)
-        return np.array([mode.pole for mode in modes], complex)
+        poles = np.array([mode.pole for mode in modes], complex)
+        new, old = (
+            self.time.warped(each) for each in (poles, np.array([m.pole for m in self._before.unstable]))
+        )
+        return poles[(np.abs(new[:, None] - old) <= LASTING * np.abs(old)).any(axis=1)]
 
-    def _extend(self, omega: Array) -> None:
+    def extend(self, omega: Array) -> None:
         """Take the solutions at these frequencies of the image in continuous time, and next to suspects."""
         self._unstable = self._suspects()[: SHIFTS // 2]
         near = self.time.warped(self._unstable)
         points = self.time.unwarped(np.r_[omega * (OFFSET + 1j), near + OFFSET * near.real])
-        vectors = max(GROWTH * self.V.shape[1], FEWEST_VECTORS) / max(len(points), SHIFTS)
+        columns = min(self._order, self.basis.V.shape[1])
+        vectors = max(GROWTH * columns, FEWEST_VECTORS) / max(len(points), SHIFTS)
         count = max(round(vectors / 2 / self.norm.ports), 1)
         solved = (self.solving.share or in_parallel)(partial(self.form.solutions, count), list(points))
         self.points = np.r_[self.points, points]
-        self.values = np.r_[self.values, [G for G, _ in solved]]
+        self._rounds += 1
         self._newest = omega
-        before = self.V.shape[1]
-        with callers_threads(len(self.V)):
-            for _, X in solved:
-                self._add(np.hstack([X.real, X.imag]))
-            self.is_complete = self.V.shape[1] == before and len(omega) > 0
-            model = self.form.projected(self.V)
-        if not np.isfinite(model.A).all() or self.V.shape[1] > len(self.V):
+        with callers_threads(len(self.basis.V)):
+            for sides in solved:
+                self.basis = self.basis.extended(*sides)
+            model = self.form.projected(*self.basis.pair())
+        self.is_complete = model.order <= self._order and len(omega) > 0
+        self._order = model.order
+        if not np.isfinite(model.A).all() or model.order > self.shifted.model.order:
             raise ill_conditioned("its projection breaks down")
         try:
             self._before, self.parts = self.parts, split(model)
@@ -146,64 +182,34 @@ class Projection:
         gain = np.clip(self._difference / previous, 1 / MOST_GAIN, 1) if previous else 1.0
         response = self.norm.response(self.parts)
         size = self.norm.compare(response, response, 1).size
-        misfit, is_small = self._misfit(size), self._difference < NOISE * size
-        self.uncertainty = float(np.hypot(gain * self._difference, misfit))
+        self.uncertainty = float(gain * self._difference)
         # More vectors cannot cure what the solves or the decomposition lose to rounding.
-        self._idle = self._idle + 1 if gain * self._difference < misfit or (gain == 1 and is_small) else 0
+        self._idle = self._idle + 1 if gain == 1 and self._difference < NOISE * size else 0
         self.is_complete |= self._idle >= IDLE_ROUNDS
         if _undamped(self.parts, self.norm) != _undamped(self._before, self.norm) or len(self._remote()):
             self.uncertainty = np.inf
 
-    def _add(self, X: Array) -> None:
-        """Extend the basis by Gram and Schmidt's method, twice, in the form's inner product."""
-        form = self.form
-        W = form.tested(self.V)
-        squares = np.sum(form.tested(X) * form.weighed(X), axis=0)
-        for least in (NEW_SHARE, 0.5):
-            X = X - self.V @ (W.T @ form.weighed(X))
-            new = tested = X[:, :0]
-            for x, square in zip(X.T[:, :, None], squares, strict=True):
-                x = x - new @ (tested.T @ form.weighed(x))
-                if (rest := np.vdot(w := form.tested(x), form.weighed(x))) > least**2 * abs(square):
-                    new, tested = np.hstack([new, x / np.sqrt(rest)]), np.hstack([tested, w / np.sqrt(rest)])
-            X = purified(self._T, new) if self._T and least == NEW_SHARE and new.size else new
-            squares = np.ones(X.shape[1])
-        self.V = np.hstack([self.V, X])
-
     def _require_stable(self) -> None:
         """A pole of the model stays in place after a shift next to it, and the solve there shows its term."""
         poles, probed = (self.time.warped(each) for each in (self._suspects(), self._unstable))
-        newest = slice(len(self.points) - len(probed), None)
-        points, G = self.points[newest], self.values[newest]
+        has_stayed = (np.abs(poles[:, None] - probed) <= SETTLED * probed.real).any(axis=0)
+        if not has_stayed.any():
+            return
+        points = self.time.unwarped(probed + OFFSET * probed.real)[has_stayed]
+        G = self.respond(points)[0]
         term = frobenius_each(0 * G + sum(mode.at(points) for mode in self.parts.unstable))
         miss = frobenius_each(self.parts.at(points) - G) + ROUNDING_LIMIT * frobenius_each(G)
-        has_stayed = (np.abs(poles[:, None] - probed) <= SETTLED * probed.real).any(axis=0)
-        if (has_stayed & (miss < term / 2)).any():
-            raise unstable_model(self.parts)
+        if len(own := self.time.warped(points[miss < term / 2])):
+            modes = [mode for mode in self.parts.unstable if _is_among(self.time.warped(mode.pole), own)]
+            raise unstable_model(replace(self.parts, unstable=tuple(modes)))
 
     def _disagreement(self) -> tuple[Array, Array, float]:
         """Frequencies, the size of the last two projections' weighted difference there, and its norm."""
-        new, old = (self.norm.response(parts) for parts in (self.parts, self._before))
+        new, old = (reference_of(parts, self.norm) for parts in (self.parts, self._before))
         comparison = self.norm.compare(new, old, ROUGH_POINTS)
         quadrature = comparison.quadrature
         difference = quadrature.weighted(comparison.change)
         return quadrature.s.imag, frobenius_each(difference), quadrature.total(difference)
-
-    def _misfit(self, size: float) -> float:
-        """Against the solves at the shifts. It shows what was lost with unstable poles, or to rounding."""
-        parts = self.parts
-        G = parts.at(self.points, stable_only=True) + sum(
-            term.at(self.points) for term in parts.lossless if term.present
-        )
-        misses = np.maximum(frobenius_each(G - self.values) - ROUNDING_LIMIT * frobenius_each(G), 0)
-        omega = np.abs(self.time.warped(self.points))
-        order = np.argsort(omega)
-        weights = nearest_weights(self.norm, parts.system, omega[order])
-        # A slight miss on a sharp resonance counts by its share of the response, not for its whole range.
-        misses, gains = misses[order], frobenius_each(self.values)[order]
-        is_slight = misses < SLIGHT * gains
-        weights[is_slight] = np.minimum(weights[is_slight], size / gains[is_slight])
-        return frobenius(weights * misses)
 
     def _most_uncertain(self) -> Array:
         """The frequencies of the largest differences, away from each other and from the newest shifts."""
@@ -216,6 +222,11 @@ class Projection:
                 chosen.append(omega[logs.argmax()])
             logs += np.log(np.abs(omega - chosen[k]) / (omega + chosen[k]) + HALF_DIGITS)
         return np.array(chosen[len(self._newest) :])
+
+
+def _is_among(pole: Array, shifts: Array) -> bool:
+    """Whether this unstable pole, or its conjugate, is nearer to one of the shifts than to the axis."""
+    return bool((np.abs(pole.real + 1j * abs(pole.imag) - shifts) < pole.real).any())
 
 
 def _undamped(parts: Decomposition, norm: Norm) -> int:
