@@ -11,7 +11,7 @@ from typing_extensions import Unpack
 from .._enforcement.confirm import Claim, confirm
 from .._enforcement.result import entry_errors
 from .._enforcement.search import Solution, solve
-from .._enforcement.task import Method, Requirements, task_of
+from .._enforcement.task import Method, Requirements, task_of, weighted
 from .._errors import PassivationError, warn_all
 from .._fitting.account import Found, Goal, fit_result
 from .._fitting.order import EXACT, Callback, Candidate, Choice, growing
@@ -26,7 +26,6 @@ from .._results.fit_result import FitResult
 from .._solvers.monitor import Monitor
 from .._units import UNITS
 from .options import FitOptions, completed, takes
-from .passivate import weighted
 
 T = TypeVar("T")
 

@@ -366,7 +366,18 @@ class ReduceOptions(TypedDict, total=False):
         ),
     ]
     norm: _Norm
-    preserve_dc: _PreserveDc
+    entry_weights: _EntryWeights
+    preserve_dc: Annotated[
+        bool | Literal["nearest"] | None,
+        Option(
+            None,
+            'bool or "nearest", optional',
+            'Keep the DC value. With ``"nearest"``, keep the nearest passive one if it is not passive. By '
+            "default a DC value of zero is kept if that raises the error by at most 1%.",
+            _dc,
+            bool,
+        ),
+    ]
     preserve_feedthrough: _PreserveFeedthrough
     margin: _Margin
     tol: Annotated[

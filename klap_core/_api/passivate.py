@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, TypeVar
 
 from numpy.typing import ArrayLike
@@ -11,7 +10,7 @@ from typing_extensions import Unpack
 from .._enforcement.confirm import Claim, confirm, is_same
 from .._enforcement.result import advice, by_structure, entry_errors, hidden_port, result_of
 from .._enforcement.search import solve
-from .._enforcement.task import Method, Requirements, task_of
+from .._enforcement.task import Method, Requirements, task_of, weighted
 from .._errors import ModelError, warn_all
 from .._fitting.search import PoleFreedom, with_free_poles
 from .._linalg.threads import one_thread
@@ -199,17 +198,3 @@ def _pole_freedom(
     check_order(fit.order + options["add_poles"] * norm.ports, options["max_order"], norm.ports)
     norm.require_frequencies()
     return PoleFreedom(fit, bool(options["move_poles"]), options["add_poles"])
-
-
-def weighted(model: Model, norm: Norm, entry_weights: Any, requirements: Requirements) -> tuple[Model, Norm]:
-    """Add the entry weights to the norm, and rescale the ports of an immittance so that they weigh alike.
-
-    That changes neither passivity nor the storage function, and keeps the problem well conditioned. A margin
-    is relative to the caller's units, so with one they stay.
-    """
-    if entry_weights is not None:
-        norm = norm.with_entries(entry_weights, model)
-    if requirements.kind is not IMMITTANCE or requirements.margin or (ports := norm.even_ports()) is None:
-        return model, norm
-    model = model.with_units(ports)
-    return model, replace(norm, units=model.units)

@@ -10,20 +10,20 @@ from numpy.typing import ArrayLike
 from typing_extensions import Unpack
 
 from .._decomposition.split import split
-from .._enforcement.confirm import confirm
 from .._enforcement.task import Requirements
 from .._errors import ModelError, warn_all
+from .._linalg.memory import guarded
 from .._linalg.threads import one_thread
 from .._models.large import LargeModel, Operator, Solving, feedthrough
 from .._models.model import Form, Model, model_of, sample_time
 from .._norms.norm import Norm
 from .._norms.peak import as_peak
-from .._passivity.kinds import KINDS
+from .._passivity.kinds import IMMITTANCE, KINDS
 from .._passivity.repairs import mirrored
 from .._reduction.full_model import FullModel
 from .._reduction.orders import Reduction
-from .._reduction.result import result_of
-from .._reduction.target import Reduced
+from .._reduction.result import delivery_of
+from .._reduction.target import Reduced, static_model
 from .._results.results import PassivationResult, ReductionResult
 from .._solvers.monitor import Monitor
 from .._units import UNITS, counted
@@ -86,6 +86,7 @@ def reduce_passive(
     )[1]
 
 
+@guarded("The reduction", "Use fewer ports, a coarser mesh, or an iterative solver through pyMOR")
 def reduce_as(
     model: tuple[Any, ...],
     build: Callable[[ReductionResult], T],
@@ -109,9 +110,13 @@ def reduce_as(
         reflects=True,
         unit=UNITS[options["unit"]],
     )
-    weight = as_peak(options["weight"]) if options["norm"] == "hinf" else options["weight"]
+    entry_weights = options["entry_weights"]
+    weight = as_peak(options["weight"], entry_weights) if options["norm"] == "hinf" else options["weight"]
     norm = Norm(weight, len(np.atleast_2d(given.D)), sample_time(dt))
     norm.require_frequencies()
+    if entry_weights is not None:  # those that follow the model are alike until it is known
+        alike = np.ones((norm.ports,) * 2) if isinstance(entry_weights, str) else entry_weights
+        norm = norm.with_entries(alike, static_model(np.eye(norm.ports), 0.0))
     first = None if start is None else _given_start(start, norm, options["max_order"])
     target_error = options["target_error"]
     if target_error is None:
@@ -122,18 +127,21 @@ def reduce_as(
         raise ModelError("A reduction in discrete time cannot keep D. Leave out preserve_feedthrough.")
 
     with one_thread(), monitor.progress_bar(options["progress"]):
-        full = FullModel(given, solving or Solving(), requirements, norm, options["max_order"], monitor)
-        reduction = Reduction(full, requirements, options["tol"], monitor)
+        full = FullModel(
+            given, solving or Solving(), requirements, norm, entry_weights, options["max_order"], monitor
+        )
+        prefers_zero_dc = options["preserve_dc"] is None and requirements.kind is IMMITTANCE
+        reduction = Reduction(full, options["tol"], monitor, prefers_zero_dc)
         if order is None:
-            search = reduction.to_error(target_error or 0.0)
+            outcome = reduction.to_error(target_error or 0.0)
         else:
-            search = reduction.at_order(order, first and first[0])
+            outcome = reduction.at_order(order, first and first[0])
         monitor.show("verifying")
-        result, claim, warnings = result_of(search, full, order, target_error, dt)
-        built = build(result)
-        confirm(model_of(read(built), dt, sys.maxsize), claim)
-    warn_all(warnings)
-    return built, result
+        delivery = delivery_of(*outcome, full, order, target_error, dt)
+        built = build(delivery.result)
+        delivery.confirm(model_of(read(built), dt, sys.maxsize))
+    warn_all(delivery.warnings)
+    return built, delivery.result
 
 
 def _full_model(model: tuple[Any, ...], dt: float, max_order: int) -> Model | LargeModel:

@@ -16,9 +16,9 @@ from .._units import counted
 from .search import Solution
 from .task import Method, Requirements
 
-# A port's own entry is named if it changes by this share, and by this many times the share of the whole.
-NOTABLE_CHANGE = 0.02
-DISPROPORTION = 10
+# A port is named if its relative change exceeds max(least, factor × that of the whole) for one of these
+# pairs (least, factor): a change out of all proportion, or a port that is lost.
+NOTABLE_CHANGES = ((0.02, 10), (0.5, 4))
 # Free poles are named if passivity multiplies the fit's error by more than this.
 COSTLY = 2
 # Active data are named if they alone account for this share of the error.
@@ -158,15 +158,17 @@ def hidden_port(comparison: Comparison) -> list[str]:
     responses = comparison.target, comparison.change, comparison.misfit, comparison.own - comparison.target
     own, change, after, before = map(comparison.quadrature.of_entries, responses)
     is_new = (own > 0) & (after > 2 * before)
-    shares = np.diag(np.divide(change, own, out=np.zeros_like(own), where=is_new))
-    port = int(shares.argmax())
-    if shares[port] * frobenius(own) <= max(
-        NOTABLE_CHANGE * frobenius(own), DISPROPORTION * frobenius(change)
-    ):
+    fractions = np.diag(np.divide(change, own, out=np.zeros_like(own), where=is_new))
+    port = int(fractions.argmax())
+    whole = relative(frobenius(change), frobenius(own))
+    if not any(fractions[port] > max(least, factor * whole) for least, factor in NOTABLE_CHANGES):
         return []
+    way = 'pass entry_weights="ports"'
+    if comparison.quadrature.is_peak:
+        way = "scale its input and its output up"
     return [
-        f"The entry [{port}, {port}] changed by {shares[port]:.2g} of its own norm, but the whole "
-        f'by only {frobenius(change) / frobenius(own):.2g}. If that port matters, pass entry_weights="ports".'
+        f"The entry [{port}, {port}] changed by {fractions[port]:.2g} of its own norm, but the whole "
+        f"by only {whole:.2g}. If that port matters, {way}."
     ]
 
 

@@ -6,7 +6,7 @@ error is measured from the repaired model.
 """
 
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -36,6 +36,7 @@ class Requirements:
     keeps_dc: bool | Literal["nearest"] = False
     reflects: bool = False  # whether unstable poles are mirrored, and not refused
     unit: Unit = RADIANS  # of the frequencies in messages
+    peak: float = 0.0  # the gain to which the margin is relative, if that is not the model's own
 
     def in_words(self) -> str:
         """The options among these that can leave no passive model at all."""
@@ -115,6 +116,20 @@ class Task:
         )
 
 
+def weighted(model: Model, norm: Norm, entry_weights: Any, requirements: Requirements) -> tuple[Model, Norm]:
+    """Add the entry weights to the norm, and rescale the ports of an immittance so that they weigh alike.
+
+    That changes neither passivity nor the storage function, and keeps the problem well conditioned. A margin
+    is relative to the caller's units, so with one they stay.
+    """
+    if entry_weights is not None:
+        norm = norm.with_entries(entry_weights, model)
+    if requirements.kind is not IMMITTANCE or requirements.margin or (ports := norm.even_ports()) is None:
+        return model, norm
+    model = model.with_units(ports)
+    return model, replace(norm, units=model.units)
+
+
 def task_of(model: Model, requirements: Requirements, norm: Norm, method: Method) -> Task:
     """Decompose and repair the dense model. What cannot be repaired or kept is refused."""
     kind = requirements.kind
@@ -150,14 +165,15 @@ def task_of(model: Model, requirements: Requirements, norm: Norm, method: Method
         fault = "not passive by the margin" if requirements.margin else "not passive"
         repairs.append(Repair(feedthrough_note(fault, feedthrough_change), lambda points: repair))
 
-    tighten = _tightening(check, requirements, check.peak, fixed, model)
+    peak = requirements.peak or check.peak
+    tighten = _tightening(check, requirements, peak, fixed, model)
     dc, dc_change = None, 0.0
     if requirements.keeps_dc:
         dc = _dc_to_keep(given.dc(), parts, check, tighten, requirements.keeps_dc == "nearest")
         dc_change = frobenius((dc - given.dc()) / model.units)
     kept = Kept(fixed, parts.feedthrough(), dc, model.reciprocal)
     changes = Changes.of(parts, free_terms(parts), kept, not (method.uses_factor or norm.mixes_inputs))
-    reference = Reference(model, parts, tuple(repairs), feedthrough_change, dc_change, check.peak)
+    reference = Reference(model, parts, tuple(repairs), feedthrough_change, dc_change, peak)
     return Task(requirements, norm, reference, changes, check, tighten)
 
 
@@ -182,7 +198,8 @@ def _may_be_free(term: Term, requirements: Requirements, norm: Norm) -> bool:
 def _tightening(
     check: Check, requirements: Requirements, peak: float, fixed: Array, model: Model
 ) -> Tightening:
-    return tightening(check, requirements.margin, peak, np.zeros_like(fixed) if model.discrete else fixed)
+    fixed = np.zeros_like(fixed) if model.discrete else fixed
+    return tightening(check.system, check.kind, check.omega, requirements.margin, peak, fixed)
 
 
 def feedthrough_repair(
@@ -247,9 +264,13 @@ def _dc_to_keep(dc: Array, parts: Decomposition, check: Check, tighten: Tighteni
         return (
             dc + (units * check.kind.nearest(tightened / units, np.eye(len(dc))) - tightened) / tighten.factor
         )
-    fault = "not passive by the margin" if tighten else "not passive"
-    cause = "preserve_dc or the margin" if tighten else "preserve_dc"
-    raise ModelError(
-        f"The DC value is itself {fault} (it falls short by {-slack:.3g}), so no passive model keeps it. "
+    raise active_dc(-slack, bool(tighten))
+
+
+def active_dc(shortfall: float, has_margin: bool) -> ModelError:
+    fault = "not passive by the margin" if has_margin else "not passive"
+    cause = "preserve_dc or the margin" if has_margin else "preserve_dc"
+    return ModelError(
+        f"The DC value is itself {fault} (it falls short by {shortfall:.3g}), so no passive model keeps it. "
         f'Leave out {cause}, or pass preserve_dc="nearest".'
     )

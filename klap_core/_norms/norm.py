@@ -200,7 +200,7 @@ class Norm:
                 "Use a Band, a Filter or Samples."
             )
 
-    def with_entries(self, given: Any, model: Model) -> "Norm":
+    def with_entries(self, given: Any, model: Model | Response) -> "Norm":
         """With the option `entry_weights`: a matrix, or the name of weights that follow the model."""
         m = self.ports
         if isinstance(self.weight, Gramian):
@@ -208,9 +208,10 @@ class Norm:
                 "A Gramian mixes the inputs, so it has no entries to weigh. Leave out entry_weights."
             )
         if isinstance(given, str):
-            parts = split(model)
-            response = self.response(mirrored(parts)[0] if parts.unstable else parts)
-            own = self.compare(response, response).by_entry
+            if isinstance(model, Model):
+                parts = split(model)
+                model = self.response(mirrored(parts)[0] if parts.unstable else parts)
+            own = self.compare(model, model).by_entry
             sizes = own.quadrature.of_entries(own.target)
             return replace(
                 self, entries=_port_weights(sizes) if given == "ports" else relative_weights(sizes)

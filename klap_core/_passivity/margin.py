@@ -8,7 +8,7 @@ from .._linalg.arrays import EPS, Array, hermitian, largest, nonzero
 from .._linalg.dynamics import Dynamics, System, replicated
 from .._linalg.matrix_equations import Lyapunov, gramian
 from .check import Check, Minima
-from .kinds import IMMITTANCE
+from .kinds import IMMITTANCE, Kind
 
 
 @dataclass(frozen=True)
@@ -31,15 +31,15 @@ class Tightening:
         return Check(self(check.system), check.kind, least_gain=-check.level / check.tol).minima
 
 
-def tightening(check: Check, margin: float, peak: float, fixed: Array) -> Tightening:
+def tightening(
+    system: System, kind: Kind, omega: Array, margin: float, peak: float, fixed: Array
+) -> Tightening:
     """Scattering: ‖G‖ ≤ 1 - margin. Immittance: G + G* ⪰ margin · peak · I, as far as D allows.
 
     D is fixed on the range of the projector `fixed`. If D + Dᵀ is smaller there, it caps G + G* at high
     frequency. The shortfall is then asked for in the shape of a strictly passive reference model, whose
-    G + G* peaks at 1 and falls off as 1/ω².
+    G + G* peaks at 1 and falls off as 1/ω². The frequencies `omega` resolve that peak.
     """
-    system = check.system
-    kind = check.kind
     if kind is not IMMITTANCE or not margin:
         return Tightening(1 / (1 - margin))
     wanted = margin * peak
@@ -48,7 +48,7 @@ def tightening(check: Check, margin: float, peak: float, fixed: Array) -> Tighte
     values = np.clip(values, 0, wanted)
     reserve = np.hstack([np.zeros_like(system.C), hermitian((vectors * values) @ vectors.T) / 2])
     if values.min() < wanted and system.C.size:
-        shape = reference(system.dynamics.unit, check.omega)
+        shape = reference(system.dynamics.unit, omega)
         reserve += (wanted - values.min()) * replicated(shape, system.dynamics.copies)
     return Tightening(reserve=reserve)
 

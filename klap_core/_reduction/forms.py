@@ -85,10 +85,10 @@ class SecondOrder:
         q = solve(self.model.B[second.rows] + 0j, False)
         return [_krylov(np.vstack([q, s / abs(s) * q]), step, count)[: len(q)]]
 
-    def projected(self, V: Array, _: Array) -> Model:
+    def projected(self, V: Array, W: Array) -> Model:
         """In modal coordinates, with each position scaled by its frequency: method (57)."""
         second, model = self.shifted.quadratic, self.model
-        V, count = V.copy(), int(V.shape[1])
+        V, count = V.copy(), V.shape[1]
         for _ in range(2):  # the slow modes are found again, without the rounding of the fast ones
             squares, modes = np.linalg.eigh(hermitian(V[:, :count].T @ (second.K @ V[:, :count])))
             V[:, :count] = V[:, :count] @ modes

@@ -3,24 +3,31 @@
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from .._decomposition.parts import Decomposition
 from .._decomposition.split import probes, require_accurate, split
 from .._enforcement.task import Requirements
+from .._errors import ModelError
 from .._linalg.arrays import Array, hermitian, largest_each
+from .._linalg.tolerances import ROUNDING_LIMIT, TRANSFORMED_TOL
 from .._models.large import LargeModel, Operator, Solving
 from .._models.model import Model
-from .._norms.norm import Norm
+from .._norms.norm import Norm, Response
+from .._norms.quadrature import ROUGH_POINTS
 from .._passivity.repairs import Repair, repaired
 from .._solvers.monitor import Monitor
+from .demands import Demands
 from .forms import energy_factor
-from .lossless import realised, target_of
+from .lossless import realised, reference_of, target_of
 from .projection import Projection
+from .shifted import SINGULAR
 from .starts import Starts
 from .surrogate import Surrogate
-from .target import Target, unstable_model
+from .target import Reduced, Target, unstable_model
+from .validation import Validation, chosen_nodes
 
 # Up to this order a sparse model is decomposed sooner than it is projected, and its error is then exact.
 DENSE_ORDER = 1000
@@ -29,6 +36,8 @@ STAND_IN_SHARE = 0.02
 TIME_SHARE = 0.6
 # The repair of a projection's residue is not reported if it changes the response by less than this share.
 PROJECTED_RESIDUE = 1e-4
+# A projection or a surrogate is extended at most this often where the user's model contradicts it.
+MOST_CORRECTIONS = 4
 
 
 class FullModel:
@@ -43,13 +52,18 @@ class FullModel:
         solving: Solving,
         requirements: Requirements,
         norm: Norm,
+        entry_weights: Any,
         max_order: int,
         monitor: Monitor,
     ) -> None:
+        self.given = given
         self.requirements = requirements
         self.norm = norm
+        self.entry_weights = entry_weights
         self.monitor = monitor
-        self.repairs: list[Repair] = []
+        self.repairs: list[Repair] = []  # those that are reported
+        self._all_repairs: list[Repair] = []
+        self._corrections = 0
         self.stand_in: Projection | Surrogate | None = None
         monitor.show("solving")
         if isinstance(given, LargeModel):
@@ -74,6 +88,9 @@ class FullModel:
         """The states that the carried terms take."""
         return len(realised(self.target.carried, self.norm.ports)[0])
 
+    def demands(self) -> Demands:
+        return Demands.of(self.target, self.requirements, self.stand_in is None or self.norm.weight is None)
+
     def sharpen(self, error: Callable[[], float]) -> bool:
         """Refine a stand-in until it can measure this error, which may change with it. Tell if it changed."""
         has_changed = False
@@ -82,25 +99,69 @@ class FullModel:
             has_changed = True
         return has_changed
 
+    @property
+    def is_late(self) -> bool:
+        """Whether the solves have had their part of the time limit."""
+        monitor = self.monitor
+        return time.monotonic() > monitor.started + TIME_SHARE * (monitor.deadline - monitor.started)
+
+    def validation(self, model: Reduced) -> Validation:
+        """Solve with the user's own model where this one's error, or the response, is large."""
+        self.monitor.show("comparing with the full model")
+        used = np.zeros(0) if self.stand_in is None else self.stand_in.used
+        nodes = chosen_nodes(self.target.compare(model.system, ROUGH_POINTS), used)
+        if self.stand_in is not None:
+            values, noise = self.stand_in.respond(nodes.points)
+        else:
+            assert isinstance(self.given, Model)
+            values, rounding = self.given.respond(nodes.points)
+            noise = rounding[:, None, None] * np.ones(values.shape)
+        if not np.isfinite(values).all():
+            raise ModelError(SINGULAR)
+        values = values + sum(repair.effect(nodes.points) for repair in self._all_repairs)
+        reference, left_out = self.target.at(nodes.points)
+        allowance = ROUNDING_LIMIT * left_out + TRANSFORMED_TOL * np.abs(values)
+        return Validation(nodes, values, reference, allowance, noise)
+
+    def corrected(self, validation: Validation) -> bool:
+        """Extend a projection or a surrogate at the frequencies of the validation, if that can help."""
+        stand_in = self.stand_in
+        is_spent = self._corrections >= MOST_CORRECTIONS or self.is_late
+        if stand_in is None or stand_in.is_full or is_spent or validation.is_noise:
+            return False
+        self._corrections += 1
+        stand_in.extend(validation.nodes.quadrature.s.imag)
+        self._update()
+        return True
+
     def _refine(self, wanted: float) -> bool:
         assert self.stand_in is not None
-        monitor, solves = self.monitor, self.stand_in.solves
-        deadline = monitor.started + TIME_SHARE * (monitor.deadline - monitor.started)
-        while self.stand_in.refine(min(wanted, np.finfo(float).max), time.monotonic() > deadline):
-            monitor.show(f"solving, at {self.stand_in.solves} frequencies")
+        solves = self.stand_in.solves
+        while self.stand_in.refine(min(wanted, np.finfo(float).max), self.is_late):
+            self.monitor.show(f"solving, at {self.stand_in.solves} frequencies")
         return self.stand_in.solves > solves
 
     def _update(self) -> None:
         if isinstance(self.stand_in, Projection):
             self._take(self.stand_in.parts)
         elif self.stand_in is not None:
-            self.target = self.stand_in.target
+            self._weigh_entries(self.stand_in.target.reference)
+            self.target = replace(self.stand_in.target, norm=self.norm)
             self.starts = Starts(self.target)
+
+    def _weigh_entries(self, reference: Response) -> None:
+        """Weights that follow the model's entries become known with it."""
+        if self.entry_weights is not None:
+            self.norm = self.norm.with_entries(self.entry_weights, reference)
+            if self.stand_in is not None:
+                self.stand_in.norm = self.norm
 
     def _take(self, parts: Decomposition) -> None:
         requirements = self.requirements
         stable, repairs = repaired(replace(parts, unstable=()), requirements.kind, requirements.unit, ())
         parts = replace(stable, unstable=parts.unstable)
+        self._weigh_entries(reference_of(parts, self.norm))
+        self._all_repairs = repairs
         if self.stand_in is not None:  # the residues of a projection have errors of their own
             points = probes(parts.model, parts.poles)
             allowed = PROJECTED_RESIDUE * largest_each(parts.at(points))

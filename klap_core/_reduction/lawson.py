@@ -5,25 +5,21 @@ error there, so that the weight gathers where the error is worst, and in its wor
 """
 
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._decomposition.changes import Kept
-from .._enforcement.task import Requirements
-from .._errors import ModelError, PassivationError
-from .._linalg.arrays import Array, adjoint, nonzero
+from .._linalg.arrays import adjoint, nonzero
 from .._norms.protocol import FrequencyWeight
 from .._norms.quadrature import ROUGH_POINTS, Quadrature, Resolution
 from .._solvers.monitor import Monitor
+from .demands import Demands, Passive
 from .search import Candidate, ReductionSearch
 from .target import Reduced, Target
 
-# Each round has this many steps. The iteration ends after the first number of rounds, or once so many in a
-# row have lowered the peak by less than tol.
+# Each round has this many steps.
 STEPS = 2
-MOST_ROUNDS = 200
+# The iteration ends once this many rounds in a row have lowered the peak by less than tol.
 PATIENCE = 25
 # A round multiplies the squared weights by at most e to this power.
 RATE = 0.5
@@ -49,14 +45,12 @@ class _Nodes(FrequencyWeight):
 class PeakSearch(ReductionSearch):
     """Its candidates are measured by their peak. A search in the weighted mean square proposes them."""
 
-    def __init__(
-        self, target: Target, requirements: Requirements, kept: Kept, tol: float, monitor: Monitor
-    ) -> None:
-        super().__init__(target, requirements, kept, tol, monitor)
-        self.inner = ReductionSearch(self._weighted(), requirements, kept, tol, monitor.inner())
+    def __init__(self, target: Target, demands: Demands, tol: float, monitor: Monitor) -> None:
+        super().__init__(target, demands, tol, monitor)
+        self.inner = ReductionSearch(self._weighted(), demands, tol, monitor.inner())
 
-    def retarget(self, target: Target) -> None:
-        self._measure_against(target)
+    def retarget(self, target: Target, demands: Demands) -> None:
+        super().retarget(target, demands)
         self.nodes = target.norm.quadrature(target.reference, points=ROUGH_POINTS)
         m = target.norm.ports
         self.logs = np.zeros((len(self.nodes.omega), m, m), complex)  # of the weights' squares
@@ -70,40 +64,39 @@ class PeakSearch(ReductionSearch):
 
         self.inner.explore(given, map(noted, starts))
         for candidate in self.inner.candidates:
-            self._consider(candidate.model, candidate.X, "start")
+            self._consider(candidate.passive, "start")
         # A start with a lower peak is also tried with the least peak change that makes it passive.
         for start in starts_so_far:
             if not self.monitor.interrupted and self.target.error(start.system) < self.best.error:
-                with suppress(ModelError, PassivationError):
-                    self._consider(*self.made_passive(start.stabilised(), self.monitor.inner()), "start")
-        self._iterate(PATIENCE, enough)
+                for candidate in self._made_passive(start.stabilised(), self.demands, self.monitor.inner()):
+                    self._consider(candidate.passive, "start")
+        self.advance(self.best, PATIENCE, enough)
 
-    def finish(self, enough: float = 0.0) -> None:
-        self._iterate(MOST_ROUNDS, enough)
-
-    def _iterate(self, rounds: int, enough: float) -> None:
-        inner, current, peaks = self.inner, self.best, []
-        for _ in range(rounds):
+    def advance(self, candidate: Candidate, count: int, enough: float = 0.0) -> None:
+        """Go on from this candidate for up to so many rounds."""
+        inner, current, peaks = self.inner, candidate, []
+        inner.demands = self.demands
+        for _ in range(count):
             self.work = inner.work
             if self._may_end(enough):
                 return
             inner.candidates = [current]
-            inner.retarget(self._weighted())
+            inner.retarget(self._weighted(), self.demands)
             inner.advance(inner.best, STEPS)
-            trial = self._consider(inner.best.model, inner.best.X, "descent")
+            trial = self._consider(inner.best.passive, "descent")
             self._reweigh(trial.model)
             if trial.error <= SETBACK * current.error:
                 current = trial
-                inner.caution /= LESS_CAUTION
+                inner.damping_factor /= LESS_CAUTION
             else:
-                inner.caution *= MORE_CAUTION
+                inner.damping_factor *= MORE_CAUTION
             peaks.append(self.best.error)
             if len(peaks) > PATIENCE and peaks[-PATIENCE - 1] <= (1 + self.tol) * peaks[-1]:
                 self.best.converged = True
                 return
 
-    def _consider(self, model: Reduced, X: Array, stage: str) -> Candidate:
-        candidate = Candidate(model, X, self.target.error(model.system))
+    def _consider(self, passive: Passive, stage: str) -> Candidate:
+        candidate = Candidate(passive, self.target.error(passive.model.system))
         self.candidates = [min([*self.candidates, candidate], key=lambda each: each.error)]
         self.monitor.record(stage, candidate.error)
         return candidate

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from .._decomposition.lossless import Term
 from .._decomposition.parts import Decomposition
 from .._linalg.arrays import Array, block_diagonal
+from .._linalg.bilinear import TimeBase
 from .._linalg.dynamics import Dynamics, System
 from .._models.polynomial import Matrices
 from .._norms.norm import Norm, Response
@@ -24,8 +26,12 @@ def target_of(parts: Decomposition, norm: Norm, energy: Array | None, keeps_dc: 
     terms = [term for term in parts.lossless if term.present]
     # A filter only cancels such a pole, so the peak error would be large right next to one that has moved.
     is_cancelled = isinstance(norm.weight, Peak) and isinstance(norm.weight.weight, Filter)
-    may_move = not (keeps_dc or parts.model.discrete or is_cancelled)
-    free = [term for term in terms if norm.measures(term) and (may_move or term.at_infinity)]
+    may_move = not (parts.model.discrete or is_cancelled)
+    free = [
+        term
+        for term in terms
+        if norm.measures(term) and (term.at_infinity or (may_move and (term.oscillates or not keeps_dc)))
+    ]
     reference = reference_of(parts, norm)
     system = parts.system
     if poles := [term for term in free if not term.at_infinity]:
@@ -37,7 +43,22 @@ def target_of(parts: Decomposition, norm: Norm, energy: Array | None, keeps_dc: 
         system = System(dynamics, np.hstack([system.C, C, system.D]))
         energy = None if energy is None else block_diagonal(energy, np.eye(len(A)))
     carried = tuple(term for term in terms if term not in free)
-    return Target(norm, reference, system, energy, carried, any(term.at_infinity for term in free))
+    dc = parts.dc() - dc_of(carried, parts.model.time)
+    integrates = np.zeros(norm.ports, bool)
+    for term in terms:
+        if _is_integrator(term):
+            integrates |= np.abs(term.K.diagonal()) > term.K_error.diagonal()
+    has_proportional = any(term.at_infinity for term in free)
+    return Target(norm, reference, system, dc, energy, carried, has_proportional, integrates)
+
+
+def dc_of(terms: Sequence[Term], time: TimeBase) -> Any:
+    """What these terms add to the DC value, without the integrators; 0 if there are none."""
+    return sum(term.at(time.point(np.zeros(1)))[0].real for term in terms if not _is_integrator(term))
+
+
+def _is_integrator(term: Term) -> bool:
+    return abs(term.pole - term.model.discrete) <= term.radius
 
 
 def reference_of(parts: Decomposition, norm: Norm) -> Response:

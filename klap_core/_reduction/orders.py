@@ -1,27 +1,31 @@
 """The searches for a reduced model: at a given order, and for the least order that reaches an error."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
+from math import inf
 
-import numpy as np
-
-from .._decomposition.changes import Kept
-from .._enforcement.task import Requirements, feedthrough_repair
 from .._errors import ModelError
-from .._linalg.arrays import frobenius, nonzero
+from .._linalg.arrays import nonzero
 from .._linalg.memory import require
-from .._linalg.tolerances import DEFAULT_TOL, HALF_DIGITS
+from .._linalg.tolerances import HALF_DIGITS
+from .._norms.peak import Peak
 from .._solvers.monitor import Monitor
+from .dc import zero_dc
 from .full_model import FullModel
 from .lawson import PeakSearch
 from .search import ReductionSearch
-from .starts import plain_balancing
 from .target import Reduced
+from .validation import AGREEMENT, Validation
 
 # A search for an error aims this share below it, which covers the last check's finer measure.
 RESERVE = 2e-3
 # An order is given up early if it is this factor above the error after the first steps.
 OUT_OF_REACH = 1.5
+# A DC value of zero is kept unasked if that multiplies the error by at most this factor.
+ZERO_DC_COST = 1.01
+
+# A finished search, and the comparison of its reference with the user's model.
+Outcome = tuple[ReductionSearch, Validation]
 
 
 @dataclass(frozen=True)
@@ -29,41 +33,24 @@ class Reduction:
     """The searches on one full model. An order is that of the stable part."""
 
     full: FullModel
-    requirements: Requirements
     tol: float
     monitor: Monitor
+    prefers_zero_dc: bool
 
-    @property
-    def kept(self) -> Kept:
-        """What the stable part must have. A fixed D is the nearest passive one."""
-        system, requirements = self.full.target.reference.system, self.requirements
-        D = system.D
-        is_fixed = requirements.keeps_D or bool(self.full.norm.outline.fixed.any())
-        fixed = np.eye(len(D)) if is_fixed else np.zeros_like(D)
-        repair = feedthrough_repair(
-            D, fixed, requirements, DEFAULT_TOL * requirements.kind.scale(frobenius(D))
-        )
-        dc = system.at(np.zeros(1))[0].real if requirements.keeps_dc else None
-        return Kept(fixed, D + repair, dc)
-
-    def at_order(self, order: int, start: Reduced | None) -> ReductionSearch:
-        """The finished search for a model with this many finite poles in all."""
+    def at_order(self, order: int, start: Reduced | None) -> Outcome:
+        """For a model with this many finite poles in all."""
         full = self.full
         full.sharpen(lambda: self._measurable(full.starts.truncation_error(self._stable_order(order))))
         if start is not None and start.order > self._stable_order(order):
             raise ModelError("The start lacks undamped poles that the model has. Leave it out.")
         search = self._explored(self._stable_order(order), start, 0.0)
-        search.finish()
-        lossless = full.lossless_order
-        while not self.monitor.interrupted and full.sharpen(lambda: self._measurable(search.best.error)):
-            if full.lossless_order != lossless:
-                return self.at_order(order, None)
-            search.retarget(full.target)
-            search.finish()
-        return search
+        if (validation := self._finished(search)) is None:
+            return self.at_order(order, start if start and start.order <= self._stable_order(order) else None)
+        self._settle(search, inf)
+        return search, validation
 
-    def to_error(self, share: float) -> ReductionSearch:
-        """The finished search at the least order that reaches this relative error, or else the best.
+    def to_error(self, share: float) -> Outcome:
+        """For the least order that reaches this relative error, or else the best.
 
         The error of balanced truncation tells which order to try, once it is scaled by what the last search
         gained on it. Each search starts from the best model of a higher order too.
@@ -73,7 +60,7 @@ class Reduction:
         enough = (1 - RESERVE) * share * full.target.size
         estimate = cache(full.starts.truncation_error)
         searches: dict[int, ReductionSearch] = {}
-        least = 0 if full.lossless_order else 1
+        least = max(0 if full.lossless_order else 1, full.demands().least_order)
         # The order `low` fails, and `high` is to do.
         low, high = least - 1, max(full.starts.weighted.rank, least)
         gain = 1.0
@@ -82,7 +69,7 @@ class Reduction:
             order -= order in searches
             start = None
             if order and high in searches:
-                start = plain_balancing(searches[high].best.model.system).truncated(order)
+                start = full.starts.truncated(searches[high].best.model, order)
             search = searches[order] = self._explored(order, start, enough)
             if search.best.error < OUT_OF_REACH * enough:
                 search.finish(enough)
@@ -95,8 +82,37 @@ class Reduction:
                 break
         reached = [order for order, each in searches.items() if each.best.error <= enough]
         search = searches[min(reached or searches, key=lambda r: r if reached else searches[r].best.error)]
-        search.finish()
-        return search
+        validation = self._finished(search)
+        enough = (1 - RESERVE) * share * full.target.size
+        if validation is None or (reached and search.best.error > enough and not self.monitor.interrupted):
+            return self.to_error(share)
+        self._settle(search, enough if reached else inf)
+        return search, validation
+
+    def _finished(self, search: ReductionSearch) -> Validation | None:
+        """Descend, and refine the reference, until the user's model agrees with that or nothing helps.
+
+        None if the reference has changed so much that the search must start again.
+        """
+        full, lossless = self.full, self.full.lossless_order
+        while True:
+            search.finish()
+            error = self._measurable(search.best.error)
+            if self.monitor.interrupted or not full.sharpen(lambda: self._measurable(search.best.error)):
+                validation = full.validation(search.best.model)
+                if validation.distance <= AGREEMENT * error or not full.corrected(validation):
+                    return validation
+            search.retarget(full.target, full.demands())
+            is_other = full.lossless_order != lossless or not search.candidates
+            if is_other or (search.best.error > OUT_OF_REACH * error and not self.monitor.interrupted):
+                return None
+
+    def _settle(self, search: ReductionSearch, enough: float) -> None:
+        """Keep a DC value of zero if that is cheap, and return nothing worse than the zero model."""
+        if self.prefers_zero_dc and (dc := zero_dc(search.target)):
+            error = search.best.error
+            search.try_zero_dc(dc, min(self._measurable(ZERO_DC_COST * error), max(enough, error)))
+        search.consider_static()
 
     @staticmethod
     def _is_at_floor(searches: dict[int, ReductionSearch], estimate: float, enough: float) -> bool:
@@ -108,9 +124,12 @@ class Reduction:
 
     def _stable_order(self, order: int) -> int:
         if (lossless := self.full.lossless_order) > order:
+            weight = "pass a Band or Samples as the weight"
+            if self.full.norm.weight not in (None, Peak(None)):
+                weight = "choose a Band or Samples that leave their frequencies out"
             raise ModelError(
-                f"The model has {lossless} undamped poles, which this norm cannot measure, so order must be "
-                "at least that. To reduce them too, add damping, or pass a Band or Samples as the weight."
+                f"The model has {lossless} undamped poles, which this norm cannot reduce, so order must be "
+                f"at least that. To reduce them too, add damping, or {weight}."
             )
         return order - lossless
 
@@ -119,9 +138,13 @@ class Reduction:
         parameters = (order + m) * (2 * m + 4)
         require(10 * 8 * parameters**2, f"A reduction to order {order} with {m} ports")
         self.monitor.show(f"finding starts of order {order}")
-        kept = self.kept
-        requirements = replace(self.requirements, keeps_D=bool(kept.fixed.any()))
+        demands = self.full.demands()
+        if order < (least := demands.least_order):
+            raise ModelError(
+                f"The DC value less the fixed D has the rank {least}, so a model that keeps both needs "
+                f"an order of {least + self.full.lossless_order}. Raise order, or leave out preserve_dc."
+            )
         kind = PeakSearch if self.full.norm.outline.is_peak else ReductionSearch
-        search = kind(self.full.target, requirements, kept, self.tol, self.monitor)
+        search = kind(self.full.target, demands, self.tol, self.monitor)
         search.explore(start, self.full.starts.of_order(order), enough)
         return search

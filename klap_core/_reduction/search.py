@@ -1,40 +1,27 @@
 """Makes each start passive, descends from the best of them, and keeps the best model."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import islice
-from typing import Any
 
 import numpy as np
 
-from .._decomposition.changes import Kept
-from .._enforcement.search import solve
-from .._enforcement.task import Method, Requirements, task_of
 from .._errors import ModelError, PassivationError
-from .._linalg import bilinear
-from .._linalg.arrays import Array, nonzero
-from .._linalg.matrix_equations import input_normal
+from .._linalg.arrays import nonzero
 from .._linalg.tolerances import DEFAULT_TOL, TRANSFORMED_TOL
-from .._models.model import validated
-from .._norms.norm import Norm
-from .._norms.protocol import FrequencyWeight
-from .._norms.quadrature import Quadrature, Resolution, over_band
-from .._passivity.storage import storage
 from .._solvers.monitor import Monitor
-from .descent import descend, factor_of, iterate_at
+from .dc import DcValue
+from .demands import Demands, Passive
+from .descent import descend, iterate_at, with_dc
 from .target import Reduced, Target
 
-# A start is made passive to this share of the least change.
-START_TOL = 1e-3
 # A start is not made passive if its error is this many times that of the best passive one.
 HOPELESS = 5
 # Once there is a passive start, the passivation of another is cut short after this many steps.
 START_STEPS = 25
-# A miss at DC weighs this many times as much as the same share of the peak gain does everywhere.
-DC_WEIGHT = 10
-# In each heat, so many of the best models get so many steps. The winner then goes on for at most so many.
+# Successive halving: (models kept, steps each) for each round.
 EXPLORING = ((4, 8), (2, 12))
+# The best model then gets at most this many steps.
 MOST_STEPS = 200
 # The flops of all steps, times tol, are at most this. By default that is some ten seconds, with many ports.
 MOST_WORK = 1.5e8
@@ -46,73 +33,44 @@ CATCHING_UP = 3
 
 @dataclass
 class Candidate:
-    """A passive model with its storage function, and the descent that goes on from it."""
+    """A model that meets the demands, and the descent that goes on from it."""
 
-    model: Reduced
-    X: Array
+    passive: Passive
     error: float
     steps: Iterator[None] | None = None
     converged: bool = False
     is_stuck: bool = False  # too stiff for the coordinates of a descent
 
-
-@dataclass(frozen=True)
-class _WithDc(FrequencyWeight):
-    """A norm with one more node, at DC, which is so heavy that a descent all but keeps the value there."""
-
-    norm: Norm
-    factor: float
-    value: Array
-
-    def _quadrature(self, resolution: Resolution) -> Quadrature:
-        weight = self.norm.weight
-        q = weight._quadrature(resolution) if isinstance(weight, FrequencyWeight) else over_band(resolution)
-        W = self.factor * np.eye(q.W.shape[1], max(q.W.shape[1:]))[None]
-        padded = np.pad(q.W, ((0, 0), (0, 0), (0, W.shape[2] - q.W.shape[2])))
-        values = None if q.values is None else np.r_[q.values, [self.value]]
-        entries = None if q.entries is None else np.r_[q.entries, np.ones_like(q.entries[:1])]
-        return replace(q, omega=np.r_[q.omega, 0], W=np.r_[padded, W], values=values, entries=entries)
-
-
-@dataclass(frozen=True)
-class _WithoutData(FrequencyWeight):
-    weight: Any
-
-    def _quadrature(self, resolution: Resolution) -> Quadrature:
-        return replace(self.weight._quadrature(resolution), values=None)
+    @property
+    def model(self) -> Reduced:
+        return self.passive.model
 
 
 class ReductionSearch:
-    """The search at one order. `kept` says what every model must have; its DC value is the stable part's."""
+    """The search at one order."""
 
-    def __init__(
-        self, target: Target, requirements: Requirements, kept: Kept, tol: float, monitor: Monitor
-    ) -> None:
-        self.norm = target.norm
-        self.requirements = requirements
-        self.kept = kept
+    def __init__(self, target: Target, demands: Demands, tol: float, monitor: Monitor) -> None:
         self.tol = tol
         self.monitor = monitor
         self.candidates: list[Candidate] = []
         self.work = 0.0
-        self.caution = 1.0
-        self.retarget(target)
+        self.damping_factor = 1.0
+        self.demands = demands
+        self.preferred_dc: DcValue | None = None
+        self.failure: Exception | None = None  # why the last start was given up
+        self.retarget(target, demands)
 
     @property
     def best(self) -> Candidate:
         return min(self.candidates, key=lambda candidate: candidate.error)
 
-    def retarget(self, target: Target) -> None:
-        """Measure against this target from now on. Only the best model so far stays."""
-        if self.kept.dc is not None:
-            weight = _WithDc(self.norm, DC_WEIGHT * target.size / nonzero(target.peak), self.kept.dc)
-            target = replace(target, norm=replace(self.norm, weight=weight))
-        self._measure_against(target)
-
-    def _measure_against(self, target: Target) -> None:
-        self.target = target
-        best = [self.best] if self.candidates else []
-        self.candidates = [Candidate(each.model, each.X, target.error(each.model.system)) for each in best]
+    def retarget(self, target: Target, demands: Demands) -> None:
+        """Go on with this target and these demands. Only the best model stays, if it can meet them."""
+        best = self.best.passive if self.candidates else None
+        if best and (margin := demands.margin) and demands.requirements != self.demands.requirements:
+            best = replace(best, model=margin.added_to(best.bare))
+        self.target, self.demands = target, demands
+        self.candidates = [] if best is None else self._admitted(best)
 
     def explore(self, given: Reduced | None, starts: Iterator[Reduced], enough: float = 0.0) -> None:
         """Descend a little from the caller's start and from the best others, unless one has this error."""
@@ -128,10 +86,17 @@ class ReductionSearch:
             is_hopeless = np.isfinite(best) and not error < HOPELESS * best
             if not is_hopeless and not np.isclose(error, tried, rtol=self.tol, atol=0).any():
                 tried.append(error)
-                with suppress(ModelError, PassivationError):
-                    self._start_from(start)
+                self._start_from(start)
         if not self.candidates:
-            raise PassivationError("No start could be made passive. Pass one as start, or try another order.")
+            self.consider_static()
+        if not self.candidates:
+            asked = self.demands.requirements.in_words()
+            ways = [
+                "Try another order",
+                *["pass a start"] * (given is None),
+                *[f"leave out {asked}"] * bool(asked),
+            ]
+            raise PassivationError(f"No start could be made passive. {', or '.join(ways)}.") from self.failure
         others = self.candidates[len(own) :]
         for count, steps in EXPLORING:
             others = sorted(others, key=lambda candidate: candidate.error)[:count]
@@ -142,33 +107,62 @@ class ReductionSearch:
         """Descend from the best model until it comes to rest, or has this error."""
         self.advance(self.best, MOST_STEPS, enough)
 
+    def consider_static(self) -> None:
+        """Take the model without states if that is nearer. It is zero, unless the demands forbid that."""
+        demands, margin = self.demands, self.demands.margin
+        zero = Reduced(np.zeros_like(demands.kept.D), 0)
+        static = demands.imposed(zero)
+        is_nearer = not self.candidates or self.target.error(static.system) < self.best.error
+        if is_nearer and not (margin and margin.follows_poles):
+            self.candidates += self._made_passive(static, demands, Monitor())
+
+    def try_zero_dc(self, dc: DcValue, allowed: float) -> None:
+        """Give the best model this DC value of zero if its error can then be at most `allowed`."""
+        self.preferred_dc = dc
+        if self.demands.margin:  # it excludes a value of zero
+            return
+        other = type(self)(self.target, replace(self.demands, dc=dc), self.tol, self.monitor.inner())
+        other.monitor.interrupted = self.monitor.interrupted
+        other.candidates = other._admitted(self.best.passive)
+        if other.candidates:
+            other.advance(other.best, PATIENCE, allowed)
+        if other.candidates and other.best.error <= allowed:
+            self.candidates = [
+                replace(self.best, passive=other.best.passive, error=other.best.error, steps=None)
+            ]
+            self.demands = other.demands
+
     def _may_end(self, enough: float) -> bool:
         is_spent = bool(self.monitor.interrupted) or self.work * self.tol > MOST_WORK
         return bool(self.candidates) and (is_spent or self.best.error < enough)
 
-    def made_passive(self, model: Reduced, monitor: Monitor, margin: float = 0.0) -> tuple[Reduced, Array]:
-        """The nearest passive model that has what is kept, and its minimal storage function."""
-        norm = self.norm
-        model = _keeping(model, self.kept)
-        matrices = bilinear.to_discrete(*model.matrices) if norm.dt else model.matrices
-        given = validated(*matrices, None, norm.dt, model.order)
-        method = Method(START_TOL)
-        # The change is to be small. Data are for the descent, since this model may be only a part of the fit.
-        norm = replace(norm, weight=_WithoutData(norm.weight)) if norm.data is not None else norm
-        task = task_of(given, replace(self.requirements, margin=margin), norm, method)
-        verified = solve(task, method, monitor).verified
-        new = verified.parts.model
-        if new is not given:
-            matrices = new.A, new.B, new.C, new.D
-            model = Reduced.of(*(bilinear.from_discrete(*matrices) if norm.dt else matrices))
-        return model, verified.parts.storage(storage(verified.check)[0])
-
     def _start_from(self, start: Reduced) -> None:
-        monitor = replace(self.monitor.inner(), maxiter=START_STEPS if self.candidates else None)
-        model, X = self.made_passive(start.stabilised(), monitor)
-        if (model.poles.real < -DEFAULT_TOL * np.abs(model.poles)).all():
-            self.candidates.append(Candidate(model, X, self.target.error(model.system)))
+        """A DC value can be given by C and D, or later by all the parameters. The better way counts."""
+        demands, found = self.demands, []
+        for each in (demands, replace(demands, dc=None)) if demands.dc else (demands,):
+            monitor = replace(self.monitor.inner(), maxiter=START_STEPS if self.candidates else None)
+            found += self._made_passive(start.stabilised(), each, monitor)
+        if found:
+            self.candidates.append(min(found, key=lambda candidate: candidate.error))
             self.monitor.record("start", self.candidates[-1].error)
+
+    def _made_passive(self, model: Reduced, demands: Demands, monitor: Monitor) -> list[Candidate]:
+        """The candidate from this stable model, or none."""
+        try:
+            passive = demands.made_passive(demands.imposed(model), self.target.norm, monitor)
+        except (ModelError, PassivationError) as error:
+            self.failure = error
+            return []
+        poles = passive.model.poles
+        return self._admitted(passive) if (poles.real < -DEFAULT_TOL * np.abs(poles)).all() else []
+
+    def _admitted(self, passive: Passive) -> list[Candidate]:
+        """The candidate with this model, or with a near one that has the DC value; or none."""
+        if (dc := self.demands.dc) is None or self.demands.has_dc(passive.model):
+            return [Candidate(passive, self.target.error(passive.model.system))]
+        point = iterate_at(self.demands.factor(passive), self.target) if passive.model.order else None
+        point = point and with_dc(point, self.target, dc)
+        return [Candidate(Passive.of(point.factor), point.error)] if point else []
 
     def advance(self, candidate: Candidate, count: int, enough: float = 0.0) -> None:
         """Take up to this many steps of the candidate's descent."""
@@ -183,18 +177,17 @@ class ReductionSearch:
         if not candidate.model.order:
             candidate.converged = True
             return
-        factor = factor_of(candidate.model, candidate.X, self.requirements.kind, self.requirements.keeps_D)
-        first = iterate_at(factor, self.target)
+        first, dc = iterate_at(self.demands.factor(candidate.passive), self.target), self.demands.dc
+        if first and dc and not self.demands.has_dc(first.factor.model):
+            first = with_dc(first, self.target, dc)
         if first is None:
             candidate.is_stuck = True
             return
         errors = [first.error]
-        for point, work in descend(first, self.target, self.caution):
+        for point, work in descend(first, self.target, dc, self.damping_factor):
             self.work += work
             if point.error < candidate.error:
-                candidate.model = point.factor.model
-                candidate.X = np.eye(point.factor.order)
-                candidate.error = point.error
+                candidate.passive, candidate.error = Passive.of(point.factor), point.error
             errors.append(point.error)
             self.monitor.record("descent", point.error)
             # The parameters of a very accurate start are further off than itself, and may never catch up.
@@ -206,16 +199,3 @@ class ReductionSearch:
             errors[-1] > (1 + self.tol) * candidate.error + TRANSFORMED_TOL * self.target.size
         )
         candidate.converged = not candidate.is_stuck
-
-
-def _keeping(model: Reduced, kept: Kept) -> Reduced:
-    """With the D that is fixed, and with the change of least H2 norm that gives it the DC value."""
-    A, B, C, D = model.matrices
-    if kept.fixed.any():
-        model = Reduced.of(A, B, C, D := kept.D)
-    if kept.dc is None or not model.order:
-        return model
-    dynamics, output = model.system.dynamics, model.system.C
-    A, B, R = input_normal(dynamics)
-    miss = kept.dc - model.system.at(np.zeros(1))[0].real
-    return Reduced.of(A, B, output @ R + miss @ np.linalg.pinv(np.linalg.solve(-A, B)), D)

@@ -52,9 +52,8 @@ def plain_balancing(system: System) -> Balancing:
     return Balancing(system, reached, seen)
 
 
-def weighted_balancing(target: Target) -> Balancing:
+def weighted_balancing(system: System, target: Target) -> Balancing:
     """With both Gramians summed over the weight's own frequencies. Its truncations may be unstable."""
-    system = target.system
     quadrature = target.quadrature(system, points=ROUGH_POINTS)
     sizes = quadrature.sizes[:, None]
     factors = [np.zeros((0, system.dynamics.order))] * 2
@@ -72,29 +71,46 @@ def _projected(system: System, left: Array, right: Array) -> Reduced:
 
 
 class Starts:
-    """The starts for one target. Its Gramians serve all orders."""
+    """The starts for one target. Its Gramians serve all orders.
+
+    They are those of d G d, where the factors d of the ports even out the norm's entry weights.
+    """
 
     def __init__(self, target: Target) -> None:
         self.target = target
-        self.system = target.system
+        self.system = system = target.system
+        self.ports = np.ones(len(system.D))
+        if (d := target.norm.even_ports()) is not None:
+            dynamics = Dynamics(system.dynamics.A, system.dynamics.B * d)
+            self.ports, self.system = d, System(dynamics, d[:, None] * np.hstack([system.C, system.D * d]))
         self.plain = plain_balancing(self.system)
 
     @cached_property
     def weighted(self) -> Balancing:
-        return self.plain if self.target.norm.weight is None else weighted_balancing(self.target)
+        return self.plain if self.target.norm.weight is None else weighted_balancing(self.system, self.target)
 
     def truncation_error(self, order: int) -> float:
         """Of the truncation that suits the norm. It need not be passive, nor stable."""
-        return self.target.error(self.weighted.truncated(order).system)
+        return self.target.error(self.weighted.truncated(order).with_units(1 / self.ports).system)
+
+    def truncated(self, model: Reduced, order: int) -> Reduced:
+        """The balanced truncation of another reduced model."""
+        return (
+            plain_balancing(model.with_units(self.ports).system).truncated(order).with_units(1 / self.ports)
+        )
 
     def of_order(self, order: int) -> Iterator[Reduced]:
         """Those that tend to be passive come first. Some may be unstable, and some the same."""
         order = min(order, self.plain.rank)
+        if 0 < order < self.plain.rank and self.target.energy is not None:
+            yield multipoint(self.target, self.target.energy, order)
+        for start in self._of_scaled_model(order):
+            yield start.with_units(1 / self.ports)
+
+    def _of_scaled_model(self, order: int) -> Iterator[Reduced]:
         if order in (0, self.plain.rank):
             yield self.plain.truncated(order)
             return
-        if self.target.energy is not None:
-            yield multipoint(self.target, self.target.energy, order)
         yield self.weighted.truncated(order)
         if self.weighted is not self.plain:
             yield self.plain.truncated(order)

@@ -64,6 +64,7 @@ class Surrogate:
         self._before = _Fit(_target(static, norm), np.inf, np.zeros(0))
         self._fit = self._fitted(0.0)
         self.uncertainty = np.inf
+        self._wanted = 0.0
         self._least = np.inf
         self._idle = 0
         self._probes = 0
@@ -80,11 +81,19 @@ class Surrogate:
     def solves(self) -> int:
         return len(self.omega)
 
+    @property
+    def used(self) -> Array:
+        return self.omega
+
+    @property
+    def is_full(self) -> bool:
+        return len(self.omega) >= LARGEST
+
     def refine(self, wanted: float, is_late: bool) -> bool:
         """One more round of samples, unless that uncertainty is reached or is out of reach."""
         doubtful = self._lasting(LASTING * np.abs(self._fit.unstable))
         is_suspect = len(doubtful) and self._probes < MOST_PROBES
-        if len(self.omega) >= LARGEST or (is_late and np.isfinite(self.uncertainty)):
+        if self.is_full or (is_late and np.isfinite(self.uncertainty)):
             return False
         if not is_suspect and (
             self.uncertainty <= wanted or (self._idle >= IDLE_ROUNDS and self._is_noisy())
@@ -92,16 +101,26 @@ class Surrogate:
             return False
         probes = np.abs(doubtful.imag) + np.abs(doubtful.real) + TRANSFORMED_TOL * np.abs(doubtful)
         self._probes += self.uncertainty <= wanted
-        self._add(np.union1d(probes, self._most_uncertain() if self.uncertainty > wanted else []))
+        self._wanted = wanted
+        self.extend(np.union1d(probes, self._most_uncertain() if self.uncertainty > wanted else []))
+        return True
+
+    def respond(self, points: Array) -> tuple[Array, Array]:
+        """The large model's G at these s or z, as [point, output, input]. Its rounding is not known."""
+        G = self._respond(points)
+        return G + self.D - self.at_infinity, np.zeros(G.shape)
+
+    def extend(self, omega: Array) -> None:
+        """Take samples at these frequencies of the image in continuous time, and fit again."""
+        self._add(omega)
         self._before = self._fit
-        self._fit = self._fitted(wanted)
+        self._fit = self._fitted(self._wanted)
         self._require_stable()
         self.uncertainty = float(
             np.hypot(self.norm.outline.total(self._disagreement()[1][:, None, None]), self._fit.misfit)
         )
         self._idle = 0 if self.uncertainty < self._least / 2 else self._idle + 1
         self._least = min(self._least, self.uncertainty)
-        return True
 
     def _is_noisy(self) -> bool:
         """Whether the errors of the solves explain the uncertainty, where it is largest."""
@@ -228,7 +247,7 @@ class Surrogate:
 
 
 def _target(system: System, norm: Norm) -> Target:
-    return Target(norm, Response(system), system)
+    return Target(norm, Response(system), system, system.at(np.zeros(1))[0].real)
 
 
 def _loewner(omega: Array, values: Array) -> tuple[Array, Array, Array, Array]:

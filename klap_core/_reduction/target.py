@@ -2,13 +2,15 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from .._decomposition.lossless import Proportional, Term
 from .._decomposition.parts import Decomposition
 from .._errors import ModelError
-from .._linalg.arrays import Array, block_diagonal, frobenius, largest, nearest_semidefinite
+from .._linalg.arrays import Array, block_diagonal, largest, largest_each, nearest_semidefinite
+from .._linalg.bilinear import TimeBase
 from .._linalg.dynamics import Dynamics, System
 from .._linalg.frequencies import span
 from .._linalg.schur import Subspace, decompose
@@ -54,6 +56,23 @@ class Reduced:
         return self.system.dynamics.poles
 
     @property
+    def dc(self) -> Array:
+        A, B, C, D = self.matrices
+        return D - C @ np.linalg.solve(A, B)
+
+    def with_output(self, output: Array) -> "Reduced":
+        """With this [C D], which is in the coordinates of `system`."""
+        r = self.order
+        model = Reduced(np.vstack([self.S[:r], self.S[r:] + (output - self.system.output) @ self.maps[0]]), r)
+        vars(model).update(_space=self._space, system=System(self.system.dynamics, output))
+        return model
+
+    def with_units(self, ports: Array) -> "Reduced":
+        """The model d G d."""
+        d = np.r_[np.ones(self.order), ports]
+        return Reduced(d[:, None] * self.S * d, self.order)
+
+    @property
     def is_damped(self) -> bool:
         """Whether no pole is so near the axis, or so slow beside the others, that rounding may undamp it."""
         if not np.isfinite(self.S).all():
@@ -88,9 +107,11 @@ class Target:
     norm: Norm
     reference: Response  # the full model, or one that stands in for it
     system: System  # the same as a stable system, from which the starts are made
+    dc: Array  # the full model's DC value, without its integrators and the carried terms
     energy: Array | None = None  # a storage function of that system's states, if one is known
     carried: tuple[Term, ...] = ()  # the lossless terms that the result has as they are
-    has_slope: bool = False  # whether the result has a term in s that is optimised
+    has_proportional: bool = False  # whether the result has a term in s that is optimised
+    integrates: Any = False  # for each port, whether the full model has a pole at DC there
 
     def quadrature(self, *systems: System, points: int = POINTS) -> Quadrature:
         """The norm as a sum that resolves the poles of these systems."""
@@ -101,12 +122,15 @@ class Target:
         """With the best term in s for this stable part, if there is to be one: method (58)."""
         terms = tuple(term for term in self.reference.terms if term in self.carried)
         comparison = self.norm.compare(Response(system, terms), self.reference, points)
-        if not self.has_slope:
+        if not self.has_proportional:
             return comparison
         quadrature = comparison.quadrature
         s = quadrature.s[:, None, None]
-        pull = np.sum(s.conj() * quadrature.adjoint(comparison.residual), axis=0).real
-        K = nearest_semidefinite(-pull) / frobenius(quadrature.sizes * quadrature.omega) ** 2
+        right_side = -np.sum(s.conj() * quadrature.adjoint(comparison.residual), axis=0).real
+        sizes = np.ones_like(right_side) * (largest_each(quadrature.W) * quadrature.omega)[:, None, None]
+        squares = np.sum(quadrature.entrywise(sizes) ** 2, axis=0)
+        units = np.outer(*2 * [squares.diagonal() ** 0.25])
+        K = nearest_semidefinite(units * (right_side + right_side.T) / (squares + squares.T)) / units
         return replace(
             comparison, model=Response(system, (*terms, Proportional(static_model(0 * K, 0.0, K))))
         )
@@ -123,15 +147,19 @@ class Target:
         """The norm of the full model, without what has no finite norm."""
         return self._own.size
 
-    @property
-    def peak(self) -> float:
-        """Its largest entry at the norm's frequencies."""
-        return largest(self._own.own)
+    def at(self, points: Array) -> tuple[Array, Array]:
+        """The reference with the carried terms at these s or z; and the size of what the norm leaves out."""
+        reference = self.reference
+        G = reference.system.at(TimeBase(self.norm.dt).warped(points)) + reference.of_terms(points)
+        others = [term.at(points) for term in self.carried if term not in reference.terms]
+        return G + sum(others), sum(map(np.abs, others)) + np.abs(
+            reference.system.D @ self.norm.outline.fixed
+        )
 
 
-def static_model(D: Array, dt: float, slope: Array | None = None) -> Model:
-    """D + s·slope."""
-    return Model(np.zeros((0, 0)), np.zeros((0, len(D))), np.zeros((len(D), 0)), D, None, dt, slope)
+def static_model(D: Array, dt: float, proportional: Array | None = None) -> Model:
+    """D + s·proportional."""
+    return Model(np.zeros((0, 0)), np.zeros((0, len(D))), np.zeros((len(D), 0)), D, None, dt, proportional)
 
 
 def nearest_weights(norm: Norm, system: System, omega: Array) -> Array:

@@ -297,6 +297,8 @@ class ReductionResult:
     """None, unless the model has a term in s. That takes two more states for each port, which come last."""
     lower_bound: float = field(default=0.0, kw_only=True)
     """For ``norm="hinf"`` without a weight, no model of this order has less error. Else it is 0."""
+    entry_errors: Array | None = field(default=None, kw_only=True)
+    """m × m: each entry's error over that entry's own norm. None in a result stored before it existed."""
     _curves: Array = field(kw_only=True)
     _unit: str = field(kw_only=True)
 

@@ -25,7 +25,7 @@ from klap_core import (
     reduce_passive,
 )
 from klap_core._linalg import bilinear
-from klap_core._reduction.descent import Factor
+from klap_core._reduction.factor import Factor
 from klap_core.adapters import LargeModel
 
 

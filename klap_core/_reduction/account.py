@@ -1,0 +1,149 @@
+"""What is said of a reduction: why its search ended, how well its error is known, and what it has lost."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._enforcement.result import hidden_port
+from .._errors import PassivationError
+from .._linalg.arrays import largest
+from .._linalg.tolerances import HALF_DIGITS, SAFE_CONDITION
+from .._norms.norm import Comparison
+from .._norms.peak import Peak
+from .._passivity.repairs import feedthrough_note
+from .._results.results import Account, relative
+from .full_model import FullModel
+from .search import ReductionSearch
+from .validation import AGREEMENT, Validation
+
+
+@dataclass(frozen=True)
+class Figures:
+    error: float
+    relative_error: float
+    target_error: float | None
+    lower_bound: float
+    spare: int  # the uncoupled states that fill up the order
+    feedthrough_change: float
+
+
+def require_agreement(error: float, validation: Validation, full: FullModel) -> None:
+    """Refuse a model whose error is mostly that of its reference, unless the user's time limit is the cause.
+
+    A reference that is right to four digits passes, since the reported error includes its distance.
+    """
+    distance, size = validation.distance, full.target.size
+    if distance > max(error, size / SAFE_CONDITION) and not (full.stand_in and full.is_late):
+        what = "its decomposition" if full.stand_in is None else full.stand_in.description
+        raise PassivationError(
+            f"Direct solves with the model differ from {what} by {relative(distance, size):.1e} of its norm, "
+            f"most {full.requirements.unit.at(validation.worst_frequency)}, so no reduced model is returned. "
+            f"{_why_inexact(validation, full)}"
+        )
+
+
+def _why_inexact(validation: Validation, full: FullModel) -> str:
+    """The cause of a reference's error, and a way out that the caller has not yet taken."""
+    if full.stand_in and full.is_late:
+        return "The time ran out: raise time_limit."
+    if validation.is_noise and validation.distance:
+        return (
+            "Rounding in the model's own matrices causes that: use a coarser mesh, or remove tiny elements."
+        )
+    if full.norm.weight in (None, Peak(None)):
+        way_out = "pass a Band to say which frequencies matter"
+    else:
+        way_out = "narrow the range of the frequencies that the weight has"
+    if full.stand_in and full.stand_in.is_full:
+        return f"The model has more resonances than fit in that: add damping, or {way_out}."
+    if full.monitor.interrupted and full.stand_in:
+        return "The search was stopped before the full model was known better."
+    return f"More solves do not help, so the model is ill-conditioned: balance it, or {way_out}."
+
+
+def account_of(
+    search: ReductionSearch, full: FullModel, validation: Validation, comparison: Comparison, figures: Figures
+) -> Account:
+    account = Account()
+    interrupted = search.monitor.interrupted
+    account.say(_ending(search, figures.error), warns=bool(interrupted) and not search.best.converged)
+    if figures.feedthrough_change:
+        account.say(feedthrough_note("not passive", figures.feedthrough_change), warns=True)
+    for each in full.repairs:
+        account.say(each.note, each.warns)
+    if full.target.carried:
+        account.say(
+            "The full model's lossless terms, such as a term in s or an integrator, are kept as they are."
+        )
+    account.sentences += _of_dc(search)
+    uncertainty = max(full.uncertainty, validation.distance)
+    is_known = uncertainty <= max(AGREEMENT * figures.error, HALF_DIGITS * full.target.size)
+    if figures.spare:
+        cause = "They would not lower the error" if is_known else "The full model is not known well enough"
+        cause = "The search did not get as far as to use them" if interrupted else cause
+        account.say(f"The last {figures.spare} stable states are uncoupled. {cause}.")
+    measured = f"measured on {full.stand_in.description if full.stand_in else 'the decomposed model'}"
+    if not is_known:
+        by = f"by ±{uncertainty:.1e} or more" if np.isfinite(uncertainty) else "by any amount"
+        cause = _why_inexact(validation, full)
+        account.say(f"The error is only an estimate, {measured}. It may be off {by}. {cause}", warns=True)
+    elif full.stand_in:
+        account.say(f"The error is {measured}, which direct solves bear out, to about ±{uncertainty:.1e}.")
+    if bound := figures.lower_bound:
+        account.say(f"No model of this order has a peak error below {bound:.4g}, a Hankel singular value.")
+    if figures.target_error is not None and figures.relative_error > figures.target_error:
+        account.say(
+            f"It misses the target: its relative error is {figures.relative_error:.2g}, against "
+            f"{figures.target_error:g}. {_why_missed(search, is_known)}.",
+            warns=True,
+        )
+    if full.norm.outline.entries is None and not interrupted:
+        for sentence in hidden_port(comparison.by_entry):
+            account.say(sentence, warns=True)
+    return account
+
+
+def _ending(search: ReductionSearch, error: float) -> str:
+    best, margin = search.best, search.demands.margin
+    if not error:
+        return "The model is verified passive, and has no error."
+    if best.converged and (search.target.norm.outline.is_peak or (margin and margin.follows_poles)):
+        what = "peak error" if search.target.norm.outline.is_peak else "error"
+        return f"The model is verified passive. Its {what} stopped falling; a better one may exist."
+    if best.converged:
+        return "The model is verified passive. Its error is a local minimum; a better one may exist."
+    if cause := search.monitor.interrupted:
+        way_out = "" if "callback" in cause else " Raise that limit for a more accurate one."
+        return f"The model is verified passive, but the search was cut short: {cause}.{way_out}"
+    if not best.model.order:
+        return "The model is verified passive. None that was found is nearer than this constant one."
+    if best.is_stuck:
+        return "The model is verified passive. It is the best start, which rounding kept from moving."
+    return "The model is verified passive. Its error was still falling slowly when the search ended."
+
+
+def _of_dc(search: ReductionSearch) -> list[str]:
+    kept, zero, model = search.demands.dc, search.preferred_dc, search.best.model
+    if kept and kept.change:
+        return [f"The DC value that is kept is the nearest passive one, {kept.change:.3g} away."]
+    if zero is None:
+        return []
+    if zero.distance(model) <= HALF_DIGITS:
+        return ["The DC value is zero where the full model's is."]
+    cause = "preserve_dc=True keeps the zero, and raises the error"
+    if search.demands.margin:
+        cause = "A margin excludes that zero, so preserve_dc needs the margin left out"
+    return [
+        f"Where the full model's DC value is zero, this one's is up to {largest(zero.miss(model)):.2g}. "
+        f"So it will creep under a constant input. {cause}."
+    ]
+
+
+def _why_missed(search: ReductionSearch, is_known: bool) -> str:
+    if search.monitor.interrupted:
+        return "The search was cut short"
+    if not is_known:
+        return "The full model is not known well enough for that"
+    if asked := search.demands.requirements.in_words():
+        return f"The cause may be {asked}: leave that out, or ask for less"
+    return "The full model may itself be that far from passive: check it, or ask for less"

@@ -1,0 +1,207 @@
+"""Parameters of which every value is a passive model of one order: method (33).
+
+They are the paper's with A and B free, in coordinates with X = I.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg as la
+
+from .._linalg.arrays import EPS, Array, hermitian, largest, nonzero, square_root, times
+from .._passivity.kinds import IMMITTANCE, Kind
+from .._passivity.storage import positive_definite
+from .margin import Margin
+from .target import Reduced
+
+# Blocks of J whose frequencies differ by less than this fraction are free to couple.
+CLOSE_FREQUENCIES = 0.02
+
+
+@dataclass(frozen=True)
+class Factor:
+    """The immittance with [[-A, -B], [C, D]] = K + F Fᵀ/2, which is passive for every skew K and every F.
+
+    With a `turn` U, the model is the scattering U (I - Y)(I + Y)⁻¹ of that immittance Y. That is the
+    `bare` model, to which the margin is added.
+    """
+
+    K: Array
+    F: Array
+    order: int
+    fixes_D: bool
+    turn: Array | None
+    margin: Margin | None = None
+    # The rows and columns of the free entries above the diagonal of K. `canonical` chooses them.
+    couplings: tuple[Array, Array] | None = None
+
+    @cached_property
+    def _signs(self) -> Array:
+        return np.where(np.arange(len(self.K)) < self.order, -1.0, 1.0)
+
+    @cached_property
+    def _closed(self) -> tuple[Array, Array, Array]:
+        """S of the model, and the matrices with dS = left · d(K + F Fᵀ/2) · right."""
+        S = self._signs[:, None] * (self.K + self.F @ self.F.T / 2)
+        left = np.diag(self._signs)
+        if self.turn is None:
+            return S, left, np.eye(len(S))
+        S, before, after = _cayley(S, self.order)
+        turn = la.block_diag(np.eye(self.order), self.turn)
+        return turn @ S, turn @ before @ left, after
+
+    @cached_property
+    def bare(self) -> Reduced:
+        return Reduced(self._closed[0], self.order)
+
+    @cached_property
+    def model(self) -> Reduced:
+        """With the margin, which needs a damped `bare`."""
+        return self.margin.added_to(self.bare) if self.margin else self.bare
+
+    @property
+    def gain(self) -> float:
+        """The factor by which the margin scales the bare model's output."""
+        return self.margin.gain if self.margin else 1.0
+
+    @property
+    def _free(self) -> tuple[Array, Array, int]:
+        """The free entries above the diagonal of K, and the number of free rows of F."""
+        assert self.couplings is not None
+        return *self.couplings, self.order if self.fixes_D else len(self.F)
+
+    def sensitivities(self, s: Array) -> tuple[Array, Array]:
+        """y and x with dG = y · d(K + F Fᵀ/2) · x, as [s, output, row] and [s, column, input]."""
+        y, x = self.model.sensitivities(s)
+        left, right = self._maps
+        return times(left.T, y).transpose(1, 2, 0), times(right, x).swapaxes(0, 1)
+
+    @cached_property
+    def _maps(self) -> tuple[Array, Array]:
+        left, right = self.model.maps
+        return left * np.where(self._signs < 0, 1, self.gain) @ self._closed[1], self._closed[2] @ right
+
+    def pulled_back(self, s: Array, values: Array) -> Array:
+        """The gradient of Σ <values, G(s)>. The sum comes first, since the nodes are many."""
+        y, x = self.model.sensitivities(s)
+        left, right = self._maps
+        seen = (y.swapaxes(0, 1) @ values.conj()).swapaxes(0, 1)
+        Z = (seen.reshape(len(y), -1) @ x.reshape(len(x), -1).T).real
+        return self.gradient(left.T @ Z @ right.T)
+
+    def jacobian(self, y: Array, x: Array) -> Array:
+        """dG for each parameter, as [parameter, s, output, input]."""
+        i, j, rows = self._free
+        y = np.ascontiguousarray(y.transpose(2, 0, 1))[..., None]
+        x = np.ascontiguousarray(x.swapaxes(0, 1))[:, :, None]
+        yF, Fx = (np.tensordot(self.F.T / 2, M, 1) for M in (y, x))
+        J = np.empty((len(i) + rows * len(Fx), y.shape[1], y.shape[2], x.shape[3]), complex)
+        J[: len(i)] = y[i] * x[j] - y[j] * x[i]
+        for row, block in enumerate(J[len(i) :].reshape(rows, len(Fx), *J.shape[1:])):  # each fits the cache
+            np.multiply(y[row], Fx, out=block)
+            block += yF * x[row]
+        return J
+
+    def dissipation(self) -> tuple[Array, Array]:
+        """W, [column of F, input], for which WᵀW is G + Gᵀ or I - GᵀG of the bare model at DC: method (63).
+
+        Also dW for each parameter, as [parameter, column of F, input].
+        """
+        r, (i, _, rows) = self.order, self._free
+        is_port = np.arange(len(self.K)) >= r
+        # z = [x; u] is the immittance's steady state. The input is u, or (u + y)/√2 for scattering.
+        involved = ~is_port | (self.turn is not None)
+        L = involved[:, None] * (self.K + self.F @ self.F.T / 2) + np.diag(is_port)
+        z = np.linalg.solve(L, np.eye(len(L))[:, r:]) * (1 if self.turn is None else np.sqrt(2))
+        J = self.jacobian(-np.linalg.solve(L.T, self.F).T[None] * involved, z[None])[:, 0].real
+        J[len(i) :] += np.einsum("cd,ij->icdj", np.eye(self.F.shape[1]), z[:rows]).reshape(-1, *J.shape[1:])
+        return self.F.T @ z, J
+
+    def gradient(self, Z: Array) -> Array:
+        """Of a function whose gradient in K + F Fᵀ/2 is Z."""
+        i, j, rows = self._free
+        return np.r_[Z[i, j] - Z[j, i], (hermitian(Z) @ self.F)[:rows].ravel()]
+
+    def evened(self, scale: Array) -> Array:
+        """The parameters' scales with one for each row of F, since a column that is zero has none."""
+        i, _, rows = self._free
+        return np.r_[
+            scale[: len(i)], np.repeat(scale[len(i) :].reshape(rows, -1).max(axis=1), self.F.shape[1])
+        ]
+
+    def _unpacked(self, step: Array) -> tuple[Array, Array]:
+        i, j, rows = self._free
+        dK = np.zeros_like(self.K)
+        dK[i, j] = step[: len(i)]
+        dF = np.zeros_like(self.F)
+        dF[:rows] = step[len(i) :].reshape(rows, -1)
+        return dK - dK.T, dF
+
+    def differential(self, step: Array) -> Array:
+        """d(K + F Fᵀ/2)."""
+        dK, dF = self._unpacked(step)
+        return dK + hermitian(dF @ self.F.T)
+
+    def moved(self, step: Array) -> "Factor":
+        dK, dF = self._unpacked(step)
+        return replace(self, K=self.K + dK, F=self.F + dF)
+
+    def canonical(self) -> "Factor":
+        """The same model with a block diagonal J. A rotation keeps X = I, so only those blocks need move."""
+        r = self.order
+        Q = la.schur(self.K[:r, :r], check_finite=False)[1]
+        Q = la.block_diag(Q, np.eye(len(self.K) - r))
+        K = Q.T @ self.K @ Q
+        frequencies = np.abs(K[:r, :r]).max(axis=1, initial=0.0)
+        gaps = np.abs(frequencies[:, None] - frequencies)
+        is_free = np.ones(K.shape, bool)
+        is_free[:r, :r] = gaps <= CLOSE_FREQUENCIES * frequencies + r * EPS * largest(frequencies)
+        is_free[r:, r:] = not self.fixes_D
+        rows, columns = np.nonzero(np.triu(is_free, 1))
+        return replace(self, K=(K - K.T) / 2, F=Q.T @ self.F, couplings=(rows, columns))
+
+
+def factor_of(model: Reduced, X: Array, kind: Kind, fixes_D: bool, margin: Margin | None) -> Factor:
+    """The parameters of a passive model with the minimal storage function X, whose KYP matrix has rank m."""
+    A, B, C, D = model.matrices
+    r = len(A)
+    scale = np.sqrt(np.maximum(np.diag(X), EPS**2 * largest(X)))
+    R = np.linalg.cholesky(positive_definite(X / scale / scale[:, None]), upper=True) * scale
+    inverse = la.solve_triangular(R, np.eye(r))
+    S = np.block([[R @ A @ inverse, R @ B], [C @ inverse, D]])
+    turn = None
+    if kind is not IMMITTANCE:
+        # This turn makes D semidefinite, so that I + D is safe to invert.
+        turn = la.polar(D)[0]
+        S[r:] = turn.T @ S[r:]
+        S = _cayley(S, r)[0]
+    S[:r] *= -1
+    return Factor((S - S.T) / 2, _leading_factor(S + S.T, r), r, fixes_D, turn, margin).canonical()
+
+
+def _leading_factor(W: Array, r: int) -> Array:
+    """[L; M] with one column more than ports, where M Mᵀ is the last block of W exactly."""
+    m = len(W) - r
+    M = np.hstack([square_root(W[r:, r:]), np.zeros((m, 1))])
+    # Each port is put in the units of the states, or else the largest would decide alone.
+    own = W.diagonal()[r:]
+    own = np.where(own > EPS**2 * largest(own), own, nonzero(largest(own)))
+    scale = np.r_[np.ones(r), np.sqrt(nonzero(largest(W[:r, :r])) / own)]
+    values, vectors = np.linalg.eigh(W * scale * scale[:, None])
+    F = vectors[:, -m - 1 :] * np.sqrt(np.abs(values[-m - 1 :])) / scale[:, None]
+    return np.vstack([F[:r] @ la.orthogonal_procrustes(F[r:], M)[0], M])
+
+
+def _cayley(S: Array, r: int) -> tuple[Array, Array, Array]:
+    """S of (I - G)(I + G)⁻¹, with the same X; and the factors of its derivative. It is its own inverse."""
+    m = len(S) - r
+    inverse = np.linalg.inv(np.eye(m) + S[r:, r:])
+    root = np.sqrt(2)
+    before = np.block([[np.eye(r), -S[:r, r:] @ inverse], [np.zeros((m, r)), -root * inverse]])
+    after = np.block([[np.eye(r), np.zeros((r, m))], [-inverse @ S[r:, :r], root * inverse]])
+    A = S[:r, :r] - S[:r, r:] @ inverse @ S[r:, :r]
+    closed = np.block(
+        [[A, root * S[:r, r:] @ inverse], [-root * inverse @ S[r:, :r], 2 * inverse - np.eye(m)]]
+    )
+    return closed, before, after
