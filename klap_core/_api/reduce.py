@@ -86,7 +86,6 @@ def reduce_passive(
     )[1]
 
 
-@guarded("The reduction", "Use fewer ports, a coarser mesh, or an iterative solver through pyMOR")
 def reduce_as(
     model: tuple[Any, ...],
     build: Callable[[ReductionResult], T],
@@ -126,7 +125,8 @@ def reduce_as(
     if requirements.keeps_D and norm.dt:
         raise ModelError("A reduction in discrete time cannot keep D. Leave out preserve_feedthrough.")
 
-    with one_thread(), monitor.progress_bar(options["progress"]):
+    way_out = "Use a coarser mesh, fewer ports, or an iterative solver through pyMOR"
+    with one_thread(), monitor.progress_bar(options["progress"]), guarded("The reduction", way_out):
         full = FullModel(
             given, solving or Solving(), requirements, norm, entry_weights, options["max_order"], monitor
         )

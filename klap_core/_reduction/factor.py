@@ -177,17 +177,17 @@ def factor_of(model: Reduced, X: Array, kind: Kind, fixes_D: bool, margin: Margi
         S[r:] = turn.T @ S[r:]
         S = _cayley(S, r)[0]
     S[:r] *= -1
-    return Factor((S - S.T) / 2, _leading_factor(S + S.T, r), r, fixes_D, turn, margin).canonical()
+    return Factor((S - S.T) / 2, _leading_factor(S, r), r, fixes_D, turn, margin).canonical()
 
 
-def _leading_factor(W: Array, r: int) -> Array:
-    """[L; M] with one column more than ports, where M Mᵀ is the last block of W exactly."""
-    m = len(W) - r
+def _leading_factor(S: Array, r: int) -> Array:
+    """[L; M] for W = S + Sᵀ with one column more than ports, where M Mᵀ is the last block of W exactly."""
+    W, m = S + S.T, len(S) - r
     M = np.hstack([square_root(W[r:, r:]), np.zeros((m, 1))])
     # Each port is put in the units of the states, or else the largest would decide alone.
-    own = W.diagonal()[r:]
-    own = np.where(own > EPS**2 * largest(own), own, nonzero(largest(own)))
-    scale = np.r_[np.ones(r), np.sqrt(nonzero(largest(W[:r, :r])) / own)]
+    rate = nonzero(largest(W[:r, :r]))
+    gains = np.maximum(W.diagonal()[r:], np.sum(S[r:, :r] ** 2 + S[:r, r:].T ** 2, axis=1) / rate)
+    scale = np.r_[np.ones(r), np.sqrt(rate / np.where(gains > 0, gains, nonzero(largest(gains))))]
     values, vectors = np.linalg.eigh(W * scale * scale[:, None])
     F = vectors[:, -m - 1 :] * np.sqrt(np.abs(values[-m - 1 :])) / scale[:, None]
     return np.vstack([F[:r] @ la.orthogonal_procrustes(F[r:], M)[0], M])

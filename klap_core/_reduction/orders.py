@@ -62,7 +62,7 @@ class Reduction:
         searches: dict[int, ReductionSearch] = {}
         least = max(0 if full.lossless_order else 1, full.demands().least_order)
         # The order `low` fails, and `high` is to do.
-        low, high = least - 1, max(full.starts.weighted.rank, least)
+        low, high = least - 1, max(full.starts.weighted[-1].rank, least)
         gain = 1.0
         while high not in searches or high - low > 1:
             order = next((r for r in range(low + 1, high) if gain * estimate(r) <= enough), high)
@@ -98,7 +98,8 @@ class Reduction:
         while True:
             search.finish()
             error = self._measurable(search.best.error)
-            if self.monitor.interrupted or not full.sharpen(lambda: self._measurable(search.best.error)):
+            is_enough = self.monitor.interrupted or full.uncertainty <= AGREEMENT * error
+            if is_enough or not full.sharpen(lambda: self._measurable(search.best.error)):
                 validation = full.validation(search.best.model)
                 if validation.distance <= AGREEMENT * error or not full.corrected(validation):
                     return validation

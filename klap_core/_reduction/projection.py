@@ -116,7 +116,10 @@ class Projection:
         if (is_done and not is_suspect) or self.is_full or (is_late and self._rounds > 1):
             return False
         self._probes += is_done
-        self.extend(np.zeros(0) if is_done else remote if len(remote) else self._most_uncertain())
+        if len(remote):
+            self.extend(remote, is_remote=True)
+        else:
+            self.extend(np.zeros(0) if is_done else self._most_uncertain())
         return True
 
     def respond(self, points: Array) -> tuple[Array, Array]:
@@ -150,8 +153,11 @@ class Projection:
         )
         return poles[(np.abs(new[:, None] - old) <= LASTING * np.abs(old)).any(axis=1)]
 
-    def extend(self, omega: Array) -> None:
-        """Take the solutions at these frequencies of the image in continuous time, and next to suspects."""
+    def extend(self, omega: Array, is_remote: bool = False) -> None:
+        """Take the solutions at these frequencies of the image in continuous time, and next to suspects.
+
+        If a remote frequency adds nothing, that says nothing of the others.
+        """
         self._unstable = self._suspects()[: SHIFTS // 2]
         near = self.time.warped(self._unstable)
         points = self.time.unwarped(np.r_[omega * (OFFSET + 1j), near + OFFSET * near.real])
@@ -166,6 +172,8 @@ class Projection:
             for sides in solved:
                 self.basis = self.basis.extended(*sides)
             model = self.form.projected(*self.basis.pair())
+        if is_remote and model.order == self._order:
+            return
         self.is_complete = model.order <= self._order and len(omega) > 0
         self._order = model.order
         if not np.isfinite(model.A).all() or model.order > self.shifted.model.order:

@@ -75,7 +75,7 @@ def delivery_of(
     if target.norm.data is None:
         error = max(float(np.hypot(error, validation.distance)), _seen(model, validation, claim))
     bound = _hankel_bound(full, stable.order + spare)
-    figures = Figures(error, relative(error, target.size), target_error, bound, spare, frobenius(repair))
+    figures = Figures(error, relative(error, comparison.size), target_error, bound, spare, frobenius(repair))
     account = account_of(search, full, validation, comparison, figures)
     A, B, C, D, E = expanded(model)
     result = ReductionResult(

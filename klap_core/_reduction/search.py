@@ -8,7 +8,7 @@ import numpy as np
 
 from .._errors import ModelError, PassivationError
 from .._linalg.arrays import nonzero
-from .._linalg.tolerances import DEFAULT_TOL, TRANSFORMED_TOL
+from .._linalg.tolerances import DEFAULT_TOL, ERROR_BOUND, TRANSFORMED_TOL
 from .._solvers.monitor import Monitor
 from .dc import DcValue
 from .demands import Demands, Passive
@@ -124,8 +124,11 @@ class ReductionSearch:
         other = type(self)(self.target, replace(self.demands, dc=dc), self.tol, self.monitor.inner())
         other.monitor.interrupted = self.monitor.interrupted
         other.candidates = other._admitted(self.best.passive)
-        if other.candidates:
-            other.advance(other.best, PATIENCE, allowed)
+        for left in range(PATIENCE if other.candidates else 0, 0, -1):
+            before = other.best.error
+            other.advance(other.best, 1, allowed)
+            if left * (before - other.best.error) <= before - allowed:  # out of reach at this rate
+                break
         if other.candidates and other.best.error <= allowed:
             self.candidates = [
                 replace(self.best, passive=other.best.passive, error=other.best.error, steps=None)
@@ -158,11 +161,12 @@ class ReductionSearch:
 
     def _admitted(self, passive: Passive) -> list[Candidate]:
         """The candidate with this model, or with a near one that has the DC value; or none."""
-        if (dc := self.demands.dc) is None or self.demands.has_dc(passive.model):
-            return [Candidate(passive, self.target.error(passive.model.system))]
-        point = iterate_at(self.demands.factor(passive), self.target) if passive.model.order else None
-        point = point and with_dc(point, self.target, dc)
-        return [Candidate(Passive.of(point.factor), point.error)] if point else []
+        dc, model = self.demands.dc, passive.model
+        if dc and model.order and dc.distance(model) > ERROR_BOUND:
+            point = iterate_at(self.demands.factor(passive), self.target)
+            if point := point and with_dc(point, self.target, dc):
+                return [Candidate(Passive.of(point.factor), point.error)]
+        return [Candidate(passive, self.target.error(model.system))] if self.demands.has_dc(model) else []
 
     def advance(self, candidate: Candidate, count: int, enough: float = 0.0) -> None:
         """Take up to this many steps of the candidate's descent."""

@@ -10,6 +10,7 @@ from .._linalg.arrays import EPS, Array, batches, frobenius_each, largest, svd, 
 from .._linalg.dynamics import Dynamics, System
 from .._linalg.frequencies import span
 from .._linalg.matrix_equations import input_normal
+from .._linalg.schur import Subspace, schur_poles, separate
 from .._linalg.tolerances import ERROR_BOUND
 from .._norms.quadrature import ROUGH_POINTS
 from .target import Reduced, Target
@@ -23,6 +24,8 @@ IRKA_SHIFTS = 200
 RANDOM_STARTS = 6
 # And from the strongest poles of a model of this many times the order.
 WIDE_ORDER = 10
+# A pole is residualised if its magnitude exceeds the weight's highest frequency by this factor.
+FAR_POLE = 10
 
 
 # One of each conjugate pair in the right half plane, and the input and output directions as rows.
@@ -65,6 +68,20 @@ def weighted_balancing(system: System, target: Target) -> Balancing:
     return Balancing(system, factors[0].T, factors[1].T)
 
 
+def residualised(system: System, limit: float) -> System | None:
+    """With the poles beyond this magnitude replaced by their DC value; None unless that leaves some of each.
+
+    A truncation would drop them and keep D, though the two may all but cancel at the weight's frequencies.
+    """
+    A, B = system.dynamics.A, system.dynamics.B
+    is_slow = np.abs(schur_poles(A)) <= limit
+    if is_slow.all() or not is_slow.any():
+        return None
+    slow, fast = separate(Subspace(A, np.eye(len(A)), np.eye(len(A))), is_slow)
+    D = system.D - system.C @ fast.right @ np.linalg.solve(fast.block, fast.left @ B)
+    return System(Dynamics(slow.block, slow.left @ B), np.hstack([system.C @ slow.right, D]))
+
+
 def _projected(system: System, left: Array, right: Array) -> Reduced:
     dynamics = system.dynamics
     return Reduced.of(left @ (dynamics.compact_A @ right), left @ dynamics.B, system.C @ right, system.D)
@@ -83,15 +100,24 @@ class Starts:
         if (d := target.norm.even_ports()) is not None:
             dynamics = Dynamics(system.dynamics.A, system.dynamics.B * d)
             self.ports, self.system = d, System(dynamics, d[:, None] * np.hstack([system.C, system.D * d]))
-        self.plain = plain_balancing(self.system)
 
     @cached_property
-    def weighted(self) -> Balancing:
-        return self.plain if self.target.norm.weight is None else weighted_balancing(self.system, self.target)
+    def plain(self) -> Balancing:
+        return plain_balancing(self.system)
+
+    @cached_property
+    def weighted(self) -> list[Balancing]:
+        """Those that suit the norm: one, or two if some poles lie far beyond its frequencies."""
+        if self.target.norm.weight is None:
+            return [self.plain]
+        top = self.target.quadrature(self.system, points=1).s.imag.max()
+        systems = (residualised(self.system, FAR_POLE * top), self.system)
+        return [weighted_balancing(system, self.target) for system in systems if system is not None]
 
     def truncation_error(self, order: int) -> float:
-        """Of the truncation that suits the norm. It need not be passive, nor stable."""
-        return self.target.error(self.weighted.truncated(order).with_units(1 / self.ports).system)
+        """Of the best truncation that suits the norm. It need not be passive, nor stable."""
+        truncations = (each.truncated(order).with_units(1 / self.ports) for each in self.weighted)
+        return min(self.target.error(model.system) for model in truncations)
 
     def truncated(self, model: Reduced, order: int) -> Reduced:
         """The balanced truncation of another reduced model."""
@@ -111,9 +137,8 @@ class Starts:
         if order in (0, self.plain.rank):
             yield self.plain.truncated(order)
             return
-        yield self.weighted.truncated(order)
-        if self.weighted is not self.plain:
-            yield self.plain.truncated(order)
+        for balancing in dict.fromkeys([*self.weighted, self.plain]):
+            yield balancing.truncated(order)
         for shifts in self._shifts(order):
             if (found := irka(self.system, *shifts)) is not None:
                 yield found
