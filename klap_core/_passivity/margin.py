@@ -66,12 +66,17 @@ def reference_without_dc(dynamics: Dynamics, omega: Array) -> Array:
 
 
 def _lyapunov_function(dynamics: Dynamics) -> Array:
-    """X for the Q that gives every pole a peak of like height."""
-    energy = np.diag(gramian(dynamics))
+    """X for the Q that gives every pole a peak of like height.
+
+    The two states of a pair weigh alike, so that the phase of its eigenvector does not matter.
+    """
+    energy = np.diag(gramian(dynamics)).copy()
+    pairs = np.flatnonzero(np.diag(dynamics.A, -1))
+    energy[pairs] = energy[pairs + 1] = (energy[pairs] + energy[pairs + 1]) / 2
     reached = energy > EPS**2 * energy.max()
     root = np.diag(np.sqrt(-dynamics.poles.real / np.where(reached, energy, np.inf)))
     return Lyapunov(dynamics).solve(root, root, transposed=True)
 
 
 def _with_unit_peak(dynamics: Dynamics, output: Array, omega: Array) -> Array:
-    return output / nonzero(largest(IMMITTANCE.popov(System(dynamics, output).at(1j * omega))))
+    return output / nonzero(largest(IMMITTANCE.slack(-System(dynamics, output).at(1j * omega))))

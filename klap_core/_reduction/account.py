@@ -128,7 +128,7 @@ def _of_dc(search: ReductionSearch) -> list[str]:
         return [f"The DC value that is kept is the nearest passive one, {kept.change:.3g} away."]
     if zero is None:
         return []
-    if zero.distance(model) <= HALF_DIGITS:
+    if zero.is_met(model):
         return ["The DC value is zero where the full model's is."]
     cause = "preserve_dc=True keeps the zero, and raises the error"
     if search.demands.margin:

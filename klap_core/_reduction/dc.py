@@ -8,7 +8,7 @@ import scipy.linalg as la
 from .._enforcement.task import Requirements, active_dc
 from .._linalg.arrays import Array, frobenius, largest, nonzero
 from .._linalg.frequencies import span
-from .._linalg.tolerances import ROUNDING_LIMIT, SAFE_CONDITION, SOLVED_TOL, TRANSFORMED_TOL
+from .._linalg.tolerances import HALF_DIGITS, ROUNDING_LIMIT, SAFE_CONDITION, SOLVED_TOL, TRANSFORMED_TOL
 from .._passivity.kinds import IMMITTANCE, Kind
 from .factor import Factor
 from .margin import Margin
@@ -39,6 +39,9 @@ class DcValue:
     def distance(self, model: Reduced) -> float:
         """The largest miss, relative to the sizes of its two ports."""
         return largest(self.miss(model) / self._scale)
+
+    def is_met(self, model: Reduced) -> bool:
+        return self.distance(model) <= HALF_DIGITS
 
     def least_order(self, D: Array) -> int:
         """With this D fixed, G(0) - D = -C A⁻¹ B has a rank of at most the order."""

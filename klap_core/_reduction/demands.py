@@ -12,7 +12,7 @@ from .._linalg import bilinear
 from .._linalg.arrays import Array, frobenius, largest
 from .._linalg.frequencies import grid
 from .._linalg.matrix_equations import input_normal
-from .._linalg.tolerances import DEFAULT_TOL, HALF_DIGITS
+from .._linalg.tolerances import DEFAULT_TOL
 from .._models.model import validated
 from .._norms.norm import Norm
 from .._norms.protocol import FrequencyWeight
@@ -84,9 +84,6 @@ class Demands:
     def least_order(self) -> int:
         """No model of a lower order has both the DC value and D."""
         return self.dc.least_order(self.kept.D) if self.dc and self.fixes_D else 0
-
-    def has_dc(self, model: Reduced) -> bool:
-        return self.dc is None or self.dc.distance(model) <= HALF_DIGITS
 
     def factor(self, passive: Passive) -> Factor:
         return factor_of(passive.bare, passive.X, self.requirements.kind, self.fixes_D, self.margin)

@@ -44,8 +44,11 @@ class Iterate:
         return self.comparison.error
 
 
-def iterate_at(factor: Factor, target: Target) -> Iterate | None:
-    return Iterate(factor, target.compare(factor.model.system)) if factor.bare.is_damped else None
+def iterate_at(factor: Factor, target: Target, dc: DcValue | None = None) -> Iterate | None:
+    """None if rounding may undamp the model, or if it lacks this DC value."""
+    if not factor.bare.is_damped or (dc and not dc.is_met(factor.model)):
+        return None
+    return Iterate(factor, target.compare(factor.model.system))
 
 
 def with_dc(point: Iterate, target: Target, dc: DcValue) -> Iterate | None:
@@ -55,7 +58,8 @@ def with_dc(point: Iterate, target: Target, dc: DcValue) -> Iterate | None:
     none = np.zeros(len(linear.scale))
     # Little damping gives the least error to first order, and much keeps the step where that order holds.
     steps = (linear.restored(none, none, damping) for damping in (least, np.sqrt(least), 1.0))
-    found = (iterate_at(point.factor.moved(step).canonical(), target) for step in steps if step is not None)
+    factors = (point.factor.moved(step).canonical() for step in steps if step is not None)
+    found = (iterate_at(factor, target, dc) for factor in factors)
     return min(filter(None, found), key=lambda each: each.error, default=None)
 
 
@@ -74,7 +78,7 @@ def descend(
             if abs(promised) < EPS * point.error**2:
                 return
             moved = linear.corrected(step, damping) if promised > 0 else None
-            trial = None if moved is None else iterate_at(moved.canonical(), target)
+            trial = None if moved is None else iterate_at(moved.canonical(), target, dc)
             if trial is not None and trial.error < point.error:
                 break
             damping *= RISE
@@ -160,7 +164,7 @@ class _Linearised:
                 break
             if (distance := self.dc.distance(moved.model)) < least:
                 best, least = step, distance / 2
-            elif best is not None:
+            if best is not None and (best is not step or distance < 4 * EPS):
                 break
         return best
 

@@ -64,6 +64,8 @@ class FullModel:
         self.repairs: list[Repair] = []  # those that are reported
         self._all_repairs: list[Repair] = []
         self._corrections = 0
+        is_stored = isinstance(given, Model) and not isinstance(given.A, Operator)
+        self._may_decompose = is_stored and given.order <= max_order and monitor.time_limit is None
         self.stand_in: Projection | Surrogate | None = None
         monitor.show("solving")
         if isinstance(given, LargeModel):
@@ -71,10 +73,7 @@ class FullModel:
         elif _is_large(given, max_order):
             self.stand_in = Projection(given, solving, norm, bool(requirements.keeps_dc))
         else:
-            parts = split(given.dense(max(given.order, max_order)))
-            if parts.unstable:
-                raise unstable_model(parts)
-            self._take(require_accurate(parts))
+            self._decompose()
         if self.stand_in is not None:
             self._refine(np.inf)
             self._update()
@@ -135,11 +134,24 @@ class FullModel:
         return True
 
     def _refine(self, wanted: float) -> bool:
-        assert self.stand_in is not None
-        solves = self.stand_in.solves
-        while self.stand_in.refine(min(wanted, np.finfo(float).max), self.is_late):
-            self.monitor.show(f"solving, at {self.stand_in.solves} frequencies")
-        return self.stand_in.solves > solves
+        stand_in = self.stand_in
+        assert stand_in is not None
+        solves = stand_in.solves
+        while stand_in.refine(min(wanted, np.finfo(float).max), self.is_late):
+            self.monitor.show(f"solving, at {stand_in.solves} frequencies")
+            is_large = isinstance(stand_in, Projection) and 2 * stand_in.vectors > self.given.order
+            if is_large and stand_in.uncertainty > wanted and self._may_decompose:
+                self._decompose()  # it costs no more than the next rounds would
+                break
+        return stand_in.solves > solves
+
+    def _decompose(self) -> None:
+        assert isinstance(self.given, Model)
+        self.stand_in = None
+        parts = split(self.given.dense(self.given.order))
+        if parts.unstable:
+            raise unstable_model(parts)
+        self._take(require_accurate(parts))
 
     def _update(self) -> None:
         if isinstance(self.stand_in, Projection):

@@ -27,8 +27,8 @@ from .lossless import reference_of
 from .shifted import Shifted
 from .target import static_model, unstable_model
 
-# The projection has at most about this many states.
-MOST_STATES = 1600
+# The projection has at most about this many vectors.
+MOST_VECTORS = 1600
 # A round has this many shifts, or one for each worker. It adds this share of vectors, and at least so many.
 SHIFTS = 4
 GROWTH = 0.4
@@ -105,8 +105,13 @@ class Projection:
         return np.abs(self.time.warped(self.points))
 
     @property
+    def vectors(self) -> int:
+        """The number of real solutions that are kept. A structure has two states for each."""
+        return max(self._order, self.basis.V.shape[1])
+
+    @property
     def is_full(self) -> bool:
-        return self._order >= MOST_STATES or not fits_in_memory(8 * self.basis.V.nbytes)
+        return self.vectors >= MOST_VECTORS or not fits_in_memory(8 * self.basis.V.nbytes)
 
     def refine(self, wanted: float, is_late: bool) -> bool:
         """One more round, unless that uncertainty is reached or is out of reach."""

@@ -166,7 +166,7 @@ class ReductionSearch:
             point = iterate_at(self.demands.factor(passive), self.target)
             if point := point and with_dc(point, self.target, dc):
                 return [Candidate(Passive.of(point.factor), point.error)]
-        return [Candidate(passive, self.target.error(model.system))] if self.demands.has_dc(model) else []
+        return [Candidate(passive, self.target.error(model.system))] if not dc or dc.is_met(model) else []
 
     def advance(self, candidate: Candidate, count: int, enough: float = 0.0) -> None:
         """Take up to this many steps of the candidate's descent."""
@@ -182,7 +182,7 @@ class ReductionSearch:
             candidate.converged = True
             return
         first, dc = iterate_at(self.demands.factor(candidate.passive), self.target), self.demands.dc
-        if first and dc and not self.demands.has_dc(first.factor.model):
+        if first and dc and not dc.is_met(first.factor.model):
             first = with_dc(first, self.target, dc)
         if first is None:
             candidate.is_stuck = True
