@@ -71,8 +71,7 @@ def _for_passivate(command: argparse.ArgumentParser) -> None:
     add("--target-error", type=float, metavar="ERROR", help=text)
     add("--reference-pin", action="store_true", help="give the subcircuit a pin in place of node 0")
     add("--no-noise", action="store_true", help="leave the thermal noise out of the subcircuit")
-    text = "keep the nearest passive DC value"
-    add("--nearest-dc", dest="preserve_dc", action="store_const", const="nearest", help=text)
+    _add_nearest_dc(command)
     weights = command.add_mutually_exclusive_group()
     _add_band(weights, "measure the change, or fit the data, in this band")
     weights.add_argument(
@@ -84,7 +83,13 @@ def _for_reduce(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("-o", "--output", type=Path, required=True, metavar="OUT", help="the .mat or .npz file to write")
     add("--order", type=int, help="the number of the result's finite poles, unless --target-error is given")
+    _add_nearest_dc(command)
     _add_band(command, "measure the error in this band")
+
+
+def _add_nearest_dc(command: argparse.ArgumentParser) -> None:
+    text = "keep the nearest passive DC value"
+    command.add_argument("--nearest-dc", dest="preserve_dc", action="store_const", const="nearest", help=text)
 
 
 def _add_flags(command: argparse.ArgumentParser, options: type) -> None:

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from typing_extensions import Unpack
 
 from .._decomposition.parts import Decomposition
+from .._linalg.memory import guarded
 from .._linalg.threads import one_thread
 from .._linalg.tolerances import DEFAULT_TOL
 from .._models.model import Form, Model, model_of, validated
@@ -77,7 +78,7 @@ def check_and_indices(
     kind, unit, band = KINDS[options["kind"]], UNITS[options["unit"]], options["band"]
     tol = DEFAULT_TOL if options["tol"] is None else options["tol"]
     given, max_order = model_of(model, dt, options["max_order"]), options["max_order"]
-    with one_thread():
+    with one_thread(), guarded():
         if structure_of(given, kind) is not None:
             return by_structure(given, kind.name, max_order, unit, band), partial(
                 _indices, given, max_order, band

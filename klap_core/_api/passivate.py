@@ -13,6 +13,7 @@ from .._enforcement.search import solve
 from .._enforcement.task import Method, Requirements, task_of, weighted
 from .._errors import ModelError, warn_all
 from .._fitting.search import PoleFreedom, with_free_poles
+from .._linalg.memory import guarded
 from .._linalg.threads import one_thread
 from .._models.limits import check_order
 from .._models.model import Form, Model, as_array, model_of
@@ -129,7 +130,7 @@ def passivate_as(
         built = build(result)
         return built, model_of(read(built), dt, sys.maxsize)
 
-    with one_thread(), monitor.progress_bar(options["progress"]):
+    with one_thread(), monitor.progress_bar(options["progress"]), guarded():
         if result := by_structure(given, dt, requirements, options["max_order"]):
             built, received = deliver(result)
             if is_same(received, Model(result.A, result.B, result.C, result.D, result.E, given.dt)):

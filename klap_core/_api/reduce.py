@@ -125,8 +125,7 @@ def reduce_as(
     if requirements.keeps_D and norm.dt:
         raise ModelError("A reduction in discrete time cannot keep D. Leave out preserve_feedthrough.")
 
-    way_out = "Use a coarser mesh, fewer ports, or an iterative solver through pyMOR"
-    with one_thread(), monitor.progress_bar(options["progress"]), guarded("The reduction", way_out):
+    with one_thread(), monitor.progress_bar(options["progress"]), guarded():
         full = FullModel(
             given, solving or Solving(), requirements, norm, entry_weights, options["max_order"], monitor
         )

@@ -67,9 +67,12 @@ def require(size: float, what: str, cause: str = "") -> None:
 
 
 @contextmanager
-def guarded(what: str, way_out: str) -> Iterator[None]:
+def guarded() -> Iterator[None]:
     """Turn a failed allocation into a ModelError. The size of a sparse factor is not known in advance."""
     try:
         yield
     except MemoryError as error:
-        raise ModelError(f"{what} ran out of the {available() / 1e9:.3g} GB of memory. {way_out}.") from error
+        raise ModelError(
+            f"The call ran out of the {available() / 1e9:.3g} GB of memory that it may use. Allow it more, "
+            "or use a coarser mesh or fewer ports."
+        ) from error

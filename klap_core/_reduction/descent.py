@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg as la
 
 from .._linalg.arrays import EPS, Array, batches, frobenius, largest, nonzero, svd, triangular_factor
-from .._linalg.tolerances import DEFAULT_TOL, HALF_DIGITS, TRANSFORMED_TOL
+from .._linalg.tolerances import DEFAULT_TOL, HALF_DIGITS, SAFE_CONDITION, TRANSFORMED_TOL
 from .._norms.norm import Comparison
 from .dc import DcValue
 from .factor import Factor
@@ -154,7 +154,8 @@ class _Linearised:
         for _ in range(NEWTON_STEPS):
             residual, J = self.dc.linearised(moved)
             rows = (root @ J).T
-            sizes = np.maximum(np.linalg.norm(rows, axis=1), np.finfo(float).tiny)
+            sizes = np.linalg.norm(rows, axis=1)
+            sizes = np.maximum(sizes, EPS * nonzero(largest(sizes)))
             least_change = np.linalg.lstsq(
                 rows / sizes[:, None], (residual + change @ J) / sizes, DEFAULT_TOL
             )
@@ -164,7 +165,7 @@ class _Linearised:
                 break
             if (distance := self.dc.distance(moved.model)) < least:
                 best, least = step, distance / 2
-            if best is not None and (best is not step or distance < 4 * EPS):
+            if distance > SAFE_CONDITION or (best is not None and (best is not step or distance < 4 * EPS)):
                 break
         return best
 

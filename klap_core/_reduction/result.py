@@ -33,13 +33,14 @@ class Delivery:
     warnings: list[str]
     claim: Claim
     validation: Validation
-    size: float
+    comparison: Comparison
 
     def confirm(self, received: Model) -> None:
         """Raise unless the model that the user receives meets the claim, and the user's own model."""
         confirm(received, self.claim)
-        seen, error = _seen(received, self.validation, self.claim), self.result.error
-        if not seen <= (1 + ERROR_MISMATCH) * error + TRANSFORMED_TOL * self.size:
+        G, error = received.respond(self.validation.nodes.points)[0], self.result.error
+        seen = self.validation.error(G, self.comparison)
+        if not seen <= (1 + ERROR_MISMATCH) * error + TRANSFORMED_TOL * self.comparison.size:
             raise PassivationError(
                 f"The model that was found failed the last check: direct solves show an error of {seen:.4g}, "
                 f"and {error:.4g} was reported. The form in which you get it may round too much."
@@ -71,9 +72,7 @@ def delivery_of(
     claim = Claim(kind, kept, target.norm, target.reference, comparison.error)
 
     require_agreement(comparison.error, validation, full)
-    error = comparison.error
-    if target.norm.data is None:
-        error = max(float(np.hypot(error, validation.distance)), _seen(model, validation, claim))
+    error = validation.error(model.respond(validation.nodes.points)[0], comparison)
     bound = _hankel_bound(full, stable.order + spare)
     figures = Figures(error, relative(error, comparison.size), target_error, bound, spare, frobenius(repair))
     account = account_of(search, full, validation, comparison, figures)
@@ -98,12 +97,7 @@ def delivery_of(
         _curves=curves(target.system, stable.system, kind, target.norm.dt),
         _unit=demands.requirements.unit.name,
     )
-    return Delivery(result, account.warnings, claim, validation, target.size)
-
-
-def _seen(model: Model, validation: Validation, claim: Claim) -> float:
-    """With data, the error is no distance from the user's model, so the validation does not bound it."""
-    return validation.seen(model.respond(validation.nodes.points)[0]) if claim.norm.data is None else 0.0
+    return Delivery(result, account.warnings, claim, validation, comparison)
 
 
 def _hankel_bound(full: FullModel, order: int) -> float:

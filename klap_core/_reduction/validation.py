@@ -88,6 +88,12 @@ class Validation:
         q = self.nodes.quadrature
         return float(q.omega[frobenius_each(q.weighted(self._excess(self.reference))).argmax()])
 
-    def seen(self, G: Array) -> float:
-        """The error of a model with this response at the nodes. Its error on all nodes is no smaller."""
-        return self.nodes.seen(self._excess(G))
+    def error(self, G: Array, comparison: Comparison) -> float:
+        """The error to report for a model with this response at the nodes, and this comparison: method (65).
+
+        With data, the error is no distance from the user's model, so that does not affect it.
+        """
+        if comparison.quadrature.values is not None:
+            return comparison.error
+        distance = replace(self, reference=G - comparison.at(self.nodes.quadrature).change).distance
+        return max(float(np.hypot(comparison.error, distance)), self.nodes.seen(self._excess(G)))

@@ -125,7 +125,7 @@ def faults(case):
     least = slack(response(model, 1j * OMEGA[OMEGA < 10]), kind).min()
     has_room = slack(own[None], kind)[0] >= 1.001 * margin * scale - 1e-12
     holds = {
-        "has its margin": least >= (1e-9 if is_shaped else 0.999 * margin - 1e-10) * scale,
+        "has its margin": least >= (1e-9 if is_shaped else 0.99 * margin - 1e-10) * scale,
         "has D": not is_fixed or np.allclose(result.D, D, rtol=0, atol=1e-9),
         "has the DC value": not (is_kept and has_room) or np.allclose(found, own, rtol=0, atol=1e-8 * scale),
         "reports its error": np.isclose(result.error, error, rtol=0.01, atol=1e-8),

@@ -1,0 +1,149 @@
+"""Coupled and constrained finite-element models, and the check against the user's own model."""
+
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import scipy.linalg as la
+import scipy.sparse as sp
+from support.large import bar, first_order, h2_error, line_circuit, reduced_response, solved
+from support.models import ladder
+from support.physics import KINDS, piezo_beam
+
+from klap_core import (
+    Band,
+    ModelError,
+    PassivationError,
+    PassivationWarning,
+    Samples,
+    check_passivity,
+    reduce_passive,
+)
+from klap_core._linalg import direct
+from klap_core._reduction import projection
+from klap_core._reduction.forms import FirstOrder
+from klap_core.adapters import reduce_as
+
+
+def rms(G):
+    return la.norm(G.ravel()) / np.sqrt(len(G))
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_a_projection_is_right_for_the_users_model(name):
+    make, order = KINDS[name]
+    physics = make(4)
+    omega = physics.omega[::2]
+    result = reduce_passive(*physics.model, order=order // 2 + 2, weight=Samples(omega), max_order=50)
+    G = physics.at(omega)
+    assert "projection" in result.message
+    assert result.error == pytest.approx(rms(reduced_response(result, omega) - G), rel=0.02)
+    assert result.error < 0.05 * rms(G)
+    assert check_passivity(result.A, result.B, result.C, result.D, result.E)
+
+
+@pytest.mark.parametrize("name", ["stokes", "mixed_heat", "eddy_impedance", "consolidation"])
+def test_a_projection_gives_what_the_decomposition_gives(name):
+    make, order = KINDS[name]
+    model = make(3).model
+    exact, projected = (reduce_passive(*model, order=order, max_order=most) for most in (5000, 50))
+    assert projected.error == pytest.approx(exact.error, rel=0.03)
+
+
+def test_a_piezoelectric_beam_does_not_creep():
+    physics = piezo_beam(4)
+    result = reduce_passive(*physics.model, order=6, weight=Band(1e3, 1e5), preserve_dc=True, max_order=50)
+    slow = np.array([1e-2])
+    assert abs(reduced_response(result, slow).real) < 1e-6 * abs(physics.at(slow))
+
+
+def test_a_projection_that_nears_the_models_size_gives_way(monkeypatch):
+    monkeypatch.setattr("klap_core._reduction.full_model.DENSE_ORDER", 50)
+    assert "projection" not in reduce_passive(*first_order(*bar(60, damping=(0.0, 1e-5))), order=4).message
+
+
+def test_far_poles_that_cancel_against_D_take_no_states():
+    """A coil with a large resistor across it is a term in s in the band, and 1e6 Ω beyond its pole."""
+    A, B, C, _ = ladder(40, loss=0.1)
+    model = la.block_diag(A, -1e9), np.r_[B, [[1e9]]], np.c_[C, -1e6], np.array([[1e6]])
+    with_coil, without = (reduce_passive(*each, order=6, weight=Band(0, 2.0)) for each in (model, (A, B, C)))
+    assert with_coil.error < 2 * without.error + 1e-4
+
+
+def falsified(monkeypatch, factor):
+    """Every projection gets the same wrong gain, so that they all agree with each other."""
+    projected = FirstOrder.projected
+
+    def wrong(*given):
+        model = projected(*given)
+        return replace(model, C=factor * model.C)
+
+    monkeypatch.setattr(FirstOrder, "projected", wrong)
+    return line_circuit(400, ["capacitor"])
+
+
+def test_a_wrong_projection_is_refused(monkeypatch):
+    with pytest.raises(PassivationError, match=r"Direct solves with the model differ .* narrow the range"):
+        reduce_passive(*falsified(monkeypatch, 1.5), order=8, weight=Band(1e7, 1e9))
+
+
+def test_the_error_includes_that_of_the_projection(monkeypatch):
+    omega = np.geomspace(1e7, 1e9, 40)
+    model = falsified(monkeypatch, 1 + 5e-5)
+    with pytest.warns(PassivationWarning, match="only an estimate"):
+        result = reduce_passive(*model, order=14, weight=Samples(omega))
+    assert result.error == pytest.approx(rms(reduced_response(result, omega) - solved(model, omega)), rel=0.2)
+
+
+def test_a_projection_that_ends_too_soon_is_extended(monkeypatch):
+    monkeypatch.setattr(projection.Projection, "refine", lambda *_: False)
+    monkeypatch.setattr("klap_core._reduction.full_model.FullModel.uncertainty", 0.0)
+    model = line_circuit(400, ["capacitor"])
+    result = reduce_passive(*model, order=12)
+    assert result.error == pytest.approx(h2_error(model, result, 1e4, 1e13), rel=0.05)
+
+
+def test_a_projection_that_is_too_small_names_the_cause(monkeypatch):
+    monkeypatch.setattr(projection, "MOST_VECTORS", 10)
+    with pytest.raises(PassivationError, match=r"more resonances than .* pass a Band"):
+        reduce_passive(*first_order(*bar(1500, damping=(0.0, 1e-6))), order=40, max_order=50)
+
+
+def test_the_last_check_sees_a_term_that_the_norm_does_not():
+    def without_the_coil(result):
+        return result.A[:6, :6], result.B[:6], result.C[:, :6], result.D
+
+    with pytest.raises(PassivationError, match="direct solves show an error"):
+        reduce_as(line_circuit(12, ["coil"]), without_the_coil, lambda model: model, order=6)
+
+
+def test_superlu_out_of_memory_is_not_a_singular_matrix(monkeypatch):
+    def refuse(*_, **__):
+        raise RuntimeError("SUPERLU_MALLOC fails for buf in intCalloc() at line 173 in file memory.c")
+
+    monkeypatch.setattr(direct, "splu", refuse)
+    model = line_circuit(400, ["capacitor"])
+    for call in (lambda: reduce_passive(*model, order=4), lambda: check_passivity(*model)):
+        with pytest.raises(ModelError, match=r"ran out of .* memory"):
+            call()
+    monkeypatch.undo()
+    assert direct.sparse_lu(sp.csc_array((2, 2))) is None
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the limit is on Linux's address space")
+def test_a_cap_on_memory():
+    program = """
+import resource, numpy as np, scipy.sparse as sp, klap_core as core
+core.reduce_passive(-np.diag([1.0, 2]), [1, 1], [1, 1], order=1)
+n = 10**6
+A, b = sp.diags_array([1, -2.1, 1], offsets=[-1, 0, 1], shape=(n, n), format="csr"), np.eye(n, 1)
+used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (used + 2**28, -1))
+try:
+    core.reduce_passive(A, b, b.T, order=4)
+except core.ModelError as error:
+    print(error)
+"""
+    assert "GB of memory" in subprocess.check_output([sys.executable, "-c", program], text=True)
