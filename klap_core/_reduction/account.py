@@ -33,8 +33,8 @@ def require_agreement(error: float, validation: Validation, full: FullModel) -> 
     A reference that is right to four digits passes, since the reported error includes its distance.
     """
     distance, size = validation.distance, full.target.size
-    if distance > max(error, size / SAFE_CONDITION) and not (full.stand_in and full.is_late):
-        what = "its decomposition" if full.stand_in is None else full.stand_in.description
+    if distance > max(error, size / SAFE_CONDITION) and not (full.approximation and full.is_late):
+        what = "its decomposition" if full.approximation is None else full.approximation.description
         raise PassivationError(
             f"Direct solves with the model differ from {what} by {relative(distance, size):.1e} of its norm, "
             f"most {full.requirements.unit.at(validation.worst_frequency)}, so no reduced model is returned. "
@@ -44,7 +44,7 @@ def require_agreement(error: float, validation: Validation, full: FullModel) -> 
 
 def _why_inexact(validation: Validation, full: FullModel) -> str:
     """The cause of a reference's error, and a way out that the caller has not yet taken."""
-    if full.stand_in and full.is_late:
+    if full.approximation and full.is_late:
         return "The time ran out: raise time_limit."
     if validation.is_noise and validation.distance:
         return (
@@ -54,9 +54,9 @@ def _why_inexact(validation: Validation, full: FullModel) -> str:
         way_out = "pass a Band to say which frequencies matter"
     else:
         way_out = "narrow the range of the frequencies that the weight has"
-    if full.stand_in and full.stand_in.is_full:
+    if full.approximation and full.approximation.is_full:
         return f"The model has more resonances than fit in that: add damping, or {way_out}."
-    if full.monitor.interrupted and full.stand_in:
+    if full.monitor.interrupted and full.approximation:
         return "The search was stopped before the full model was known better."
     return f"More solves do not help, so the model is ill-conditioned: balance it, or {way_out}."
 
@@ -82,12 +82,14 @@ def account_of(
         cause = "They would not lower the error" if is_known else "The full model is not known well enough"
         cause = "The search did not get as far as to use them" if interrupted else cause
         account.say(f"The last {figures.spare} stable states are uncoupled. {cause}.")
-    measured = f"measured on {full.stand_in.description if full.stand_in else 'the decomposed model'}"
+    measured = (
+        f"measured on {full.approximation.description if full.approximation else 'the decomposed model'}"
+    )
     if not is_known:
         by = f"by ±{uncertainty:.1e} or more" if np.isfinite(uncertainty) else "by any amount"
         cause = _why_inexact(validation, full)
         account.say(f"The error is only an estimate, {measured}. It may be off {by}. {cause}", warns=True)
-    elif full.stand_in:
+    elif full.approximation:
         account.say(f"The error is {measured}, which direct solves bear out, to about ±{uncertainty:.1e}.")
     if bound := figures.lower_bound:
         account.say(f"No model of this order has a peak error below {bound:.4g}, a Hankel singular value.")

@@ -161,8 +161,9 @@ class _Linearised:
             )
             step, change = step + change - least_change[0] @ root, 0 * change
             moved = self.factor.moved(step)
-            if not moved.bare.is_damped:
-                break
+            with np.errstate(over="ignore", invalid="ignore"):  # Newton's method may diverge
+                if not moved.bare.is_damped:
+                    break
             if (distance := self.dc.distance(moved.model)) < least:
                 best, least = step, distance / 2
             if distance > SAFE_CONDITION or (best is not None and (best is not step or distance < 4 * EPS)):

@@ -31,8 +31,9 @@ from .validation import Validation, chosen_nodes
 
 # Up to this order a sparse model is decomposed sooner than it is projected, and its error is then exact.
 DENSE_ORDER = 1000
-# A stand-in is to be within this share of the error that it measures. It may take this share of a time limit.
-STAND_IN_SHARE = 0.02
+# A projection or a surrogate is to be within this fraction of the error that it measures.
+APPROXIMATION_TOL = 0.02
+# Its solves may take this fraction of a time limit.
 TIME_SHARE = 0.6
 # The repair of a projection's residue is not reported if it changes the response by less than this share.
 PROJECTED_RESIDUE = 1e-4
@@ -66,21 +67,21 @@ class FullModel:
         self._corrections = 0
         is_stored = isinstance(given, Model) and not isinstance(given.A, Operator)
         self._may_decompose = is_stored and given.order <= max_order and monitor.time_limit is None
-        self.stand_in: Projection | Surrogate | None = None
+        self.approximation: Projection | Surrogate | None = None
         monitor.show("solving")
         if isinstance(given, LargeModel):
-            self.stand_in = Surrogate(given, norm)
+            self.approximation = Surrogate(given, norm)
         elif _is_large(given, max_order):
-            self.stand_in = Projection(given, solving, norm, bool(requirements.keeps_dc))
+            self.approximation = Projection(given, solving, norm, bool(requirements.keeps_dc))
         else:
             self._decompose()
-        if self.stand_in is not None:
+        if self.approximation is not None:
             self._refine(np.inf)
             self._update()
 
     @property
     def uncertainty(self) -> float:
-        return 0.0 if self.stand_in is None else self.stand_in.uncertainty
+        return 0.0 if self.approximation is None else self.approximation.uncertainty
 
     @property
     def lossless_order(self) -> int:
@@ -88,12 +89,14 @@ class FullModel:
         return len(realised(self.target.carried, self.norm.ports)[0])
 
     def demands(self) -> Demands:
-        return Demands.of(self.target, self.requirements, self.stand_in is None or self.norm.weight is None)
+        return Demands.of(
+            self.target, self.requirements, self.approximation is None or self.norm.weight is None
+        )
 
     def sharpen(self, error: Callable[[], float]) -> bool:
-        """Refine a stand-in until it can measure this error, which may change with it. Tell if it changed."""
+        """Refine an approximation until it measures this error, which may change. Tell if it changed."""
         has_changed = False
-        while self.stand_in is not None and self._refine(STAND_IN_SHARE * error()):
+        while self.approximation is not None and self._refine(APPROXIMATION_TOL * error()):
             self._update()
             has_changed = True
         return has_changed
@@ -107,10 +110,10 @@ class FullModel:
     def validation(self, model: Reduced) -> Validation:
         """Solve with the user's own model where this one's error, or the response, is large."""
         self.monitor.show("comparing with the full model")
-        used = np.zeros(0) if self.stand_in is None else self.stand_in.used
+        used = np.zeros(0) if self.approximation is None else self.approximation.used
         nodes = chosen_nodes(self.target.compare(model.system, ROUGH_POINTS), used)
-        if self.stand_in is not None:
-            values, noise = self.stand_in.respond(nodes.points)
+        if self.approximation is not None:
+            values, noise = self.approximation.respond(nodes.points)
         else:
             assert isinstance(self.given, Model)
             values, rounding = self.given.respond(nodes.points)
@@ -124,49 +127,49 @@ class FullModel:
 
     def corrected(self, validation: Validation) -> bool:
         """Extend a projection or a surrogate at the frequencies of the validation, if that can help."""
-        stand_in = self.stand_in
+        approximation = self.approximation
         is_spent = self._corrections >= MOST_CORRECTIONS or self.is_late
-        if stand_in is None or stand_in.is_full or is_spent or validation.is_noise:
+        if approximation is None or approximation.is_full or is_spent or validation.is_noise:
             return False
         self._corrections += 1
-        stand_in.extend(validation.nodes.quadrature.s.imag)
+        approximation.extend(validation.nodes.quadrature.s.imag)
         self._update()
         return True
 
     def _refine(self, wanted: float) -> bool:
-        stand_in = self.stand_in
-        assert stand_in is not None
-        solves = stand_in.solves
-        while stand_in.refine(min(wanted, np.finfo(float).max), self.is_late):
-            self.monitor.show(f"solving, at {stand_in.solves} frequencies")
-            is_large = isinstance(stand_in, Projection) and 2 * stand_in.vectors > self.given.order
-            if is_large and stand_in.uncertainty > wanted and self._may_decompose:
+        approximation = self.approximation
+        assert approximation is not None
+        solves = approximation.solves
+        while approximation.refine(min(wanted, np.finfo(float).max), self.is_late):
+            self.monitor.show(f"solving, at {approximation.solves} frequencies")
+            is_large = isinstance(approximation, Projection) and 2 * approximation.vectors > self.given.order
+            if is_large and approximation.uncertainty > wanted and self._may_decompose:
                 self._decompose()  # it costs no more than the next rounds would
                 break
-        return stand_in.solves > solves
+        return approximation.solves > solves
 
     def _decompose(self) -> None:
         assert isinstance(self.given, Model)
-        self.stand_in = None
+        self.approximation = None
         parts = split(self.given.dense(self.given.order))
         if parts.unstable:
             raise unstable_model(parts)
         self._take(require_accurate(parts))
 
     def _update(self) -> None:
-        if isinstance(self.stand_in, Projection):
-            self._take(self.stand_in.parts)
-        elif self.stand_in is not None:
-            self._weigh_entries(self.stand_in.target.reference)
-            self.target = replace(self.stand_in.target, norm=self.norm)
+        if isinstance(self.approximation, Projection):
+            self._take(self.approximation.parts)
+        elif self.approximation is not None:
+            self._weigh_entries(self.approximation.target.reference)
+            self.target = replace(self.approximation.target, norm=self.norm)
             self.starts = Starts(self.target)
 
     def _weigh_entries(self, reference: Response) -> None:
         """Weights that follow the model's entries become known with it."""
         if self.entry_weights is not None:
             self.norm = self.norm.with_entries(self.entry_weights, reference)
-            if self.stand_in is not None:
-                self.stand_in.norm = self.norm
+            if self.approximation is not None:
+                self.approximation.norm = self.norm
 
     def _take(self, parts: Decomposition) -> None:
         requirements = self.requirements
@@ -174,13 +177,13 @@ class FullModel:
         parts = replace(stable, unstable=parts.unstable)
         self._weigh_entries(reference_of(parts, self.norm))
         self._all_repairs = repairs
-        if self.stand_in is not None:  # the residues of a projection have errors of their own
+        if self.approximation is not None:  # the residues of a projection have errors of their own
             points = probes(parts.model, parts.poles)
             allowed = PROJECTED_RESIDUE * largest_each(parts.at(points))
             repairs = [each for each in repairs if (largest_each(each.effect(points)) > allowed).any()]
         self.repairs = repairs
-        if isinstance(self.stand_in, Projection):
-            energy = parts.stable.right.T @ parts.stable.right if self.stand_in.has_energy else None
+        if isinstance(self.approximation, Projection):
+            energy = parts.stable.right.T @ parts.stable.right if self.approximation.has_energy else None
         else:
             energy = _energy(parts)
         self.target = target_of(parts, self.norm, energy, bool(requirements.keeps_dc))

@@ -102,7 +102,7 @@ def delivery_of(
 
 def _hankel_bound(full: FullModel, order: int) -> float:
     """For the plain peak norm of a model that was decomposed; else 0."""
-    if full.stand_in is not None or full.norm.weight != Peak(None):
+    if full.approximation is not None or full.norm.weight != Peak(None):
         return 0.0
     hankel = full.starts.plain.hankel
     return max(largest(hankel[order:]) - TRANSFORMED_TOL * largest(hankel), 0.0)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._errors import ModelError, PassivationError
 from .._linalg.arrays import nonzero
-from .._linalg.tolerances import DEFAULT_TOL, ERROR_BOUND, TRANSFORMED_TOL
+from .._linalg.tolerances import DEFAULT_TOL, ERROR_BOUND, SAFE_CONDITION, TRANSFORMED_TOL
 from .._solvers.monitor import Monitor
 from .dc import DcValue
 from .demands import Demands, Passive
@@ -108,13 +108,16 @@ class ReductionSearch:
         self.advance(self.best, MOST_STEPS, enough)
 
     def consider_static(self) -> None:
-        """Take the model without states if that is nearer. It is zero, unless the demands forbid that."""
+        """Take the model without states if that is as near. It is zero, unless the demands forbid that."""
         demands, margin = self.demands, self.demands.margin
         zero = Reduced(np.zeros_like(demands.kept.D), 0)
         static = demands.imposed(zero)
-        is_nearer = not self.candidates or self.target.error(static.system) < self.best.error
-        if is_nearer and not (margin and margin.follows_poles):
-            self.candidates += self._made_passive(static, demands, Monitor())
+        if margin and margin.follows_poles:
+            return
+        allowed = (1 + 1 / SAFE_CONDITION) * self.best.error if self.candidates else np.inf
+        if self.target.error(static.system) <= allowed:
+            found = self._made_passive(static, demands, Monitor())
+            self.candidates = [each for each in found if each.error <= allowed] or self.candidates
 
     def try_zero_dc(self, dc: DcValue, allowed: float) -> None:
         """Give the best model this DC value of zero if its error can then be at most `allowed`."""

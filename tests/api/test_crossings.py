@@ -156,6 +156,7 @@ def test_a_reciprocal_fit_whose_partly_fixed_feedthrough_has_no_passive_completi
     assert result.converged and result.error < 1 and slack(result.D[None], kind)[0] > -1e-12
 
 
+@pytest.mark.filterwarnings("ignore:The entry")
 def test_a_margin_does_not_depend_on_the_free_columns_of_the_feedthrough():
     result = passivate(
         -np.eye(2), np.eye(2), [[1, 2], [-1, 0.5]], [[0, 1], [0, 0]], weight=PARTLY, margin=0.01

@@ -274,6 +274,7 @@ def test_a_real_pole_with_noise_in_its_imaginary_part():
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.filterwarnings("ignore:The entry")
 def test_a_large_error_under_a_blind_weight(seed):
     """The first floor is sized for a small error, and is far too light here."""
     rng = np.random.default_rng(seed)

@@ -72,10 +72,9 @@ def test_a_lost_port_is_named_beside_a_large_error():
 def test_entry_weights_in_a_projection_and_in_an_adapter():
     A, B, _, D, E = first_order(*bar(600, damping=(0.0, 2e-2)))
     B = B * [1, 1e-5]
-    scaled, plain = (
-        reduce_passive(A, b, b.T, D, E, order=8, entry_weights="ports") for b in (B, B * [1, 1e5])
-    )
-    assert scaled.relative_error == pytest.approx(plain.relative_error, rel=0.05)
+    result = reduce_passive(A, B, B.T, D, E, order=8, entry_weights="ports", weight=Band(0, 8.0))
+    assert "projection" in result.message
+    assert result.entry_errors.max() < 0.02  # 0.11 without the weights
     reduced = klap_control.reduce_passive(control.ss(*mixed(1e4)), 8, entry_weights="ports")
     assert reduced(1.5j)[1, 1] == pytest.approx(1, rel=1e-6)
     with pytest.raises(ModelError, match="single entries have no weights"):

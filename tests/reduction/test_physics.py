@@ -93,7 +93,7 @@ def test_the_error_includes_that_of_the_projection(monkeypatch):
     omega = np.geomspace(1e7, 1e9, 40)
     model = falsified(monkeypatch, 1 + 5e-5)
     with pytest.warns(PassivationWarning, match="only an estimate"):
-        result = reduce_passive(*model, order=14, weight=Samples(omega))
+        result = reduce_passive(*model, order=20, weight=Samples(omega))
     assert result.error == pytest.approx(rms(reduced_response(result, omega) - solved(model, omega)), rel=0.2)
 
 
