@@ -20,5 +20,5 @@ def check_order(order: int, max_order: int, copies: int = 1) -> None:
     elif order > max_order:
         raise ModelError(
             f"The model has {order} states, more than max_order={max_order}. The method is dense, with time "
-            "cubic in the order: reduce the model first (balanced truncation, IRKA), or raise max_order."
+            "cubic in the order: reduce the model first, from sparse matrices, or raise max_order."
         )

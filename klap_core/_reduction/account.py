@@ -7,7 +7,7 @@ import numpy as np
 from .._enforcement.result import hidden_port
 from .._errors import PassivationError
 from .._linalg.arrays import largest
-from .._linalg.tolerances import HALF_DIGITS, SAFE_CONDITION
+from .._linalg.tolerances import HALF_DIGITS, SAFE_CONDITION, TRANSFORMED_TOL
 from .._norms.norm import Comparison
 from .._norms.peak import Peak
 from .._passivity.repairs import feedthrough_note
@@ -58,7 +58,7 @@ def _why_inexact(validation: Validation, full: FullModel) -> str:
         return f"The model has more resonances than fit in that: add damping, or {way_out}."
     if full.monitor.interrupted and full.approximation:
         return "The search was stopped before the full model was known better."
-    return f"More solves do not help, so the model is ill-conditioned: balance it, or {way_out}."
+    return f"More solves do not help. The model may be ill-conditioned: balance it, or {way_out}."
 
 
 def account_of(
@@ -76,7 +76,7 @@ def account_of(
             "The full model's lossless terms, such as a term in s or an integrator, are kept as they are."
         )
     account.sentences += _of_dc(search)
-    uncertainty = max(full.uncertainty, validation.distance)
+    uncertainty = max(full.uncertainty, validation.distance, TRANSFORMED_TOL * full.target.size)
     is_known = uncertainty <= max(AGREEMENT * figures.error, HALF_DIGITS * full.target.size)
     if figures.spare:
         cause = "They would not lower the error" if is_known else "The full model is not known well enough"
@@ -132,7 +132,10 @@ def _of_dc(search: ReductionSearch) -> list[str]:
         return []
     if zero.is_met(model):
         return ["The DC value is zero where the full model's is."]
-    cause = "preserve_dc=True keeps the zero, and raises the error"
+    dc = search.target.dc
+    is_active = not zero.held.all() and zero.kind.slack(dc) < -HALF_DIGITS * largest(dc)
+    option = '"nearest"' if is_active else True
+    cause = f"preserve_dc={option} keeps the zero, but may raise the error"
     if search.demands.margin:
         cause = "A margin excludes that zero, so preserve_dc needs the margin left out"
     return [
@@ -147,5 +150,5 @@ def _why_missed(search: ReductionSearch, is_known: bool) -> str:
     if not is_known:
         return "The full model is not known well enough for that"
     if asked := search.demands.requirements.in_words():
-        return f"The cause may be {asked}: leave that out, or ask for less"
+        return f"The cause may be {asked}, or an active full model: leave that out, or ask for less"
     return "The full model may itself be that far from passive: check it, or ask for less"

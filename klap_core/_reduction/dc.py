@@ -96,11 +96,15 @@ def dc_to_keep(target: Target, requirements: Requirements, margin: Margin) -> Dc
     return DcValue(kept, np.ones(len(I), bool), units, kind, frobenius(kept - value) if is_active else 0.0)
 
 
-def zero_dc(target: Target) -> DcValue | None:
-    """For the ports of an immittance that do not respond at DC, such as a clamped structure's; else None."""
+def zero_dc(target: Target, is_zero: Array | None) -> DcValue | None:
+    """For the ports of an immittance that do not respond at DC, such as a clamped structure's; else None.
+
+    `is_zero`, m × m, tells the entries that vanish there, if the target's own DC value cannot be trusted.
+    """
     units = _port_units(target)
-    is_nonzero = np.abs(target.dc) > TRANSFORMED_TOL * np.outer(units, units)
-    held = ~((is_nonzero | is_nonzero.T).any(axis=0) | target.integrates)
+    if is_zero is None:
+        is_zero = np.abs(target.dc) <= TRANSFORMED_TOL * np.outer(units, units)
+    held = (is_zero & is_zero.T).all(axis=0) & ~target.integrates
     return DcValue(0 * target.dc, held, units, IMMITTANCE) if held.any() else None
 
 

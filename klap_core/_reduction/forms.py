@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg as la
 
 from .._errors import ModelError
-from .._linalg.arrays import EPS, Array, hermitian, largest, nonzero, svd
+from .._linalg.arrays import EPS, Array, frobenius_each, hermitian, largest, nonzero, svd
 from .._linalg.direct import identity_like
 from .._linalg.sparse import significant
 from .._linalg.tolerances import DEFAULT_TOL, ERROR_BOUND, HALF_DIGITS, ROUNDING_LIMIT
@@ -29,6 +29,8 @@ RIGID_MODES = 12
 # Their stiffness is below this share of the first true mode's. The second is the projection's error.
 GAP = 2e-3
 NULL = 1e-12
+# A pole is put on the axis only if that moves it by less than this fraction of its distance to every shift.
+UNSEEN_MOVE = 1e-2
 
 
 @dataclass(frozen=True)
@@ -49,8 +51,8 @@ class FirstOrder:
         right = moments(self.model.B, self.shifted.E, False)
         return [right, moments(self.model.C.T, self.shifted.E.T, True)] if self.is_two_sided else [right]
 
-    def projected(self, V: Array, W: Array) -> Model:
-        """For bases with Wᵀ E V = I.
+    def projected(self, V: Array, W: Array, shifts: Array) -> Model:
+        """For bases with Wᵀ E V = I, from solutions at these shifts.
 
         They are turned so that the fast states come first. Their rounding then stays out of the slow ones.
         """
@@ -61,7 +63,7 @@ class FirstOrder:
         model = Model(W.T @ (A @ V), W.T @ model.B, model.C @ V, model.D, None, model.dt, model.proportional)
         if model.discrete or not model.order:
             return model
-        return _with_exact_boundary(model, np.abs(W).T @ self.shifted.bound(np.abs(V)))
+        return _with_exact_boundary(model, np.abs(W).T @ self.shifted.bound(np.abs(V)), shifts)
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,7 @@ class SecondOrder:
         q = solve(self.model.B[second.rows] + 0j, False)
         return [_krylov(np.vstack([q, s / abs(s) * q]), step, count)[: len(q)]]
 
-    def projected(self, V: Array, W: Array) -> Model:
+    def projected(self, V: Array, W: Array, shifts: Array) -> Model:
         """In modal coordinates, with each position scaled by its frequency: method (57)."""
         second, model = self.shifted.quadratic, self.model
         V, count = V.copy(), V.shape[1]
@@ -104,7 +106,7 @@ class SecondOrder:
 
         scale = np.sqrt(np.abs(K.diagonal()))
         seen = (scale > 0) | (np.abs(Cp).max(axis=0) > ROUNDING_LIMIT * largest(Cp))
-        scale[scale == 0] = nonzero(np.median(scale))
+        scale[scale == 0] = nonzero(np.median(scale) if len(scale) else 0.0)
         A = np.block([[np.zeros((seen.sum(),) * 2), np.diag(scale)[seen]], [-(K / scale)[:, seen], -damping]])
         B = np.vstack([np.zeros((seen.sum(), len(model.D))), V.T @ model.B[second.rows]])
         return Model(
@@ -135,24 +137,37 @@ def energy_factor(model: Model) -> Any:
     return structure and structure.Q
 
 
-def _with_exact_boundary(model: Model, terms: Array) -> Model:
-    """With the poles on the axis that only rounding keeps off it. A's entries are sums of such terms."""
+def _with_exact_boundary(model: Model, terms: Array, shifts: Array) -> Model:
+    """With the poles on the axis that only rounding keeps off it. A's entries are sums of such terms.
+
+    A nearly dependent basis makes the poles far more sensitive than the response is. So the bound on their
+    rounding is capped by what the solves at the shifts would have shown.
+    """
     A = model.A
     _, Y, X = la.eig(A, left=True)
     overlaps = np.sum(Y.conj() * X, axis=0)
     with np.errstate(all="ignore"):  # a defective pole has no overlap
         poles = np.sum(Y.conj() * (A @ X), axis=0) / overlaps
         rounding = ERROR_BOUND * np.sum(np.abs(Y) * (terms @ np.abs(X)), axis=0) / np.abs(overlaps)
+    upper = poles.real + 1j * np.abs(poles.imag)
+    rounding = np.minimum(rounding, UNSEEN_MOVE * np.abs(upper[:, None] - shifts).min(axis=1))
     is_lossless = (np.abs(poles.real) <= rounding) & (np.abs(overlaps) > HALF_DIGITS)
     if not is_lossless.any():
         return model
+    with np.errstate(all="ignore"):
+        residues = np.einsum("ik,kj->kij", model.C @ X, Y.conj().T @ model.B / overlaps[:, None])
+        factors = np.nan_to_num(1 / (shifts[:, None] - poles))
+        G = frobenius_each(np.tensordot(factors, np.nan_to_num(residues), 1))
+        # A mode that the outputs do not see, such as a free body's position, enters through rounding alone.
+        is_seen = (np.abs(factors) * frobenius_each(residues) > ROUNDING_LIMIT * G[:, None]).any(axis=0)
     # These modes become states of their own, so that no rounding of the others can move them.
     X, Y, poles, rounding = X[:, is_lossless], Y[:, is_lossless], poles[is_lossless], rounding[is_lossless]
     right, left = (la.orth(np.hstack([M.real, M.imag]), HALF_DIGITS) for M in (X, Y))
     if not right.shape[1] == left.shape[1] == len(poles):
         return model
     modes = right.T @ X
-    block = (modes * (1j * significant(poles.imag, rounding)) @ np.linalg.inv(modes)).real
+    diagonals = 1j * significant(poles.imag, rounding), is_seen[is_lossless]
+    block, seen = ((modes * each @ np.linalg.inv(modes)).real for each in diagonals)
     reader = np.linalg.solve(left.T @ right, left.T)
     # The other states keep their order, and are all but unchanged if the lossless ones were slow.
     kept = np.sort(la.qr(reader, mode="r", pivoting=True)[1][len(poles) :])
@@ -161,8 +176,8 @@ def _with_exact_boundary(model: Model, terms: Array) -> Model:
     return replace(
         model,
         A=la.block_diag(of_others @ A @ others, block),
-        B=np.vstack([of_others, reader]) @ model.B,
-        C=model.C @ np.hstack([others, right]),
+        B=np.vstack([of_others, seen @ reader]) @ model.B,
+        C=model.C @ np.hstack([others, right @ seen]),
     )
 
 

@@ -12,6 +12,8 @@ from .._decomposition.split import probes, require_accurate, split
 from .._enforcement.task import Requirements
 from .._errors import ModelError
 from .._linalg.arrays import Array, hermitian, largest_each
+from .._linalg.bilinear import TimeBase
+from .._linalg.frequencies import span
 from .._linalg.tolerances import ROUNDING_LIMIT, TRANSFORMED_TOL
 from .._models.large import LargeModel, Operator, Solving
 from .._models.model import Model
@@ -22,7 +24,7 @@ from .._solvers.monitor import Monitor
 from .demands import Demands
 from .forms import energy_factor
 from .lossless import realised, reference_of, target_of
-from .projection import Projection
+from .projection import NEAR_DC, Projection
 from .shifted import SINGULAR
 from .starts import Starts
 from .surrogate import Surrogate
@@ -124,6 +126,20 @@ class FullModel:
         reference, left_out = self.target.at(nodes.points)
         allowance = ROUNDING_LIMIT * left_out + TRANSFORMED_TOL * np.abs(values)
         return Validation(nodes, values, reference, allowance, noise)
+
+    def zeros_at_dc(self) -> Array | None:
+        """The entries that vanish at DC, by solves far below the poles; None if the model is decomposed.
+
+        An approximation need not be right there, since the norm may not look.
+        """
+        if (approximation := self.approximation) is None:
+            return None
+        s = NEAR_DC * span(self.target.system.dynamics.poles)[0] * np.array([1, 2 + 0j])
+        first, second = approximation.respond(TimeBase(self.norm.dt).unwarped(s))[0].real
+        # An entry that is zero at DC doubles with s, and any other stays as it is.
+        change = np.abs(second - first)
+        sizes = np.sqrt(change.diagonal())
+        return np.asarray(np.abs(2 * first - second) <= np.maximum(change, np.outer(sizes, sizes)))
 
     def corrected(self, validation: Validation) -> bool:
         """Extend a projection or a surrogate at the frequencies of the validation, if that can help."""

@@ -110,7 +110,7 @@ class Reduction:
 
     def _settle(self, search: ReductionSearch, enough: float) -> None:
         """Keep a DC value of zero if that is cheap, and return nothing worse than the zero model."""
-        if self.prefers_zero_dc and (dc := zero_dc(search.target)):
+        if self.prefers_zero_dc and (dc := zero_dc(search.target, self.full.zeros_at_dc())):
             error = search.best.error
             search.try_zero_dc(dc, min(self._measurable(ZERO_DC_COST * error), max(enough, error)))
         search.consider_static()

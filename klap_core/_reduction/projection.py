@@ -57,10 +57,10 @@ SETTLED = 1e-3
 class Projection:
     """`parts` is the projected model. `uncertainty` estimates its distance to the large one, in the norm.
 
-    `keeps_dc` is True if the DC value must be exact, and None if it only matters whether that is zero.
+    `keeps_dc` says that the DC value must be exact.
     """
 
-    def __init__(self, model: Model, solving: Solving, norm: Norm, keeps_dc: bool | None) -> None:
+    def __init__(self, model: Model, solving: Solving, norm: Norm, keeps_dc: bool) -> None:
         self.shifted = Shifted(model, solving.solver)
         self.form, self.basis = form_of(model, self.shifted, bool(norm.outline.fixed.any()))
         self.solving = solving
@@ -82,7 +82,7 @@ class Projection:
         omega = self.shifted.rate * np.array(FIRST_SHIFTS) * (1e3 if model.discrete else 1)
         if norm.weight is not None and not norm.outline.fixed.any() and nodes.any():
             omega = np.geomspace(*span(nodes), SHIFTS)
-            if keeps_dc is not False and isinstance(self.form, FirstOrder):
+            if keeps_dc and isinstance(self.form, FirstOrder):
                 omega = np.r_[omega, NEAR_DC * omega[0]]
         self.extend(omega)
 
@@ -176,7 +176,7 @@ class Projection:
         with callers_threads(len(self.basis.V)):
             for sides in solved:
                 self.basis = self.basis.extended(*sides)
-            model = self.form.projected(*self.basis.pair())
+            model = self.form.projected(*self.basis.pair(), self.points)
         if is_remote and model.order == self._order:
             return
         self.is_complete = model.order <= self._order and len(omega) > 0

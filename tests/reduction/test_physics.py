@@ -10,7 +10,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from support.large import bar, first_order, h2_error, line_circuit, reduced_response, solved
 from support.models import ladder
-from support.physics import KINDS, piezo_beam
+from support.physics import KINDS, piezo_beam, second_order
 
 from klap_core import (
     Band,
@@ -57,6 +57,35 @@ def test_a_piezoelectric_beam_does_not_creep():
     result = reduce_passive(*physics.model, order=6, weight=Band(1e3, 1e5), preserve_dc=True, max_order=50)
     slow = np.array([1e-2])
     assert abs(reduced_response(result, slow).real) < 1e-6 * abs(physics.at(slow))
+
+
+def dragged_chain(count, is_free, massless):
+    """Unit masses on unit springs, each with a drag of 0.1. The force acts on the first."""
+    K = sp.diags_array(
+        [-np.ones(count - 1), 2 * np.ones(count), -np.ones(count - 1)], offsets=[-1, 0, 1]
+    ).tolil()
+    K[0, 0], K[-1, -1] = 1, 2 - is_free
+    M = sp.eye_array(count - massless)
+    return second_order(M, 0.1 * M, K, np.eye(count, 1), None, doubled=not massless).model
+
+
+@pytest.mark.parametrize(("weight", "error"), [(None, 0.015), (Band(0.05, 1), 2.5e-4)])
+def test_damped_poles_of_a_projection_stay_damped(weight, error):
+    result = reduce_passive(*dragged_chain(600, False, 1), order=5, weight=weight)
+    assert result.error < error
+    assert "lossless" not in result.message
+    assert "DC value is zero" in result.message
+
+
+def test_a_position_that_no_port_sees_takes_no_state():
+    assert "lossless" not in reduce_passive(*dragged_chain(600, True, 1), order=5).message
+
+
+@pytest.mark.parametrize("is_free", [False, True])
+def test_a_zero_at_dc_is_the_users_models_own(is_free):
+    """Under a band, the projection of the free chain has no rigid-body mode. Its own DC value is 1/60."""
+    result = reduce_passive(*dragged_chain(600, is_free, 0), order=4, weight=Band(0.05, 1))
+    assert ("DC value is zero" in result.message) != is_free
 
 
 def test_a_projection_that_nears_the_models_size_gives_way(monkeypatch):
