@@ -100,4 +100,4 @@ def reduced_like(sys: Any, result: ReductionResult) -> Any:
 def fitted_like(data: Any, result: FitResult) -> Any:
     """The fit as a StateSpace, with the labels of the data's inputs and outputs."""
     model = result.A, result.B, result.C, result.D
-    return control.StateSpace(*model, 0, remove_useless_states=False, **_labels_of(data, "fitted"))
+    return control.StateSpace(*model, result.dt, remove_useless_states=False, **_labels_of(data, "fitted"))

@@ -9,7 +9,6 @@ from typing_extensions import Unpack
 import klap_core
 from klap_core import (
     FitResult,
-    ModelError,
     PassivationResult,
     PassivityIndices,
     PassivityReport,
@@ -76,24 +75,22 @@ def fit_passive(frd: Any, *, full_output: bool = False, **options: Unpack[FitOpt
     Parameters
     ----------
     frd : FrequencyResponseData
-        A square response in continuous time. Each sample of an immittance is weighted by the inverse of its
-        norm, unless you give weights.
+        A square response in continuous or discrete time. Each sample of an immittance counts relative to
+        its size, as far as the noise allows, unless you give weights.
     full_output : bool
         Also return the `FitResult`, with the errors against the data and a plot.
 
     Returns
     -------
     StateSpace
-        With a copy of the poles for each input. With `full_output`, the pair ``(sys, result)``.
+        With a copy of the poles for each input, and a fast pole in place of any term in s.
+        With `full_output`, the pair ``(sys, result)``.
     """
     if not isinstance(frd, control.FrequencyResponseData):
         raise TypeError(f"Expected FrequencyResponseData, not {type(frd).__name__}.")
-    if frd.isdtime(strict=True):
-        raise ModelError(
-            "The data are of a system in discrete time, but the fit is in continuous time. "
-            "Fit them at the frequencies (2/dt) tan(omega dt/2), and discretise that by Tustin's method."
-        )
-    fitted, result = fit_as(samples(frd), partial(fitted_like, frd), matrices, is_proper=True, **options)
+    fitted, result = fit_as(
+        samples(frd), partial(fitted_like, frd), matrices, dt=frd.dt or 0, is_proper=True, **options
+    )
     return (fitted, result) if full_output else fitted
 
 

@@ -18,6 +18,8 @@ PLAIN_MISFIT = 0.3
 CLEARLY_CLOSER = 0.5
 # A fit that was made to match its DC sample does so to rounding, which cancelling terms raise to this share.
 DC_MATCH = 1e-6
+# scikit-rf's test of passivity forgives no rounding, and inverts I - D. So a new D has at most this norm.
+LARGEST_GAIN = 1 - 1e-11
 
 
 def pole_residue(fit: Any, parameter_type: str, max_order: int | None) -> tuple[PoleResidue, Any]:
@@ -133,9 +135,12 @@ def recorded_type(fit: Any) -> str | None:
 def like(fit: Any, model: PoleResidue, parameter_type: str) -> Any:
     """A copy of the fit, on the same network, with the model's coefficients."""
     new = copy.deepcopy(fit, {id(fit.network): fit.network})
+    is_new = not np.array_equal(model.constant.ravel(), fit.constant_coeff)
+    is_lossless = parameter_type.lower() == "s" and np.linalg.norm(model.constant, 2) > LARGEST_GAIN
+    gain = LARGEST_GAIN if is_new and is_lossless else 1.0
     new.poles = model.poles
-    new.residues = model.residues.reshape(len(model.poles), model.constant.size).T.copy()
-    new.constant_coeff = model.constant.flatten()
+    new.residues = gain * model.residues.reshape(len(model.poles), model.constant.size).T.copy()
+    new.constant_coeff = gain * model.constant.flatten()
     new.proportional_coeff = model.proportional.flatten() + 0.0
     new._klap_type = parameter_type.lower(), new.residues
     return new

@@ -129,7 +129,8 @@ def fit_passive(
     network : skrf.Network
         The data. It is not modified.
     parameter_type : {"s", "y", "z"}
-        What to fit. Each sample of Y or Z is weighted by the inverse of its norm, unless you give weights.
+        What to fit. Each sample of Y or Z counts relative to its size, as far as the noise allows, unless
+        you give weights.
     full_output : bool
         Also return the `FitResult`, with the errors against the data and a plot.
 

@@ -26,7 +26,16 @@ from .arguments import options_of
 INDEXED_ORDER = 300
 # Data with three or four digits can be active by this much through rounding alone.
 FEW_DIGITS = 1e-3
-FIT_FIELDS = ("poles", "rms_error", "worst_error", "worst_omega", "worst_entry", "target_met", "dc_source")
+FIT_FIELDS = (
+    "poles",
+    "rms_error",
+    "worst_error",
+    "worst_omega",
+    "worst_entry",
+    "expected_error",
+    "target_met",
+    "dc_source",
+)
 
 
 @dataclass(frozen=True)

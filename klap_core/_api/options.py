@@ -410,7 +410,8 @@ class FitOptions(TypedDict, total=False):
             None,
             "float, optional",
             "For data, stop adding poles once the passive fit has this relative error. By default they are "
-            "added for as long as they pay, and a relative error above 0.01 gets a warning.",
+            "added for as long as they lower the expected error, and a relative error above 0.01 gets a "
+            "warning.",
             _positive_share,
             float,
         ),
@@ -426,6 +427,15 @@ class FitOptions(TypedDict, total=False):
             "array_like or False, optional",
             "The value at 0 Hz, which the fit then has. By default it is that of a sample at 0 Hz, or is "
             "extrapolated if the data start near it. With False it is free.",
+        ),
+    ]
+    feedthrough: Annotated[
+        ArrayLike | None,
+        Option(
+            None,
+            "array_like, optional",
+            "The value at infinite frequency, D, if you know it: a matrix, or 0 as for a radiation kernel. "
+            "The fit then has this D, and no term in s.",
         ),
     ]
     weight: Annotated[

@@ -41,6 +41,7 @@ class Claim:
     reference: Response
     error: float
     solution: Solution | None = None
+    rounding: float = 0.0  # how far the error may be off, where the model's terms cancel
 
     @staticmethod
     def of(solution: Solution) -> "Claim":
@@ -176,7 +177,7 @@ def _confirm_error(parts: Decomposition, claim: Claim) -> Comparison:
             error, size = problem.metric.objective(X), claim.solution.size
         else:
             error, size = comparison.error, comparison.size
-        if abs(error - claim.error) <= mismatch * error + TRANSFORMED_TOL * size:
+        if abs(error - claim.error) <= mismatch * error + TRANSFORMED_TOL * size + claim.rounding:
             return comparison
     raise _failure(f"its error is {error:.4g} by quadrature, and was reported as {claim.error:.4g}")
 

@@ -8,24 +8,29 @@ import numpy as np
 
 from .._errors import ModelError
 from .._linalg.arrays import Array, frobenius, frobenius_each, hermitian, largest, nonzero
-from .._linalg.direct import respond
+from .._linalg.bilinear import TimeBase
 from .._linalg.memory import require_memory
-from .._linalg.tolerances import DEFAULT_TOL, HALF_DIGITS
+from .._linalg.tolerances import DEFAULT_TOL, ERROR_BOUND, HALF_DIGITS
 from .._models.pole_residue import PoleResidue
 from .._norms.norm import Norm
 from .._norms.protocol import Weight
 from .._norms.weights import Band, Filter, Samples, real_array
 from .._passivity.kinds import IMMITTANCE, SCATTERING, Kind
+from .data import Data
 from .dc import extrapolated
+from .discrete import folded, image_of
 from .gradient import as_residues
-from .order import EXACT, Candidate
-from .relocation import Data
+from .linear import EXACT
+from .order import Candidate
+from .weights import relative_weights
 
 FEWEST_SAMPLES = 3
 # An immittance has a pole at DC if its sample there is this many times the next.
 INFINITE = 1e4
 # The gain of S at DC is at most this, so that no rounding of the model's terms can take it past one.
 DC_GAIN = 1 - 1e-9
+# The pole that stands for a term in s is at most this factor beyond the band, since its terms cancel as much.
+FASTEST_POLE = 1e6
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,7 @@ class FitProblem:
     """The samples that count, in the norm in which the error is measured.
 
     The search for poles sees `data`, whose weights are a factor for each sample times one for each entry.
+    In discrete time all but `given` are of the image under Tustin's map, in continuous time.
     """
 
     omega: Array
@@ -41,6 +47,8 @@ class FitProblem:
     data: Data
     dc_source: str
     exact_dc: Array | None
+    given: Samples  # with their weights, at the user's own frequencies
+    dt: float
 
     @property
     def ports(self) -> int:
@@ -59,18 +67,24 @@ class FitProblem:
         terms = candidate.coefficients.reshape(-1, m, m) / self.data.entry_weights
 
         def assembled(terms: Array) -> PoleResidue:
-            slope = terms[n + 1] if len(terms) > n + 1 else None
-            return PoleResidue(candidate.poles, as_residues(candidate.poles, terms[:n]), terms[n], slope)
+            poles, residues = candidate.poles, as_residues(candidate.poles, terms[:n])
+            if not (candidate.rises and self.data.is_proper):
+                return PoleResidue(poles, residues, *terms[n:])
+            # s·K is K·p - K·p²/(s + p), to the relative error ω/p.
+            p = self.omega.max() / max(candidate.error, FASTEST_POLE**-1)
+            K = terms[n + 1]
+            return PoleResidue(np.r_[poles, -p], np.r_[residues, [-p * p * K]], terms[n] + p * K)
 
         fit, symmetric = assembled(terms), assembled((terms + terms.swapaxes(1, 2)) / 2)
-        dc = self.exact_dc
-        if self.dc_source == "given" and dc is not None and not np.array_equal(dc, dc.T):
+        D = self.data.feedthrough
+        kept = self.exact_dc if self.dc_source == "given" else None, None if D is None else terms[n]
+        if any(M is not None and not np.allclose(M, M.T, ERROR_BOUND, 0) for M in kept):
             return fit
         is_near = self.distance(symmetric) <= np.sqrt(2) * self.distance(fit) + EXACT * self.size
         return symmetric if is_near else fit
 
     def with_dc(self, fit: PoleResidue) -> PoleResidue:
-        """The fit with a constant that gives it the DC value to keep, if there is one."""
+        """The fit with the DC value to keep, if any: through its constant, or else its slowest pole."""
         if self.dc_source == "free":
             return fit
         own = fit.at(0)[0].real
@@ -79,8 +93,13 @@ class FitProblem:
             dc = hermitian(dc)
         if not self.data.is_immittance:
             dc = DC_GAIN * SCATTERING.nearest(dc / DC_GAIN, np.eye(self.ports))
-        constant = fit.constant + dc - own
-        return replace(fit, constant=hermitian(constant) if fit.reciprocal else constant)
+        miss = hermitian(dc - own) if fit.reciprocal else dc - own
+        if self.data.feedthrough is None:
+            return replace(fit, constant=fit.constant + miss)
+        k = int(np.argmax(-fit.poles.real / np.abs(fit.poles) ** 2))
+        residues = fit.residues.copy()
+        residues[k] -= miss * fit.poles[k] / (1 + bool(fit.poles[k].imag))
+        return replace(fit, residues=residues)
 
     def most_poles(self, order: int | None, max_order: int) -> int:
         """The order if it is given and can be fitted; else the highest that may be tried."""
@@ -94,11 +113,23 @@ class FitProblem:
 
 
 def fit_problem(
-    samples: Samples, kind: Kind, weight: Weight | None, entry_weights: Any, dc: Any, is_proper: bool
+    samples: Samples,
+    kind: Kind,
+    *,
+    weight: Weight | None,
+    entry_weights: Any,
+    dc: Any,
+    feedthrough: Any,
+    dt: float,
+    is_proper: bool,
 ) -> FitProblem:
+    """The arguments are the options of `fit_passive`. With `is_proper` the model is to have no term in s."""
     if not isinstance(samples, Samples) or samples.values is None:
         raise TypeError("Expected Samples with values, as in Samples(omega, values).")
-    samples = _weighted(samples, weight, kind)
+    if dt and feedthrough is not None:
+        raise ModelError("A fit in discrete time cannot be given its D. Leave out feedthrough.")
+    given = _weighted(folded(samples, dt), weight, kind, dt)
+    samples = image_of(given, dt)
     omega, values = samples.omega, samples.values
     assert values is not None
     m = values.shape[1]
@@ -116,6 +147,8 @@ def fit_problem(
     np.add.at(
         means, group, (of_samples**2 / squares[group])[:, None] * (values * of_entries).reshape(-1, m * m)
     )
+    if dt and given.omega.max() * dt >= np.pi * (1 - HALF_DIGITS):  # its image is too far out to place poles
+        distinct, squares, means = distinct[:-1], squares[:-1], means[:-1]
     if len(distinct) < FEWEST_SAMPLES:
         raise ModelError(f"A fit needs at least three frequencies, but there are {len(distinct)}.")
 
@@ -125,16 +158,19 @@ def fit_problem(
     elif dc is None and (estimate := extrapolated(distinct, means)):
         source = "extrapolated"
     elif dc is not None and dc is not False:
-        source, exact = "given", _given_dc(dc, m, kind)
+        source, exact = "given", _given_matrix("dc", dc, m, kind)
     if exact is not None:
         estimate = (exact * of_entries).ravel(), 0.0
-    data = Data(
-        distinct, means, np.sqrt(squares), kind, of_entries, kind is IMMITTANCE and not is_proper, estimate
-    )
-    return FitProblem(omega, values, norm, data, source, exact)
+    D = None
+    if feedthrough is not None:
+        zero = np.zeros((m, m)) if np.ndim(feedthrough) == 0 and feedthrough == 0 else feedthrough
+        D = (_given_matrix("feedthrough", zero, m, kind) * of_entries).ravel()
+    may_rise = kind is IMMITTANCE and D is None and not dt
+    data = Data(distinct, means, np.sqrt(squares), kind, of_entries, may_rise, is_proper, estimate, D)
+    return FitProblem(omega, values, norm, data, source, exact, given, dt)
 
 
-def _weighted(samples: Samples, weight: Weight | None, kind: Kind) -> Samples:
+def _weighted(samples: Samples, weight: Weight | None, kind: Kind, dt: float) -> Samples:
     """The samples that have any weight, with the option's weight in their own."""
     omega, values, weights = samples.omega, samples.values, samples.weights
     assert values is not None
@@ -144,8 +180,10 @@ def _weighted(samples: Samples, weight: Weight | None, kind: Kind) -> Samples:
         if not factors.any():
             raise ModelError("No sample lies in the band, which is in rad/s.")
     elif isinstance(weight, Filter) and weight.D.shape == (1, 1):
-        factors = np.abs(respond(weight.A, None, weight.B, weight.C, 1j * omega)[0] + weight.D)[:, 0, 0]
-    elif isinstance(weight, Samples) and np.array_equal(weight.omega, omega) and weights is None:
+        factors = np.abs(weight._response(TimeBase(dt).point(omega)))[:, 0, 0]
+    elif isinstance(weight, Samples) and np.array_equal(folded(weight, dt).omega, omega):
+        if weights is not None:
+            raise ModelError("Both the data and the option weight have weights. Give the weights once.")
         weights = np.ones(len(omega)) if weight.weights is None else weight.weights
     elif weight is not None:
         raise ModelError(
@@ -156,18 +194,18 @@ def _weighted(samples: Samples, weight: Weight | None, kind: Kind) -> Samples:
         lowest = frobenius(values[np.where(omega > 0, omega, np.inf).argmin()])
         factors = factors * ((omega > 0) | (frobenius_each(values) <= INFINITE * lowest))
     if weights is None:
-        sizes = frobenius_each(values)
-        floor = nonzero(HALF_DIGITS * sizes[factors > 0].max())
-        weights = 1 / np.maximum(sizes, floor) if kind is IMMITTANCE else np.ones(len(omega))
+        weights = np.ones(len(omega))
+        if kind is IMMITTANCE:
+            weights[factors > 0] = relative_weights(omega[factors > 0], values[factors > 0])
     weights = (weights.T * factors).T
     counts = weights.reshape(len(omega), -1).any(axis=1)
     return Samples(omega[counts], values[counts], weights[counts])
 
 
-def _given_dc(dc: Any, m: int, kind: Kind) -> Array:
-    value = np.atleast_2d(real_array("dc", dc))
+def _given_matrix(name: str, given: Any, m: int, kind: Kind) -> Array:
+    value = np.atleast_2d(real_array(name, given))
     if value.shape != (m, m):
-        raise ModelError(f"dc must be a real {m} × {m} matrix, but has shape {np.shape(dc)}.")
+        raise ModelError(f"{name} must be a real {m} × {m} matrix, but has shape {np.shape(given)}.")
     if (slack := float(kind.slack(value))) < -DEFAULT_TOL * kind.scale(largest(value)):
-        raise ModelError(f"The value given as dc is not passive: it falls short by {-slack:.3g}.")
+        raise ModelError(f"The value given as {name} is not passive: it falls short by {-slack:.3g}.")
     return value

@@ -128,6 +128,14 @@ def triangular_factor(M: Array) -> Array:
     return np.asarray(np.linalg.qr(M, mode="r"))
 
 
+def thin_qr(M: Array) -> tuple[Array, Array]:
+    """Q and R of a real M with no more columns than rows, by LAPACK's faster, recursive method."""
+    rows, columns = M.shape
+    reflectors, T, _ = la.lapack.dgeqrt(min(columns, 64), M)
+    Q = la.lapack.dgemqrt(reflectors, T, np.eye(rows, columns, order="F"), overwrite_c=True)[0]
+    return Q, np.triu(reflectors[:columns])
+
+
 def svd(M: Array) -> tuple[Array, Array, Array]:
     """The thin SVD; by the slower QR iteration if the faster method does not converge."""
     try:

@@ -48,6 +48,16 @@ class TimeBase:
         return float(self.warped_frequency(low)), np.inf if is_open else float(self.warped_frequency(high))
 
 
+def tustin_image(omega: Array, dt: float) -> Array:
+    """The frequencies under s = (2/dt)(z - 1)/(z + 1), which keeps low ones in place, or for dt = 0 all."""
+    return 2 / dt * np.abs(np.tan(omega * dt / 2)) if dt else omega
+
+
+def tustin_frequency(image: Array, dt: float) -> Array:
+    """The inverse of `tustin_image`."""
+    return 2 / dt * np.arctan(image * dt / 2) if dt else image
+
+
 def to_continuous(A: Array, B: Array) -> tuple[Dynamics, Array]:
     """The continuous dynamics of a quasi-triangular discrete (A, B), and Q with [C D] Q its output."""
     n, m = B.shape

@@ -25,7 +25,10 @@ class FitResult(PassivationResult):
     __module__ = "klap_core"
 
     fit: PoleResidue
-    """The passive model. Each complex pair lists its upper pole."""
+    """The passive model. Each complex pair lists its upper pole.
+
+    In discrete time it is the image at s = (2/dt)(z - 1)/(z + 1), and A, B, C and D are the model itself.
+    """
     poles: int
     """The number of poles, of which a pair counts as two."""
     rms_error: float
@@ -42,6 +45,11 @@ class FitResult(PassivationResult):
     """Whether `relative_error` is within `target_error`, or without one whether the fit is a good one."""
     dc_source: str
     """Where the value at 0 Hz is from: ``"sample"``, ``"given"``, ``"extrapolated"``, or ``"free"``."""
+    expected_error: float | None = None
+    """An estimate of what `relative_error` would be between the samples, and down to DC if that is held.
+
+    It is no bound. It is None in a result stored before it existed.
+    """
     _samples: tuple[Array, Array] = field()
 
     def __repr__(self) -> str:
@@ -50,9 +58,13 @@ class FitResult(PassivationResult):
     def plot(self, ax: "Axes | Sequence[Axes] | None" = None) -> "tuple[Axes, ...]":
         """Draw the data, the model and the error in dB: for up to three entries.
 
-        They are the one with the worst error, the largest transmission and the largest reflection.
-        Give up to three axes, or none for a new figure. Returns the axes, and never calls ``show``.
+        They are the one with the worst error, the largest transmission and the largest reflection. The model
+        is drawn between the samples too. If the DC value is held, a further panel has a step response.
+        Give up to four axes, or none for a new figure. Returns those that you gave, or else those of the
+        entries, and never calls ``show``.
         """
         from .plots import plot_fit
 
-        return plot_fit(self.fit, *self._samples, self.worst_entry, KINDS[self.kind], UNITS[self._unit], ax)
+        holds_dc, dt = self.dc_source != "free", float(self.dt)
+        kind, unit = KINDS[self.kind], UNITS[self._unit]
+        return plot_fit(self.fit, *self._samples, self.worst_entry, holds_dc, dt, kind, unit, ax)

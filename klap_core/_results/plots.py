@@ -10,6 +10,8 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from .._decomposition.parts import Decomposition
 from .._linalg.arrays import Array, largest
+from .._linalg.bilinear import tustin_frequency, tustin_image
+from .._linalg.frequencies import grid, span
 from .._linalg.threads import one_thread
 from .._linalg.tolerances import DEFAULT_TOL
 from .._models.model import Model
@@ -108,16 +110,18 @@ def plot_fit(
     omega: Array,
     values: Array,
     worst: tuple[int, int],
+    holds_dc: bool,
+    dt: float,
     kind: Kind,
     unit: Unit,
     ax: Axes | Sequence[Axes] | None,
 ) -> tuple[Axes, ...]:
-    """The model is drawn between the samples too, where a wild one would show."""
+    """`values` are the data at `omega`. With a sample time, `fit` is the image under Tustin's map."""
     sizes = np.linalg.norm(values, axis=0)
     diagonal = np.diag(np.diag(sizes))
     largest_ones = (np.unravel_index(M.argmax(), M.shape) for M in (sizes - diagonal, diagonal))
     entries = list(dict.fromkeys([worst, *((int(i), int(j)) for i, j in largest_ones)]))
-    axes = _panels(ax, len(entries))
+    axes = _panels(ax, len(entries) + holds_dc, most=4)
     order = np.argsort(omega)
     omega, values = omega[order], values[order]
     positive = omega[omega > 0]
@@ -125,13 +129,16 @@ def plot_fit(
     if is_log:
         omega, values = positive, values[omega > 0]
     fine = np.interp(np.arange(BETWEEN * (len(omega) - 1) + 1) / BETWEEN, np.arange(len(omega)), omega)
+    # A resonance that is narrower than the gaps gets frequencies of its own.
+    resolved = tustin_frequency(grid(fit.poles), dt)
+    fine = np.union1d(fine, resolved[(resolved > omega[0]) & (resolved < omega[-1])])
     for panel, (i, j) in zip(axes, entries, strict=False):
         entry = PoleResidue(fit.poles, fit.residues[:, i, j], fit.constant[i, j], fit.proportional[i, j])
-        model = entry.at(fine)[:, 0, 0]
+        between, at_samples = (entry.at(tustin_image(each, dt))[:, 0, 0] for each in (fine, omega))
         curves = {
             "data": (omega, values[:, i, j], BEFORE, 3),
-            "model": (fine, model, AFTER, 1),
-            "error": (omega, model[::BETWEEN] - values[:, i, j], "gray", 1),
+            "model": (fine, between, AFTER, 1),
+            "error": (omega, at_samples - values[:, i, j], "gray", 1),
         }
         for label, (where, curve, color, width) in curves.items():
             with np.errstate(divide="ignore"):
@@ -141,15 +148,40 @@ def plot_fit(
         _frequency_axis(panel, omega, unit)
         panel.set(xscale="log" if is_log else "linear", ylabel="dB", title=kind.entry_name(i, j))
     axes[0].legend()
-    return axes
+    if holds_dc and len(axes) > len(entries):
+        i, j = map(int, np.unravel_index((sizes - diagonal).argmax(), sizes.shape))
+        _step_response(axes[len(entries)], fit, i, j, span(omega), dt)
+        axes[len(entries)].set_title(f"Step response of {kind.entry_name(i, j)}")
+    return axes[: len(entries)] if ax is None else axes
 
 
-def _panels(ax: Axes | Sequence[Axes] | None, count: int = 3) -> tuple[Axes, ...]:
+def _step_response(ax: Axes, fit: PoleResidue, i: int, j: int, band: tuple[float, float], dt: float) -> None:
+    """On a logarithmic axis, from the band's fastest time until the slowest pole has decayed."""
+    slowest = min(band[0], span(fit.poles.real)[0])
+    t = np.geomspace(1 / band[1], 10 / slowest, 2000)
+    terms = (1 + (fit.poles.imag != 0)) * fit.residues[:, i, j] / fit.poles
+    if dt:
+        steps, half = np.unique(np.r_[0, np.round(t / dt)]), fit.poles * dt / 2
+        t, rises = steps * dt, ((1 + half) / (1 - half)) ** steps[:, None] / (1 - half) - 1
+        ax.set_xscale("symlog", linthresh=dt)
+    else:
+        rises = np.expm1(np.outer(t, fit.poles))
+        ax.set_xscale("log")
+    step = fit.constant[i, j] + (rises @ terms).real
+    ax.plot(t, step, color=AFTER, drawstyle="steps-post" if dt else "default")
+    ax.axhline(fit.at(0)[0, i, j].real, color=BEFORE, linewidth=0.8, label="DC value")
+    ax.set_xlabel("time (s)")
+    ax.grid(alpha=0.3)
+    ax.legend()
+
+
+def _panels(ax: Axes | Sequence[Axes] | None, count: int = 3, most: int = 3) -> tuple[Axes, ...]:
     if ax is None:
         ax = plt.subplots(1, count, figsize=(14 * count / 3, 4), layout="constrained")[1]
     axes = tuple(np.ravel(np.asarray(ax, object)))
-    if not 1 <= len(axes) <= 3:
-        raise ValueError(f"There are three panels, so give one to three axes, not {len(axes)}.")
+    if not 1 <= len(axes) <= most:
+        word = {3: "three", 4: "four"}[most]
+        raise ValueError(f"There are {word} panels, so give one to {word} axes, not {len(axes)}.")
     return axes
 
 

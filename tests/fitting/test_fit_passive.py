@@ -150,9 +150,9 @@ def test_slightly_active_data_are_not_followed_to_their_precision():
 
 
 def test_a_target_stops_it_earlier():
-    rough, full = fitted(channel(F), target_error=0.02), fitted(channel(F), target_error=2e-4)
-    assert rough.poles < full.poles
-    assert full.relative_error <= 2e-4 < rough.relative_error <= 0.02
+    rough, full = fitted(channel(F), target_error=0.02), fitted(channel(F), target_error=5e-6)
+    assert rough.poles < min(full.poles, 43)
+    assert full.relative_error <= 5e-6 < rough.relative_error <= 0.02
 
 
 @pytest.mark.parametrize("order", [1, 2, 5, 8])
@@ -214,6 +214,8 @@ def test_too_few_samples_are_named():
         (9, {"order": 0}, ValueError, "order"),
         (9, {"dc": 2 * np.eye(2)}, ModelError, "not passive"),
         (9, {"dc": 0.5}, ModelError, "2 × 2"),
+        (9, {"feedthrough": 2 * np.eye(2)}, ModelError, "feedthrough is not passive"),
+        (9, {"feedthrough": 0, "dt": 1e-12}, ModelError, "discrete time"),
         (9, {"weight": Band(1, 2)}, ModelError, "No sample"),
         (9, {"weight": TimeWindow(0, 1)}, ModelError, "Band"),
     ],
@@ -256,3 +258,105 @@ def test_python_control():
     sys = klap_control.fit_passive(control.frd(plant, omega, inputs="force", outputs="speed"))
     assert (sys.input_labels, sys.output_labels) == (["force"], ["speed"])
     assert_allclose(sys(1j * omega), plant(1j * omega), rtol=1e-5)
+
+
+def test_a_term_in_s_becomes_a_fast_pole_in_a_state_space_model():
+    omega, Z = np.logspace(0, 4, 100), control.tf([0.01, 1], 1) + control.tf(1, [0.01, 1])
+    for order in (None, 2, 3):
+        sys = klap_control.fit_passive(control.frd(Z(1j * omega), omega), order=order)
+        assert sys.nstates == (order or 2)
+        s = 1j * np.logspace(0, 5, 200)
+        assert_allclose(sys(s), Z(s), rtol=1e-3)
+
+
+@pytest.mark.parametrize("dt", [0.1, True])
+@pytest.mark.parametrize("top", [0.7, 1, 1.6])
+def test_discrete_time(dt, top):
+    """The frequencies end below the Nyquist frequency, at it, or beyond it."""
+    plant = control.c2d(control.tf([1, 1, 4], [1, 0.4, 9]) + control.tf(1, [1, 3]) + 2, 0.1, "tustin")
+    plant = control.tf(plant.num, plant.den, dt)
+    omega = np.linspace(0, top * np.pi / dt, 161)
+    data = control.frd(plant(np.exp(1j * omega * dt)), omega, dt=dt)
+    sys, result = klap_control.fit_passive(data, full_output=True)
+    z = np.exp(1j * np.linspace(0, np.pi, 333))
+    assert sys.dt is dt and sys.nstates == 3
+    assert_allclose(sys(z), plant(z), rtol=1e-7)
+    assert np.linalg.eigvalsh(result.X - result.A.T @ result.X @ result.A).min() > -1e-10
+    assert result.worst_omega <= np.pi / dt
+    assert result.plot()[0].lines[2].get_ydata().max() < -120
+    plt.close("all")
+
+
+@pytest.mark.parametrize("dc", [None, False])
+def test_a_known_feedthrough(dc):
+    omega = np.linspace(0, 3, 120)
+    s = 1j * omega
+    K = with_noise(s / (s * s + 0.4 * s + 1) + 0.5 * s / (s * s + s + 3), 1e-4)
+    result = fit_passive(Samples(omega, K), kind="immittance", feedthrough=0, dc=dc)
+    assert not result.D.any() and result.E is None
+    assert result.rms_error < 2e-4
+    assert_allclose(fitted(tee(F), feedthrough=[[1, 0], [0, -1]]).D, [[1, 0], [0, -1]], rtol=0, atol=1e-15)
+
+
+def test_a_port_that_was_never_driven_is_named():
+    with pytest.warns(PassivationWarning, match="no response to port 2"):
+        fitted(tee(F) * [1, 0])
+    assert "port" not in fitted(tee(F) * [[1, 0], [0, 0]]).message
+
+
+@pytest.mark.parametrize("parameter_type", ["y", "z"])
+def test_it_is_named_in_an_immittance_too(parameter_type):
+    with pytest.warns(PassivationWarning, match="no response to port 2"):
+        klap_skrf.fit_passive(as_network(F, tee(F) * [1, 0]), parameter_type)
+
+
+@pytest.mark.parametrize("margin", [1e-6, 1e-3])
+def test_a_margin_on_a_rising_impedance_in_a_state_space_model(margin):
+    omega = np.linspace(0.05, 10, 200)
+    sys = klap_control.fit_passive(control.frd(1 + 1j * omega, omega), margin=margin)
+    assert_allclose(sys(1j * omega), 1 + 1j * omega, rtol=1e-3)
+
+
+def test_a_target_below_rounding_is_not_blamed_on_the_data():
+    omega = np.linspace(0.05, 10, 200)
+    with pytest.warns(PassivationWarning, match="least error that rounding leaves"):
+        fit_passive(Samples(omega, np.sqrt(1 + 1j * omega)), kind="immittance", target_error=1e-11)
+
+
+def test_the_step_response_in_discrete_time():
+    omega = np.linspace(0, np.pi, 101)
+    result = fit_passive(Samples(omega, 0.3 + 0.5 * np.exp(-3j * omega)), kind="scattering", dt=1)
+    step = result.plot()[0].figure.axes[-1].lines[0]
+    assert_allclose(step.get_ydata()[:5], [0.3, 0.3, 0.3, 0.8, 0.8], atol=1e-4)
+    plt.close("all")
+
+
+def test_a_port_with_garbage_is_named():
+    data = tee(F)
+    data[:, 1, 1] = with_noise(0 * F, 0.3)
+    with pytest.warns(PassivationWarning, match="Most of the error is at port 2"):
+        fitted(data)
+    with pytest.warns(PassivationWarning) as seen:
+        fitted(with_noise(tee(F), 0.03))
+    assert "at port" not in str(seen[0].message)
+
+
+def test_an_order_that_was_not_reached_is_named():
+    with pytest.warns(PassivationWarning, match="fewer poles than order=30.*cut short: maxiter=5"):
+        assert fitted(with_noise(tee(F), 1e-4), order=30, maxiter=5).poles < 30
+
+
+def test_the_plot_has_a_step_response_and_a_narrow_resonance():
+    f = np.linspace(0, 3e9, 101)
+    Y = 1 / 80 + 0.2 / (1 + 1j * 1e4 * (f / 1.013e9 - 1.013e9 / np.maximum(f, 1)))
+    axes = fitted(of_chain(series(1 / Y)), f).plot()
+    step = axes[0].figure.axes[-1]
+    assert step not in axes and "Step response of S" in step.get_title()
+    assert step.lines[0].get_ydata()[-1] == pytest.approx(100 / 180, rel=1e-3)
+    assert max(panel.lines[1].get_ydata().max() for panel in axes) == pytest.approx(-0.4, abs=0.02)
+    plt.close("all")
+
+
+@pytest.mark.parametrize("S", [of_chain(series(1 + 2j * np.pi * F * 5e-9)), np.ones((len(F), 1, 1))])
+def test_scikit_rf_finds_a_lossless_feedthrough_passive(S):
+    assert klap_skrf.fit_passive(as_network(F, S)).is_passive()
