@@ -88,7 +88,9 @@ def growing(
 
         if (score := float(criterion(kept.error, kept.fit.order))) < best_score:
             best_score, best_order = score, kept.fit.order
-        has_stalled = order >= max(GROWTH * best_order, best_order + STALL_POLES)
+        # Just before there are enough poles, the expected error may rise a little while the residual falls.
+        is_falling = 2 * fit.error < before.error and score < 2 * best_score
+        has_stalled = order >= max(GROWTH * best_order, best_order + STALL_POLES) and not is_falling
         is_done = criterion(0.0, GROWTH * order) >= best_score or (
             has_stalled and _forecast(fit, criterion, order) >= best_score
         )
