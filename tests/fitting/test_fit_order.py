@@ -1,5 +1,7 @@
 """How the poles and their number are found: exact data, noise, the error between samples, and the work."""
 
+import time
+
 import numpy as np
 import pytest
 import skrf.data
@@ -12,7 +14,9 @@ from klap_core import PassivationWarning, Samples, fit_passive
 from klap_core._fitting import relocation, selection
 from klap_core._fitting.data import Data
 from klap_core._fitting.linear import LinearFit
+from klap_core._fitting.order import _is_late
 from klap_core._passivity.kinds import SCATTERING
+from klap_core._solvers.monitor import Monitor
 
 F = np.arange(1, 201) * 4e7
 OMEGA = np.linspace(0.2, 4, 101)
@@ -212,6 +216,39 @@ def test_compressed_samples_give_the_same_fit():
     assert len(fit.rows.omega) < len(omega) / 20
     assert fit.error == pytest.approx(relative(fit.at(omega), values), rel=1e-3)
     assert fit.error == pytest.approx(1e-7 * len(omega) ** 0.5 / data.size, rel=0.02)
+
+
+def test_a_fit_that_is_active_between_two_samples_is_drawn_back():
+    values = with_noise(0.9 / (1 + 1j * OMEGA), 1e-2)[:, None]
+    data = Data(OMEGA, values, np.ones(len(OMEGA)), SCATTERING, np.ones((1, 1)), False, False)
+    poles = np.array([-1, -1e-5 + 0.5j * (OMEGA[50] + OMEGA[51])])
+    plain = LinearFit(data, poles, False, 1e-2, None)
+    guided = LinearFit(data, poles, False, 1e-2, plain.at)
+    assert abs(guided.at(poles.imag[1:])) < 2 < 5 < abs(plain.at(poles.imag[1:]))
+
+
+def test_the_growth_leaves_time_for_the_passivation():
+    assert not _is_late(Monitor(time_limit=1e4, started=time.monotonic() - 2e3))
+    assert _is_late(Monitor(time_limit=1e4, started=time.monotonic() - 4e3))
+
+
+def test_a_small_error_between_the_samples_gets_no_warning():
+    Z = 1 + resonators(OMEGA, [2.001], 1e-3)
+    result = fitted(OMEGA, with_noise(Z, 3e-7), "immittance", order=90)
+    assert 3 * result.relative_error < result.expected_error < 3e-5
+
+
+def test_a_weak_response_meets_the_target_by_its_rms_error():
+    result = fitted(OMEGA, with_noise(0.01 / (1 + 1j * OMEGA), 4e-4))
+    assert result.target_met and result.relative_error > 0.01
+
+
+def test_poles_move_where_passivity_is_costly(monkeypatch):
+    values = 1.3 * resonators(OMEGA, [1.0], 1.0)
+    with pytest.warns(PassivationWarning):
+        moved = fitted(OMEGA, values, order=2, dc=False)
+        monkeypatch.setattr(selection, "with_free_poles", lambda _, solution, *rest: solution)
+        assert moved.error < 0.98 * fitted(OMEGA, values, order=2, dc=False).error
 
 
 def test_a_narrow_resonance_in_a_long_sweep():

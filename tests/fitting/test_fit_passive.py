@@ -130,7 +130,14 @@ def test_a_dc_block_is_not_extrapolated_to_a_through(farads, f):
 def test_an_infinite_impedance_at_dc_is_no_sample():
     f = np.r_[0, F]
     Z = np.r_[7e12, 1 + 1 / (2j * np.pi * F * 1e-11)]
-    assert fit_passive(Samples(2 * np.pi * f, Z), kind="immittance").rms_error < 1e-4
+    result = fit_passive(Samples(2 * np.pi * f, Z), kind="immittance")
+    assert result.rms_error < 1e-4 and result.dc_source == "free"
+
+
+def test_a_lossless_dc_value_stays_inside_by_more_than_rounding():
+    f = np.r_[0, F]
+    result = fitted(of_chain(series(2j * np.pi * f * 5e-9)), f)
+    assert 1e-10 < 1 - np.linalg.norm(result.fit.at(0)[0], 2) < 1e-8
 
 
 @pytest.mark.parametrize("Q", [1e3, 3e3])
