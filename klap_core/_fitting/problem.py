@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import ModelError
-from .._linalg.arrays import Array, frobenius, frobenius_each, hermitian, largest, nonzero
+from .._linalg.arrays import EPS, Array, frobenius, frobenius_each, hermitian, largest, nonzero
 from .._linalg.bilinear import TimeBase
 from .._linalg.memory import require_memory
 from .._linalg.tolerances import DEFAULT_TOL, ERROR_BOUND, HALF_DIGITS
@@ -31,6 +31,8 @@ INFINITE = 1e4
 DC_GAIN = 1 - 1e-9
 # The pole that stands for a term in s is at most this factor beyond the band, since its terms cancel as much.
 FASTEST_POLE = 1e6
+# In a wide band that rounding is at most this fraction of the error which the pole's finite speed causes.
+ROUNDING_FRACTION = 0.01
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,12 @@ class FitProblem:
     def size(self) -> float:
         return nonzero(frobenius(self.norm.outline.weighted(self.values)))
 
+    @cached_property
+    def _cancellation_limit(self) -> float:
+        """The p at which the terms of a fast pole lose ε·p·K, as a fixed fraction of its error ω²·K/p."""
+        omega, weights = self.data.omega, self.data.weights
+        return float(np.sqrt(ROUNDING_FRACTION / EPS * frobenius(weights * omega**2) / frobenius(weights)))
+
     def distance(self, fit: PoleResidue) -> float:
         return frobenius(self.norm.outline.weighted(fit.at(self.omega) - self.values))
 
@@ -71,7 +79,7 @@ class FitProblem:
             if not (candidate.rises and self.data.is_proper):
                 return PoleResidue(poles, residues, *terms[n:])
             # s·K is K·p - K·p²/(s + p), to the relative error ω/p.
-            p = self.omega.max() / max(candidate.error, FASTEST_POLE**-1)
+            p = min(self.omega.max() / max(candidate.error, FASTEST_POLE**-1), self._cancellation_limit)
             K = terms[n + 1]
             return PoleResidue(np.r_[poles, -p], np.r_[residues, [-p * p * K]], terms[n] + p * K)
 

@@ -367,3 +367,11 @@ def test_the_plot_has_a_step_response_and_a_narrow_resonance():
 @pytest.mark.parametrize("S", [of_chain(series(1 + 2j * np.pi * F * 5e-9)), np.ones((len(F), 1, 1))])
 def test_scikit_rf_finds_a_lossless_feedthrough_passive(S):
     assert klap_skrf.fit_passive(as_network(F, S)).is_passive()
+
+
+@pytest.mark.parametrize("decades", [4, 5, 6, 8])
+@pytest.mark.parametrize("resistance", [0, 0.01])
+def test_the_fast_pole_of_an_inductor_survives_rounding_in_a_wide_band(decades, resistance):
+    omega = np.logspace(0, decades, 100)
+    Z = resistance + 1j * omega
+    assert_allclose(klap_control.fit_passive(control.frd(Z, omega))(1j * omega), Z, rtol=3e-3)
