@@ -9,6 +9,8 @@ from .._linalg.tolerances import HALF_DIGITS
 
 # A sample's size is blended with the median of this many, so that its own noise hardly changes its weight.
 SIZE_SAMPLES = 5
+# The median is raised to the own size over this, or a sample on a peak would hide the errors of the others.
+PEAK_RATIO = 3
 # A sample counts relative to its size only while the noise is below this fraction of that size.
 TOLERATED_NOISE = 0.01
 # The noise is read from divided differences of this order, by their median over so many samples.
@@ -20,13 +22,14 @@ def relative_weights(omega: Array, values: Array) -> Array:
     """Method (69), for samples in any order, as [sample, output, input]."""
     distinct, first, group = np.unique(omega, return_index=True, return_inverse=True)
     own = frobenius_each(values[first])
-    sizes = np.maximum(median_filter(own, SIZE_SAMPLES, mode="mirror"), EPS * nonzero(own.max()))
+    least = np.maximum(own / PEAK_RATIO, EPS * nonzero(own.max()))
+    sizes = np.maximum(median_filter(own, SIZE_SAMPLES, mode="mirror"), least)
     floor = 0.0
     if len(distinct) >= NOISE_SAMPLES + DIFFERENCE_ORDER:
         noise = median_filter(_differences(distinct, values[first]) / sizes, NOISE_SAMPLES, mode="mirror")
         sizes = own + np.minimum(noise / np.sqrt(TOLERATED_NOISE), 1) * (sizes - own)
         floor = np.min(noise * sizes) / TOLERATED_NOISE
-    return 1 / np.hypot(sizes, max(floor, HALF_DIGITS * sizes.max()))[group]
+    return 1 / np.hypot(sizes, max(floor, HALF_DIGITS * nonzero(sizes.max())))[group]
 
 
 def _differences(omega: Array, values: Array) -> Array:

@@ -164,6 +164,18 @@ def test_a_noisy_coarse_sweep_keeps_the_resistance_of_a_capacitor(lowest, count)
     assert fit.at(np.sqrt(1e15))[0, 0, 0].real == pytest.approx(1e-3, rel=0.02)
 
 
+@pytest.mark.filterwarnings("ignore::klap_core.PassivationWarning")
+def test_a_sample_on_a_peak_does_not_hide_the_errors_of_the_others():
+    omega = np.linspace(0.1, 5, 20)
+    Z = with_noise(resonators(omega, [omega[10] * (1 + 1e-5)], 1e-8) + np.sqrt(1j * omega), 1e-3)
+    result = fitted(omega, Z, "immittance")
+    assert relative(result.fit.at(omega)[:, 0, 0] / Z, 1 + 0 * Z) < 3 * result.relative_error
+
+
+def test_an_immittance_that_is_zero():
+    assert fitted(OMEGA, 0j * OMEGA, "immittance").worst_error == 0
+
+
 @pytest.mark.parametrize("low", [[0.0], np.linspace(0.1, 2, 400)])
 def test_a_wide_gap_gets_a_warning(low):
     omega = np.r_[low, np.linspace(8, 10, 400)]
