@@ -68,6 +68,13 @@ class Data:
         """The frequencies at which the response is known: those of the samples, and DC if that is held."""
         return self.omega if self.dc is None else np.union1d(0, self.omega)
 
+    def spare(self, order: int) -> int:
+        """An entry's real equations, less the parameters of so many poles, their residues and a constant.
+
+        With none to spare a fit interpolates any data, so its residual says nothing of its error.
+        """
+        return 2 * len(self.omega) - int(self.omega[0] == 0) - 2 * order - 1
+
     def weights_at(self, omega: Array, values: Array) -> Array:
         """Weights between the samples, for a fit with these values there.
 

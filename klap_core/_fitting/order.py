@@ -104,7 +104,7 @@ def _round(
     """The fit of this order that starts from the last two, and the same with the poles that it needs."""
     data = fit.data
     # A proper model needs a pole to stand for the term in s.
-    rises = data.may_rise and (order < most or not data.is_proper)
+    rises = data.may_rise and data.spare(order) > 1 and (order < most or not data.is_proper)
     # Where a resonance is missing, two real poles in turn are no substitute for a pair.
     starts = [fit, before] if order == fit.order + 1 > before.order + 1 else [fit]
     seeds = ((each, np.r_[each.poles, _new_poles(each, order - each.order)]) for each in starts)

@@ -117,7 +117,7 @@ class FitProblem:
         if (order or 1) > max_order:
             raise ModelError(f"The order {order or 1} is more than max_order={max_order}.")
         require_memory((order or 1) * self.ports, self.ports, len(self.data.omega), is_fit=True)
-        return order or min(supported, int(max_order))
+        return order or min((self.data.spare(0) - 1) // 2, int(max_order))
 
 
 def fit_problem(

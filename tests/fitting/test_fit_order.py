@@ -127,6 +127,16 @@ def test_an_order_near_the_number_of_samples_gets_a_warning():
         fitted(2 * np.pi * F[:40], with_noise(tee(F[:40]), 1e-3)[:, :1, :1], order=36)
 
 
+@pytest.mark.filterwarnings("ignore:The fit may be far worse")
+@pytest.mark.parametrize(("lowest", "order"), [(0.05, None), (0.05, 29), (0, None)])
+def test_a_fit_has_fewer_parameters_than_there_are_equations(lowest, order):
+    omega = np.linspace(lowest, 5, 30)
+    Z = with_noise(0.01 + np.tanh(8j * omega + 0.16 * np.sqrt(1j * omega)), 1e-4)
+    result = fitted(omega, Z, "immittance", order=order)
+    assert 2 * result.poles + 1 + result.fit.proportional.any() < 60 - (lowest == 0)
+    assert result.expected_error > 1e-4
+
+
 def test_a_step_response_does_not_droop():
     f = np.r_[0, F]
     data = with_noise(channel(f), 1e-4)
