@@ -77,7 +77,11 @@ class Expectation:
     @property
     def unresolved(self) -> float:
         """The further error where samples are missing, unless the data are exact. No order would lower it."""
-        return max(_of_wide_gaps(self.fit), self._of_hidden_resonances()) if self.fit.error > EXACT else 0.0
+        fit = self.fit
+        # Only a given order interpolates, and only if no second entry shares the poles.
+        if fit.data.spare(fit.order) < 1 and np.linalg.matrix_rank(fit.coefficients[: fit.order]) < 2:
+            return 1.0
+        return max(_of_wide_gaps(fit), self._of_hidden_resonances()) if fit.error > EXACT else 0.0
 
     def _of_hidden_resonances(self) -> float:
         """A resonance between two samples has an uncertain position and width."""

@@ -137,6 +137,14 @@ def test_a_fit_has_fewer_parameters_than_there_are_equations(lowest, order):
     assert result.expected_error > 1e-4
 
 
+def test_a_given_order_that_interpolates_gets_a_warning():
+    omega = np.linspace(0, 5, 30)
+    Z = 0.01 + np.tanh(8j * omega + 0.16 * np.sqrt(1j * omega))
+    with pytest.warns(PassivationWarning, match="between the samples.*lower the order"):
+        fitted(omega, Z * with_noise(1 + 0 * Z, 1e-6), "immittance", order=29)
+    assert fitted(2 * np.pi * F[:4] - 2 * np.pi * F[0], tee(F[:4] - F[0] + 1), order=3).expected_error < 0.1
+
+
 def test_a_step_response_does_not_droop():
     f = np.r_[0, F]
     data = with_noise(channel(f), 1e-4)
