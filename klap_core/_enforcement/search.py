@@ -134,6 +134,7 @@ class _Search:
         self.best: Array | None = np.zeros_like(task.changes.own) if is_met else None
         self.verified: Verified | None = None
         self.active: ActiveSet | None = None
+        self.latest: Step | None = None
 
     def _has_reciprocal_optimum(self) -> bool:
         """Whether transposing G leaves the task as it is. Its optimum is then symmetric, which saves work."""
@@ -213,6 +214,7 @@ class _Search:
             self.method.tol,
             deadline=self.monitor.deadline,
             needs_multipliers=task.has_other_poles,
+            earlier=self.latest,
         )
 
     def _gain_limit(self) -> float:
@@ -241,7 +243,7 @@ class _Search:
             first_bound = first_bound or step.bound
             if self.task.requirements.in_words() and step.bound > INFEASIBLE * (first_bound + problem.size):
                 raise self._infeasible()
-            step = replace(step, change=problem.metric.admissible(step.change))
+            step = self.latest = replace(step, change=problem.metric.admissible(step.change))
             self._take(step)
             if self.best is not None and self._closes_gap(self.best):
                 step = replace(step, change=self.best)

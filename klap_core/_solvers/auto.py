@@ -12,6 +12,8 @@ import numpy as np
 
 from .._linalg.arrays import Array, frobenius, triangular_factor
 from .._linalg.tolerances import DEFAULT_TOL
+from .admm import Admm
+from .clearance import Clearance
 from .interior import interior
 from .lagrangian import Lagrangian
 from .newton import newton, newton_unknowns
@@ -28,6 +30,7 @@ UNKNOWNS_PER_FREQUENCY = 3
 NEAR = 1e-5
 # Each optimiser gets several times the steps that it needs on a problem that suits it.
 NEWTON_STEPS = 80
+ADMM_ROUNDS = 40
 FIRST_ROUNDS = 30
 INTERIOR_STEPS = 120
 LAST_ROUNDS = 70
@@ -60,7 +63,10 @@ def auto(problem: Problem, L0: Array | None) -> Iterator[Step]:
     distance = relaxation.distance(relaxation.face.origin)
     if _is_small(relaxation) and distance > NEAR * problem.size:
         yield from _newton(problem, distance)
-    lagrangian = Lagrangian(relaxation)
+    clearance = Clearance(relaxation.passivity)
+    admm = Admm(relaxation, clearance, relaxation.start())
+    yield from islice(admm.steps(), ADMM_ROUNDS)
+    lagrangian = Lagrangian(relaxation, clearance, admm.theta)
     rounds = lagrangian.steps()
     for step in islice(rounds, FIRST_ROUNDS):
         yield step
@@ -77,7 +83,7 @@ def _least_peak(problem: Problem) -> Iterator[Step]:
     metric = problem.metric
     smooth = replace(problem, metric=replace(metric, objective=replace(metric.objective, peak=None)))
     change = metric.start
-    for step in islice(auto(replace(smooth, tol=LOOSE_TOL), None), FIRST_ROUNDS):
+    for step in islice(auto(replace(smooth, tol=LOOSE_TOL, earlier=None), None), FIRST_ROUNDS):
         yield step
         change = step.change
         if step.feasible:
@@ -101,8 +107,7 @@ def _has_stalled(lagrangian: Lagrangian, bound: float) -> bool:
         return False
     length = frobenius(lagrangian.theta)
     patience = CLOSING_PATIENCE if abs(bound - length) < CLOSING * length else PATIENCE
-    root = np.sqrt(lagrangian.sigma)
-    weighted = [root / c.rates[:, None, None] * c.samples.kappa for c in lagrangian.constraints]
+    weighted = [np.sqrt(c.penalties)[:, None, None] * c.samples.kappa for c in lagrangian.constraints]
     step = factoring_work(lagrangian.face, weighted) + STEP_ITERATIONS * lagrangian.hessian.iteration_work
     return lagrangian.hessian.work > patience * USUAL_STEPS * step
 
@@ -131,6 +136,6 @@ def _descend_from(problem: Problem, L0: Array) -> Iterator[Step]:
 def towards_passivity(problem: Problem, change: Array) -> Array | None:
     """A passive change near this one, if a loose projection finds one; for when no line leads to any."""
     metric = replace(problem.metric, start=change)
-    near = replace(problem, metric=metric, tol=LOOSE_TOL, deadline=np.inf)
+    near = replace(problem, metric=metric, tol=LOOSE_TOL, deadline=np.inf, earlier=None)
     steps = islice(auto(replace(near, gain_limit=np.inf), None), OVERDUE_STEPS if problem.overdue else None)
     return next((metric.admissible(step.change) for step in steps if step.feasible), None)

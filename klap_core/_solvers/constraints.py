@@ -6,18 +6,19 @@ function of θ: method (6). The `Face` has the equations that follow from a kept
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from .._decomposition.changes import FreeTerms
-from .._linalg.arrays import EPS, Array, frobenius, nonzero, times
+from .._linalg.arrays import EPS, Array, frobenius, frobenius_each, nonzero, times
 from .._linalg.direct import ROUNDING_FACTOR
 from .._linalg.dynamics import apply, apply_adjoint, fold, gradients
 from .._linalg.tolerances import SIGN_TOL, SOLVED_TOL
 from .._passivity.kinds import IMMITTANCE
 from .cones import ConvexSet, Excess, PositiveReal
-from .metric import RowScaling
-from .problem import Problem
+from .derivative import Derivative
+from .problem import Duals, Problem
 
 # The equations are formed only if they have at most this many entries. The samples imply them anyway.
 MOST_ENTRIES = 20_000_000
@@ -118,6 +119,15 @@ class Face:
         """The part of a step, or of a stack of them, that lies along the face."""
         return self.directions.project(theta)
 
+    def lengths(self, kappa: Array, Y: Array) -> Array:
+        """For each frequency of the stacks κ and Y, the norm along the face of the gradient of <Y, θ κ>."""
+        if self.scaling.T is None and self.directions.normals is None:
+            # No rotation of the coordinates changes it then, and one leaves only two for each input.
+            R = np.linalg.qr(np.hstack([kappa.real, kappa.imag]).swapaxes(1, 2), mode="r").swapaxes(1, 2)
+            real, imaginary = np.split(R, 2, axis=1)
+            kappa = real + 1j * imaginary if np.iscomplexobj(kappa) else real
+        return frobenius_each(self.project(self.scaling.back(gradients(kappa, Y))))
+
     def samples(self, omega: Array, hermitian_part: bool) -> Sampled:
         """With `hermitian_part`, what G + G* cannot see on the face is left out, which evens out κ."""
         problem = self.problem
@@ -135,14 +145,35 @@ class Face:
 
 
 @dataclass(frozen=True)
-class Penalty:
-    """Σ σ/2 · dist²(G + Y/σ, the cone) at one θ. The arrays are for the frequencies that contribute."""
+class Multipliers:
+    """One m × m matrix Y for each frequency of a constraint."""
 
-    excess: Excess
+    Y: Array
+    sizes: Array  # their nuclear norms
+
+    @staticmethod
+    def of(excess: Excess, sigma: Array) -> "Multipliers":
+        """Y = σ · excess, with a σ for each frequency: method (13)."""
+        return Multipliers(sigma[:, None, None] * excess.matrix, sigma * excess.amounts.sum(axis=1))
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """The second derivative of a `Penalty`. The arrays are for the frequencies that contribute."""
+
+    derivative: Derivative
     sigma: Array
     kappa: Array
     rates: Array
-    scaling: RowScaling
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """Σ σ/2 · dist²(G + Y/σ, the cone) at one θ."""
+
+    constraint: "Constraint"
+    excess: Excess
+    sigma: Array
 
     @property
     def value(self) -> float:
@@ -150,20 +181,22 @@ class Penalty:
 
     def gradient(self) -> Array:
         """The sum in method (10)."""
-        return self.scaling.back(apply_adjoint(self.kappa * self.sigma[:, None, None], self.excess.matrix))
+        kappa = self.constraint.samples.kappa * self.sigma[:, None, None]
+        return self.constraint.face.scaling.back(apply_adjoint(kappa, self.excess.matrix))
+
+    @cached_property
+    def curvature(self) -> Curvature:
+        constraint, active = self.constraint, self.excess.active
+        derivative = constraint.cone.derivative(self.excess)
+        return Curvature(
+            derivative, self.sigma[active], constraint.samples.kappa[active], constraint.rates[active]
+        )
 
     def response_to(self, step: Array) -> tuple[Array, Array]:
-        """The change of G for a step in θ, and that of σ times the excess to first order."""
-        dG = apply(self.kappa, self.scaling.forward(step))
-        return dG, self.sigma[:, None, None] * self.excess.derivative(np.float64)(dG)
-
-
-@dataclass(frozen=True)
-class Multipliers:
-    """One m × m matrix Y for each frequency of a constraint."""
-
-    Y: Array
-    sizes: Array  # their nuclear norms
+        """For a step in θ, at the active frequencies: the change of G, and that of σ times the excess."""
+        curvature = self.curvature
+        dG = apply(curvature.kappa, self.constraint.face.scaling.forward(step))
+        return dG, curvature.sigma[:, None, None] * curvature.derivative(dG)
 
 
 class Constraint:
@@ -181,6 +214,7 @@ class Constraint:
         self.multipliers = Multipliers(self.samples.G0.copy(), np.zeros(0))
         # How fast θ can move the slack at each frequency. That sets the unit of both σ and the clearance.
         self.rates = np.zeros(0)
+        self.penalties = np.zeros(0)  # the σₖ, which are zero until an optimiser has chosen them
         self._idle = np.zeros(0, int)
 
     def response(self, theta: Array) -> Array:
@@ -195,9 +229,13 @@ class Constraint:
         if not len(new):
             return
         normals = self.cone.normal(new.G0 + apply(new.kappa, face.scaling.forward(theta)))
-        self._add(
-            new, np.linalg.norm(face.project(face.scaling.back(gradients(new.kappa, normals))), axis=(1, 2))
-        )
+        self._add(new, face.lengths(new.kappa, normals))
+
+    def resume(self, earlier: Duals) -> None:
+        """Take over these multipliers and penalties, at those of their frequencies that were taken up."""
+        _, own, other = np.intersect1d(self.samples.omega, earlier.omega, return_indices=True)
+        self.multipliers.Y[own], self.multipliers.sizes[own] = earlier.Y[other], earlier.sizes[other]
+        self.penalties[own] = earlier.penalties[other]
 
     def _add(self, new: Sampled, rates: Array) -> None:
         usable = rates > SOLVED_TOL * np.linalg.norm(new.kappa, axis=(1, 2))
@@ -208,6 +246,7 @@ class Constraint:
             np.r_[old.Y, np.zeros_like(new.G0)], np.r_[old.sizes, np.zeros(len(new))]
         )
         self.rates = np.r_[self.rates, rates[usable]]
+        self.penalties = np.r_[self.penalties, np.zeros(len(new))]
         self._idle = np.r_[self._idle, np.zeros(len(new), int)]
 
     def prune(self) -> None:
@@ -217,24 +256,17 @@ class Constraint:
         self.samples = self.samples[kept]
         self.multipliers = Multipliers(self.multipliers.Y[kept], self.multipliers.sizes[kept])
         self.rates = self.rates[kept]
+        self.penalties = self.penalties[kept]
         self._idle = self._idle[kept]
 
-    def penalty(self, theta: Array, Y: Array, sigma: float, clearance_radius: float) -> Penalty:
-        """The sum in method (9), with the clearance (16) that a ball of this radius around θ needs."""
-        rates = self.rates
-        each = sigma / rates**2
-        clearance = np.minimum(clearance_radius * rates, self.widest)
-        excess = self.cone.excess(self.response(theta) + Y / each[:, None, None], clearance)
-        active = excess.active
-        return Penalty(excess, each[active], self.samples.kappa[active], rates[active], self.face.scaling)
+    def excess(self, dG: Array, clearance_radius: float) -> Excess:
+        """That of G₀ + dG at each frequency, with the clearance (16) that a ball of this radius needs."""
+        return self.cone.excess(self.samples.G0 + dG, np.minimum(clearance_radius * self.rates, self.widest))
 
-    def updated(self, penalty: Penalty) -> Multipliers:
-        """Y = σ · excess: method (13)."""
-        Y = np.zeros_like(self.multipliers.Y)
-        sizes = np.zeros(len(self.samples))
-        Y[penalty.excess.active] = penalty.sigma[:, None, None] * penalty.excess.matrix
-        sizes[penalty.excess.active] = penalty.sigma * penalty.excess.amounts.sum(axis=1)
-        return Multipliers(Y, sizes)
+    def penalty(self, theta: Array, Y: Array, sigma: Array, clearance_radius: float) -> Penalty:
+        """The sum in method (9), for the multipliers Y and the penalties σ of the frequencies."""
+        dG = apply(self.samples.kappa, self.face.scaling.forward(theta)) + Y / sigma[:, None, None]
+        return Penalty(self, self.excess(dG, clearance_radius), sigma)
 
     def half_space(self, multipliers: Multipliers) -> tuple[Array, float, float]:
         """a and b of method (15), for which <a, θ> + b ≤ 0 if θ meets the constraint; and the error of a.

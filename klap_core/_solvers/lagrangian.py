@@ -10,10 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._linalg.arrays import EPS, Array, frobenius
+from .._linalg.arrays import EPS, Array, frobenius, nonzero
 from .._linalg.tolerances import ERROR_BOUND
-from .._passivity.kinds import IMMITTANCE
-from .constraints import Multipliers, Penalty
+from .clearance import Clearance
+from .constraints import Constraint, Multipliers, Penalty
 from .hessian import Hessian
 from .problem import Problem, Step
 from .relaxation import Relaxation, Sweep, touching
@@ -26,8 +26,9 @@ QUICK_GROWTH = 4
 SLOW_GROWTH = 2.5
 SHRINKING = 2
 QUICK_STEPS = 3
-# With at most this many unknowns, two quick rounds are taken for granted.
-FEW_UNKNOWNS = 64
+# σₖ is larger in proportion where a multiplier alone would move θ by more than this fraction of its length.
+USUAL_MULTIPLIER = 0.2
+SG = 1
 # A round has at first this many Newton steps, and a step this many trials of its length.
 NEWTON_STEPS = 6
 TRIALS = 12
@@ -38,8 +39,6 @@ MOST_NEWTON_STEPS = 24
 SUFFICIENT_DECREASE = 1e-4
 # A gradient of the share g of ‖θ‖ costs the bound g²/2. It may be this large while the gap is wide.
 LOOSEST_GRADIENT = 0.3
-# The clearance may cost this share of the gap that tol allows.
-CLEARANCE_SHARE = 0.65
 # Multipliers for a given model converge in this many rounds.
 RECOVERY_ROUNDS = 12
 
@@ -57,33 +56,25 @@ class Point:
 class Lagrangian:
     """Closes on the optimum from outside, aiming just inside it so as to arrive. It can be resumed."""
 
-    def __init__(self, relaxation: Relaxation) -> None:
-        self.relaxation = relaxation
+    def __init__(self, relaxation: Relaxation, clearance: Clearance, theta: Array) -> None:
+        """It goes on from θ, and from the multipliers and the penalties that the constraints have."""
+        self.relaxation, self.clearance, self.theta = relaxation, clearance, theta
         self.problem = relaxation.problem
         self.face = relaxation.face
         self.constraints = relaxation.constraints
         self.hessian = Hessian(self.face)
-        self.theta = self.face.origin
-        self.sigma = float(FIRST_SIGMA)
-        self.clearance_radius = 0.0
-        self.clearance_share = CLEARANCE_SHARE
-        self.least_radius = 0.0
+        self.sigma = self._first_sigma(relaxation.passivity)
         self.accuracy = LOOSEST_GRADIENT
         self.most_steps = NEWTON_STEPS
         self.failures = 0
         self.best_bound = 0.0
         self.is_exacting = False  # whether the accuracy is all that tol needs
-        self._disagreements = 0
-        if self.theta.size <= FEW_UNKNOWNS:
-            self.sigma *= QUICK_GROWTH**2
 
     def steps(self) -> Iterator[Step]:
-        relaxation, grid = self.relaxation, self.problem.grid
+        relaxation = self.relaxation
         while True:
             relaxation.take_up_missed(self.theta)
-            if grid.disagreements > self._disagreements:  # the clearance is lost in rounding
-                self.clearance_radius = self.least_radius = 2 * max(self.clearance_radius, self.least_radius)
-                self._disagreements = grid.disagreements
+            self.clearance.update(self.theta)
             bound, count = self._round()
             for constraint in self.constraints:
                 constraint.prune()
@@ -94,9 +85,8 @@ class Lagrangian:
 
     def recover(self, change: Array) -> float:
         """Find the multipliers at the frequencies where a good passive model touches; return their bound."""
-        self.theta = self.face.origin + self.face.project(self.problem.metric.theta(change))
         self.relaxation.passivity.add(touching(self.problem, self.problem.changed(change)), self.theta)
-        self.clearance_radius, self.accuracy = 0.0, np.sqrt(self.problem.tol) / 4
+        self.accuracy = np.sqrt(self.problem.tol) / 4
         best = 0.0
         for _ in range(RECOVERY_ROUNDS):
             bound, count = self._round()
@@ -108,8 +98,26 @@ class Lagrangian:
                 self.sigma *= QUICK_GROWTH**2
         return best
 
+    def _unit_penalties(self, constraint: Constraint) -> Array:
+        """The σₖ for σ = 1: method (77). Multipliers that cancel each other must grow in proportion."""
+        order = np.argsort(constraint.samples.omega)
+        sizes = np.r_[0, (constraint.multipliers.sizes * constraint.rates)[order], 0]
+        near = np.empty(len(order))
+        near[order] = np.max([sizes[:-2], sizes[1:-1], sizes[2:]], axis=0)
+        return np.maximum(near / (USUAL_MULTIPLIER * nonzero(frobenius(self.theta))), 1) / constraint.rates**2
+
+    def _first_sigma(self, constraint: Constraint) -> float:
+        """The σ whose penalties are those of the constraint, in the geometric mean over its multipliers."""
+        weights = constraint.multipliers.sizes * constraint.rates
+        if not (known := (weights > 0) & (constraint.penalties > 0)).any():
+            return FIRST_SIGMA
+        ratios = (constraint.penalties / self._unit_penalties(constraint))[known]
+        return max(FIRST_SIGMA, SG * float(np.exp(np.average(np.log(ratios), weights=weights[known]))))
+
     def _round(self) -> tuple[float, int]:
         """The new multipliers' bound, and the Newton steps taken: more than are allowed if they failed."""
+        for constraint in self.constraints:
+            constraint.penalties = self.sigma * self._unit_penalties(constraint)
         point, last_step, count = self._minimise()
         self.theta = point.theta
         return self._update_multipliers(point, last_step), count
@@ -126,9 +134,8 @@ class Lagrangian:
             count += 1
             if count > self.most_steps:
                 break
-            step = self.hessian.step(
-                point.gradient, point.penalties, self.sigma, enough / 2 if count > 1 else 0
-            )
+            curvatures = [penalty.curvature for penalty in point.penalties]
+            step = self.hessian.step(point.gradient, curvatures, enough / 2 if count > 1 else 0)
             if (better := self._line_search(point, step)) is None:
                 return point, last_step, self.most_steps + 1
             last_step = point.penalties, step
@@ -137,9 +144,7 @@ class Lagrangian:
 
     def _update_multipliers(self, point: Point, last_step: tuple[list[Penalty], Array] | None) -> float:
         """By method (13), or by (14) if that proves more. Returns the bound."""
-        candidates = [
-            [c.updated(penalty) for c, penalty in zip(self.constraints, point.penalties, strict=True)]
-        ]
+        candidates = [[Multipliers.of(penalty.excess, penalty.sigma) for penalty in point.penalties]]
         is_rough = frobenius(point.gradient) > np.sqrt(self.problem.tol) / 4 * frobenius(point.theta)
         if last_step is not None and is_rough:
             candidates.append(self._linearised_multipliers(*last_step))
@@ -151,7 +156,7 @@ class Lagrangian:
     def _evaluate(self, theta: Array) -> Point:
         """φ and ∇φ of method (9) and (10)."""
         penalties = [
-            c.penalty(theta, c.multipliers.Y, self.sigma, self.clearance_radius) for c in self.constraints
+            c.penalty(theta, c.multipliers.Y, c.penalties, self.clearance.radius) for c in self.constraints
         ]
         value = frobenius(theta) ** 2 / 2 + sum(penalty.value for penalty in penalties)
         gradient = self.face.project(theta + sum(penalty.gradient() for penalty in penalties))
@@ -178,11 +183,10 @@ class Lagrangian:
         """
         found = []
         for constraint, penalty in zip(self.constraints, penalties, strict=True):
-            Y = constraint.updated(penalty).Y
+            Y = Multipliers.of(penalty.excess, penalty.sigma).Y
             Y[penalty.excess.active] += penalty.response_to(step)[1]
-            found.append(
-                constraint.updated(constraint.penalty(self.theta, Y, FIRST_SIGMA, self.clearance_radius))
-            )
+            mild = constraint.penalty(self.theta, Y, FIRST_SIGMA / constraint.rates**2, self.clearance.radius)
+            found.append(Multipliers.of(mild.excess, mild.sigma))
         return found
 
     def _adapt(self, bound: float, count: int, sweep: Sweep) -> None:
@@ -191,17 +195,12 @@ class Lagrangian:
         self.best_bound = max(self.best_bound, bound)
         # A passive model that does not end the search has too wide a clearance, or too weak a bound.
         if not violated and self.is_exacting:
-            self.clearance_share /= 2
+            self.clearance.halve()
         self._adapt_sigma(count, violated)
         length = frobenius(self.theta)
-        passivity = self.relaxation.passivity
         if not length:
             return
-        # Method (16): a clearance c adds 2 Σ c ‖Y‖ to ‖θ‖², or half that for G + G*.
         allowed = self.problem.allowed_excess(self.problem.metric.change(self.theta))
-        price = (1 if self.problem.kind is IMMITTANCE else 2) * passivity.multipliers.sizes @ passivity.rates
-        if price:
-            self.clearance_radius = max(self.clearance_share * allowed / price, self.least_radius)
         needed = min(np.sqrt(allowed) / length / 2, LOOSEST_GRADIENT)
         gap = abs(1 - self.best_bound / length) if violated else 0.0
         self.accuracy = float(np.clip(np.sqrt(gap), needed, LOOSEST_GRADIENT))
@@ -221,4 +220,6 @@ class Lagrangian:
 
 def bound_near(problem: Problem, change: Array) -> float:
     """A lower bound on ‖θ‖ that is sharp if this passive change is near the optimum."""
-    return Lagrangian(Relaxation(problem)).recover(change)
+    relaxation = Relaxation(problem)
+    theta = relaxation.face.origin + relaxation.face.project(problem.metric.theta(change))
+    return Lagrangian(relaxation, Clearance(relaxation.passivity), theta).recover(change)

@@ -102,9 +102,10 @@ class Metric:
         return _regularised(self.objective.shared, self.regularisation, np.ones((1, 1))).F
 
     def theta(self, X: Array) -> Array:
-        """The coordinates of an allowed change, likewise."""
-        F = self.factor
-        return (X - self.start) @ F @ (self.K @ F).T
+        """The coordinates of an allowed change."""
+        F, T = self.factor, self.scaling.T
+        scaled = (X - self.start) @ F @ (self.K @ F).T
+        return scaled if T is None else np.linalg.solve(T.swapaxes(1, 2), scaled[:, :, None])[:, :, 0]
 
     def admissible(self, X: Array) -> Array:
         """The change next to X that has passive residues and keeps what must be kept, to rounding."""

@@ -15,6 +15,7 @@ from .._linalg.memory import fits_in_memory
 from .._linalg.threads import callers_threads
 from .._linalg.tolerances import ERROR_BOUND
 from .constraints import Face
+from .whitening import channels
 
 # A direction is stiff if the constraints can add more than this to the identity there.
 STIFF = 0.1
@@ -35,7 +36,7 @@ def independent_rows(face: Face) -> tuple[Array, Array]:
 
 def stiff_directions(face: Face, weighted: list[Array]) -> Array:
     """An orthonormal basis, as columns, of the directions in which these stacks of κ are stiff."""
-    rows = np.concatenate([_channels(kappa).reshape(-1, kappa.shape[2]) for kappa in weighted])
+    rows = np.concatenate([channels(kappa).reshape(-1, kappa.shape[2]) for kappa in weighted])
     _, sigma, Vt = svd(rows)
     T = face.scaling.T
     return Vt[sigma**2 * (1.0 if T is None else largest(frobenius_each(T)) ** 2) > STIFF].T
@@ -45,10 +46,10 @@ def factoring_work(face: Face, weighted: list[Array]) -> float:
     """The flops for the matrix of these stacks of κ."""
     rows = len(independent_rows(face)[0])
     order = rows * stiff_directions(face, weighted).shape[1]
-    each = _channels(weighted[0]).shape[1]
-    channels = each * sum(map(len, weighted))
+    each = channels(weighted[0]).shape[1]
+    count = each * sum(map(len, weighted))
     slowly = face.origin.shape[1] ** 2 + each * rows * order
-    return order**3 / 3 + channels * (order**2 + SLOW_FLOPS * slowly)
+    return order**3 / 3 + count * (order**2 + SLOW_FLOPS * slowly)
 
 
 def preconditioner(face: Face, blocks: list[tuple[Array, Array]]) -> Callable[[Array], Array] | None:
@@ -96,11 +97,11 @@ def preconditioner(face: Face, blocks: list[tuple[Array, Array]]) -> Callable[[A
         stiff[..., rows, :] = stiff[..., mirrors, :] = solved.T.reshape(right_sides.shape) / lengths
         return soft + by_rows(stiff, Ut)
 
-    return _on_face(face, solve)
+    return on_face(face, solve)
 
 
-def _on_face(face: Face, solve: Callable[[Array], Array]) -> Callable[[Array], Array] | None:
-    """The inverse under the face's equations, by their Schur complement."""
+def on_face(face: Face, solve: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """The inverse under the face's equations, by their Schur complement. `solve` takes a stack of θ too."""
     normals = face.directions.normals
     if normals is None or not len(normals):
         return solve
@@ -125,7 +126,7 @@ def _add_curvature(H: Array, kappa: Array, V: Array, images: list[Array]) -> Non
     outer, inner, crossed = V[:, -m:, -m:], V[:, :m, :m], V[:, -m:, :m]
     # The entries of G that each row moves, as two arrays [row, input].
     entries = [np.divmod(rows[:, None] * inputs + np.arange(inputs), m) for rows in images]
-    channels = _channels(kappa)
+    parts = channels(kappa)
     for row in range(len(H)):
         # The entry (a, b) and the entry (x, y) meet as Re(dG_ab conj dG_xy) P + Re(conj dG_ab conj dG_xy) Q.
         P = Q = np.zeros(())
@@ -137,13 +138,6 @@ def _add_curvature(H: Array, kappa: Array, V: Array, images: list[Array]) -> Non
             weights = np.ascontiguousarray(np.stack([P + Q, 1j * (P - Q)], axis=2)).view(float)
         else:
             weights = (P + Q).real
-        moved = (2 / len(images) ** 2 * weights).reshape(count, -1, channels.shape[1]) @ channels
-        flat = channels.reshape(-1, size)
+        moved = (2 / len(images) ** 2 * weights).reshape(count, -1, parts.shape[1]) @ parts
+        flat = parts.reshape(-1, size)
         H[row, :, row:] += (flat.T @ moved.reshape(len(flat), -1)).reshape(size, -1, size)
-
-
-def _channels(kappa: Array) -> Array:
-    """κ in real numbers: the real and the imaginary part of each input in turn."""
-    if not np.iscomplexobj(kappa):
-        return kappa
-    return np.stack([kappa.real, kappa.imag], axis=2).reshape(len(kappa), 2 * kappa.shape[1], kappa.shape[2])

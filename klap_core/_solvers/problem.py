@@ -60,6 +60,7 @@ class Problem:
     gain_limit: float = np.inf  # the spectral norm that G may not exceed, beyond what passivity asks
     deadline: float = np.inf  # on the clock of time.monotonic
     needs_multipliers: bool = False  # whether each step is to have its `ActiveSet`
+    earlier: "Step | None" = None  # the last step on the same task under another regularisation
 
     @cached_property
     def system(self) -> System:
@@ -185,6 +186,16 @@ class ActiveSet:
 
 
 @dataclass(frozen=True)
+class Duals:
+    """For each frequency at which passivity was imposed: its multiplier, that one's nuclear norm, and σₖ."""
+
+    omega: Array
+    Y: Array
+    sizes: Array
+    penalties: Array
+
+
+@dataclass(frozen=True)
 class Step:
     """One iterate."""
 
@@ -194,6 +205,7 @@ class Step:
     bound: float  # no passive model has a shorter θ
     violations: Violations | None = None  # if it is not feasible, and the optimiser knows where
     active: ActiveSet | None = None
+    duals: Duals | None = None  # from which the next problem can start
 
 
 def interior_point(problem: Problem) -> Array | None:

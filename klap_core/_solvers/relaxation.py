@@ -17,7 +17,7 @@ from .._passivity.kinds import IMMITTANCE
 from .cones import Ball, PositiveReal
 from .constraints import Constraint, Face, Multipliers, ResidueConstraint
 from .peak import PeakConstraint
-from .problem import ActiveSet, Problem, Step, Violations
+from .problem import ActiveSet, Duals, Problem, Step, Violations
 
 # No clearance exceeds this share of the gain.
 WIDEST_CLEARANCE = 0.02
@@ -63,6 +63,16 @@ class Relaxation:
         self._missed = 0
         self._take_up(sweep, face.origin)
 
+    def start(self) -> Array:
+        """The θ to begin with. That of an earlier problem brings its frequencies and their multipliers."""
+        earlier, face = self.problem.earlier, self.face
+        if earlier is None or earlier.duals is None:
+            return face.origin
+        theta = face.origin + face.project(self.problem.metric.theta(earlier.change))
+        self.passivity.add(earlier.duals.omega[earlier.duals.sizes > 0], theta)
+        self.passivity.resume(earlier.duals)
+        return theta
+
     def bound_peak(self, theta: Array) -> None:
         """Add the constraint of the objective's peak. From then on only the interior-point method applies."""
         assert self.problem.metric.objective.peak is not None
@@ -93,9 +103,11 @@ class Relaxation:
     ) -> Step:
         """Report this iterate, and take up the frequencies that its sweep asks for."""
         active = self._active_set(multipliers) if self.problem.needs_multipliers else None
+        own = multipliers[0]
+        duals = Duals(self.passivity.samples.omega, own.Y, own.sizes, self.passivity.penalties)
         violations = sweep.violations if self._take_up(sweep, theta) else None
         feasible = violations is not None and not len(violations.omega)
-        return Step(stage, self.problem.metric.change(theta), feasible, bound, violations, active)
+        return Step(stage, self.problem.metric.change(theta), feasible, bound, violations, active, duals)
 
     def take_up_missed(self, theta: Array) -> None:
         """Add the frequencies at which the check has found a violation since the last call."""

@@ -6,7 +6,7 @@ from klap_core._solvers import auto
 
 STEPS = {
     "Newton": ["NEWTON_STEPS"],
-    "multipliers": ["FIRST_ROUNDS", "LAST_ROUNDS"],
+    "multipliers": ["ADMM_ROUNDS", "FIRST_ROUNDS", "LAST_ROUNDS"],
     "interior": ["INTERIOR_STEPS"],
 }
 

@@ -1,0 +1,189 @@
+"""A preconditioner of two levels for the Hessian of the augmented Lagrangian: method (73).
+
+The stiffest entries of V* dH V are the rows of a matrix J, and are treated exactly by Woodbury's identity.
+All others are replaced by their mean at each frequency, which gives one small matrix for all rows of θ.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as la
+
+from .._linalg.arrays import Array
+from .._linalg.dynamics import apply, apply_adjoint
+from .constraints import Curvature, Face
+from .normal_matrix import independent_rows, on_face
+from .whitening import Whitening, factor_with_identity, gramian, leverages
+
+# Most directions have less than the mean curvature, and do better under this fraction of it.
+MEAN_FRACTION = 0.4
+# An elementwise operation on a large matrix takes as long as this many flops of a product.
+ELEMENTWISE_FLOPS = 150
+CROWDED = 2
+
+Solve = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class _Entries:
+    """Some entries (i, j) at the frequencies k of one constraint.
+
+    Each gives J a row for its real part. After all of these come the rows of the imaginary parts.
+    """
+
+    curvature: Curvature
+    index: tuple[Array, ...]  # k, i and j
+    roots: Array  # of the entries' weights in the Hessian
+    is_complex: Array
+
+    @staticmethod
+    def of(curvature: Curvature, is_chosen: Array) -> "_Entries":
+        k, i, j = index = np.nonzero(is_chosen)
+        roots = np.sqrt(curvature.derivative.curvatures()[index] * curvature.sigma[k])
+        return _Entries(curvature, index, roots, (i != j) & np.iscomplexobj(curvature.kappa))
+
+    def __len__(self) -> int:
+        return len(self.roots) + int(self.is_complex.sum())
+
+    def factors(self, is_symmetric: bool) -> tuple[Array, Array, Array]:
+        """For each row: its frequency k, and the L and R for which it maps θ to <L R, θ κₖ>."""
+        k, again = self.index[0], self.is_complex
+        left, right = self.curvature.derivative.factors(*self.index)
+        left *= self.roots[:, None, None]
+        if again.any():
+            k, left, right = (
+                np.r_[k, k[again]],
+                np.r_[left, left[again] * [1j, -1j]],
+                np.r_[right, right[again]],
+            )
+        if not is_symmetric:
+            return k, left, right
+        return k, np.dstack([left, right.swapaxes(1, 2)]) / 2, np.hstack([right, left.swapaxes(1, 2)])
+
+    def times(self, theta: Array) -> Array:
+        values = (
+            self.roots * self.curvature.derivative.entries(apply(self.curvature.kappa, theta))[self.index]
+        )
+        return np.concatenate([values.real, values.imag[self.is_complex]])
+
+    def transposed_times(self, y: Array) -> Array:
+        kappa, derivative = self.curvature.kappa, self.curvature.derivative
+        values = y[: len(self.roots)].astype(kappa.dtype)
+        if self.is_complex.any():
+            values[self.is_complex] += 1j * y[len(self.roots) :]
+        X = np.zeros(derivative.Gamma.shape, kappa.dtype)
+        X[self.index] = self.roots * values
+        return apply_adjoint(kappa, derivative.entries_adjoint(X))
+
+
+def preconditioner(face: Face, curvatures: list[Curvature], budget: float) -> tuple[Solve, float]:
+    """An approximate inverse of the Hessian on the face, and the flops that it took: `budget` at most."""
+    rows, size = face.origin.shape
+    is_folded = face.problem.copies > 1 and face.scaling.T is None and face.directions.normals is None
+    width = rows * size + ELEMENTWISE_FLOPS
+    if is_folded:
+        width = (1 if face.is_real else 4) * (len(independent_rows(face)[0]) + size + ELEMENTWISE_FLOPS)
+    traces = [each.derivative.traces() for each in curvatures]
+    chosen = _stiffest(face, curvatures, traces, min(np.sqrt(budget / width), np.cbrt(3 * budget)))
+    whitening = Whitening(_mean(face, curvatures, traces, chosen), face.scaling)
+    entries = [_Entries.of(*pair) for pair in zip(curvatures, chosen, strict=True) if pair[1].any()]
+    if not entries:
+        return lambda residual: face.project(whitening.solve(residual)), 0.0
+    count = sum(map(len, entries))
+    return (_folded if is_folded else _explicit)(face, whitening, entries), count**2 * (width + count / 3)
+
+
+def _stiffest(face: Face, curvatures: list[Curvature], traces: list[Array], most: float) -> list[Array]:
+    """For each constraint, which entries to treat exactly, as [frequency, i, j]. J gets `most` rows at most.
+
+    An entry's stiffness is measured against the mean of those that do not grow with σ.
+    """
+    both = [np.zeros(each.shape, bool) for each in traces]
+    ranks = sum(np.sum(np.count_nonzero(each.derivative.f, axis=1) ** 2) for each in curvatures)
+    most *= 1 if face.is_real else 0.5
+    if not 0 < ranks / 2 <= CROWDED * most:
+        return both
+    for each, is_active in zip(curvatures, both, strict=True):
+        is_active[:, : each.derivative.rank] = each.derivative.f[:, :, None] != 0
+    sizes = leverages(_mean(face, curvatures, traces, both), [c.kappa for c in curvatures], face.scaling)
+    strengths = [t * (s * c.sigma)[:, None, None] for t, s, c in zip(traces, sizes, curvatures, strict=True)]
+    ranked = np.sort(np.concatenate([each[each > 1] for each in strengths]))[::-1]
+    least = ranked[int(most)] if len(ranked) > most else 1
+    return [each > least for each in strengths]
+
+
+def _mean(face: Face, curvatures: list[Curvature], traces: list[Array], left_out: list[Array]) -> Array:
+    """The Hessian less I, with each derivative replaced by the mean of the entries that are not left out."""
+    terms = []
+    for each, trace, is_out in zip(curvatures, traces, left_out, strict=True):
+        kappa = each.kappa
+        if np.iscomplexobj(kappa):
+            # Next to a fixed value the imaginary part is the larger by far, but hardly moves the slack.
+            sizes = np.linalg.norm(kappa.imag, axis=(1, 2))
+            kappa = kappa.real + 1j * kappa.imag / np.maximum(sizes / (2 * each.rates), 1)[:, None, None]
+        total = np.sum(trace, axis=(1, 2), where=~is_out) + each.derivative.other_trace()
+        terms.append((kappa, MEAN_FRACTION * each.sigma * np.maximum(total, 0) / trace.shape[1] ** 2))
+    return gramian(terms, face.origin.shape[1])
+
+
+def _explicit(face: Face, whitening: Whitening, entries: list[_Entries]) -> Solve:
+    """With J formed as a matrix."""
+    J = np.concatenate([_whitened_rows(face, whitening, each) for each in entries])
+    J = J.reshape(len(J), -1)
+    factor = factor_with_identity(J @ J.T)
+
+    def solve(residual: Array) -> Array:
+        white = whitening.forward(residual).reshape(-1, J.shape[1])
+        white -= la.lapack.dpotrs(factor, J @ white.T, lower=True)[0].T @ J
+        return whitening.back(white.reshape(residual.shape))
+
+    restricted = on_face(face, solve)
+    return lambda residual: face.project(restricted(residual))
+
+
+def _whitened_rows(face: Face, whitening: Whitening, entries: _Entries) -> Array:
+    """As [row of J, row of θ, coordinate]."""
+    k, left, right = entries.factors(bool(face.directions.ports))
+    kappa = entries.curvature.kappa[k]
+    if face.problem.copies > 1:
+        left = (left @ right).reshape(len(k), -1, 1)
+    else:
+        kappa = right.conj() @ kappa
+    left, kappa = np.dstack([left.real, left.imag]), np.hstack([kappa.real, kappa.imag])
+    if face.scaling.T is None:
+        return left @ whitening.forward(kappa)
+    return whitening.forward(face.scaling.back(left @ kappa))
+
+
+def _folded(face: Face, whitening: Whitening, entries: list[_Entries]) -> Solve:
+    """For common poles. A row of J is then Re Y ⊗ Re κ + Im Y ⊗ Im κ, so that J Jᵀ needs no J."""
+    rows, mirrors = independent_rows(face)
+    lengths = np.where(rows == mirrors, 1, np.sqrt(2))
+    parts = [each.factors(bool(face.directions.ports)) for each in entries]
+    Y = np.concatenate([(left @ right).reshape(len(k), -1).take(rows, axis=1) for k, left, right in parts])
+    kappa = np.concatenate(
+        [each.curvature.kappa[k, 0] for each, (k, _, _) in zip(entries, parts, strict=True)]
+    )
+    Yr, Kr = Y.real * lengths, whitening.forward(kappa.real)
+    gram = _triangle(Yr) * _triangle(Kr)
+    if np.iscomplexobj(Y):
+        Yi, Ki = Y.imag * lengths, whitening.forward(kappa.imag)
+        mixed = (Yr @ Yi.T) * (Kr @ Ki.T)
+        gram += _triangle(Yi) * _triangle(Ki) + mixed + mixed.T
+    factor = factor_with_identity(gram)
+    ends = np.cumsum([len(each) for each in entries])[:-1]
+
+    def solve(residual: Array) -> Array:
+        step = whitening.solve(residual)
+        y = np.concatenate([each.times(step) for each in entries])
+        y = la.blas.dtrsv(factor, la.blas.dtrsv(factor, y, lower=True), lower=True, trans=1)
+        stiff = [each.transposed_times(part) for each, part in zip(entries, np.split(y, ends), strict=True)]
+        return face.project(step - whitening.solve(np.sum(stiff, axis=0)))
+
+    return solve
+
+
+def _triangle(M: Array) -> Array:
+    """The upper triangle of M Mᵀ."""
+    return np.asarray(la.blas.dsyrk(1.0, M.T, trans=1, lower=True).T)
