@@ -5,14 +5,16 @@ Where an energy of the model is known, the projection is Galerkin's in that inne
 model stays so. Any other model is tested with the solutions of its transpose, which needs no structure.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.linalg as la
 
 from .._errors import ModelError
-from .._linalg.arrays import EPS, Array, frobenius_each, hermitian, largest, nonzero, svd
+from .._linalg.arrays import EPS, Array, batches, frobenius_each, hermitian, largest, nonzero, svd
 from .._linalg.direct import identity_like
 from .._linalg.sparse import significant
 from .._linalg.tolerances import DEFAULT_TOL, ERROR_BOUND, HALF_DIGITS, ROUNDING_LIMIT
@@ -63,7 +65,21 @@ class FirstOrder:
         model = Model(W.T @ (A @ V), W.T @ model.B, model.C @ V, model.D, None, model.dt, model.proportional)
         if model.discrete or not model.order:
             return model
-        return _with_exact_boundary(model, np.abs(W).T @ self.shifted.bound(np.abs(V)), shifts)
+        return _with_exact_boundary(model, partial(self._quotients, V, W), shifts)
+
+    def _quotients(self, V: Array, W: Array, X: Array, Y: Array) -> tuple[Array, Array]:
+        """The poles y*Ax / y*Ex for the columns x of V X and y of W Y, and bounds on their rounding.
+
+        They are formed with the large matrices. A nearly dependent basis would inflate the bounds.
+        """
+        shifted = self.shifted
+        poles, rounding = np.zeros(X.shape[1], complex), np.zeros(X.shape[1])
+        for part in batches(len(poles), len(V)):
+            x, y = (M @ Z.real + 1j * (M @ Z.imag) for M, Z in ((V, X[:, part]), (W, Y[:, part].conj())))
+            overlaps = np.sum(y * (shifted.E @ x), axis=0)
+            poles[part] = np.sum(y * (shifted.A @ x), axis=0) / overlaps
+            rounding[part] = ERROR_BOUND * np.sum(np.abs(y / overlaps) * shifted.bound(np.abs(x)), axis=0)
+        return poles, rounding
 
 
 @dataclass(frozen=True)
@@ -137,21 +153,30 @@ def energy_factor(model: Model) -> Any:
     return structure and structure.Q
 
 
-def _with_exact_boundary(model: Model, terms: Array, shifts: Array) -> Model:
-    """With the poles on the axis that only rounding keeps off it. A's entries are sums of such terms.
+def _with_exact_boundary(
+    model: Model, quotients: Callable[[Array, Array], tuple[Array, Array]], shifts: Array
+) -> Model:
+    """With the poles on the axis that only rounding keeps off it.
 
-    A nearly dependent basis makes the poles far more sensitive than the response is. So the bound on their
-    rounding is capped by what the solves at the shifts would have shown.
+    `quotients` gives the poles of right and left eigenvectors, and bounds on their rounding. On a fine mesh
+    those exceed the true damping, so they are capped by what the solves at the shifts would have shown.
+    Rigid-body modes are told by the gap above them instead: rounding splits their double pole at 0 by √eps
+    times the fastest frequency, in the solves too.
     """
     A = model.A
-    _, Y, X = la.eig(A, left=True)
+    poles, Y, X = la.eig(A, left=True)
     overlaps = np.sum(Y.conj() * X, axis=0)
-    with np.errstate(all="ignore"):  # a defective pole has no overlap
-        poles = np.sum(Y.conj() * (A @ X), axis=0) / overlaps
-        rounding = ERROR_BOUND * np.sum(np.abs(Y) * (terms @ np.abs(X)), axis=0) / np.abs(overlaps)
-    upper = poles.real + 1j * np.abs(poles.imag)
-    rounding = np.minimum(rounding, UNSEEN_MOVE * np.abs(upper[:, None] - shifts).min(axis=1))
-    is_lossless = (np.abs(poles.real) <= rounding) & (np.abs(overlaps) > HALF_DIGITS)
+    unseen = UNSEEN_MOVE * np.abs((poles.real + 1j * np.abs(poles.imag))[:, None] - shifts).min(axis=1)
+    slowest = np.argsort(np.abs(poles))[: 2 * (RIGID_MODES + len(model.D)) + 1]
+    near = np.union1d(slowest, np.flatnonzero(np.abs(poles.real) <= unseen))
+    near = near[np.abs(overlaps[near]) > HALF_DIGITS]  # a defective pole has no overlap
+    rounding = np.full(len(poles), -1.0)
+    poles[near], rounding[near] = quotients(X[:, near], Y[:, near])
+    sizes = np.abs(poles[slowest])
+    rigid = slowest[: _count_below_gap(sizes**2, sizes <= rounding[slowest])]
+    unseen[rigid] = np.inf
+    rounding = np.minimum(rounding, unseen)
+    is_lossless = np.abs(poles.real) <= rounding
     if not is_lossless.any():
         return model
     with np.errstate(all="ignore"):
@@ -190,6 +215,11 @@ def _count_of_null(M: Any, V: Array) -> int:
     is_rounding = np.abs(values) <= 4 * EPS * np.sum(
         np.abs(V) * (abs(M) @ np.abs(V)), axis=0
     ) + NULL * largest(values)
+    return _count_below_gap(values, is_rounding)
+
+
+def _count_below_gap(values: Array, is_rounding: Array) -> int:
+    """The most of these rising values that are all rounding, and of which the last is far below the next."""
     is_apart = values <= GAP * np.r_[values[1:], np.inf]
     return int(np.max(np.flatnonzero(np.logical_and.accumulate(is_rounding) & is_apart) + 1, initial=0))
 

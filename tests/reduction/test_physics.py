@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
-from support.large import bar, first_order, h2_error, line_circuit, reduced_response, solved
+from support.large import bar, finite_poles, first_order, h2_error, line_circuit, reduced_response, solved
 from support.models import ladder
-from support.physics import KINDS, piezo_beam, second_order
+from support.physics import KINDS, free_piezo_bar, free_strip, piezo_beam, second_order
 
 from klap_core import (
     Band,
@@ -57,6 +57,18 @@ def test_a_piezoelectric_beam_does_not_creep():
     result = reduce_passive(*physics.model, order=6, weight=Band(1e3, 1e5), preserve_dc=True, max_order=50)
     slow = np.array([1e-2])
     assert abs(reduced_response(result, slow).real) < 1e-6 * abs(physics.at(slow))
+
+
+@pytest.mark.parametrize("physics", [free_strip(7), free_piezo_bar(300)], ids=["strip", "piezo"])
+@pytest.mark.parametrize("keeps_dc", [False, True])
+def test_a_free_structure_of_first_order_has_one_undamped_pole(physics, keeps_dc):
+    """Rounding splits its double pole at 0, and must not be blamed for the damping of its modes."""
+    weight = Samples(physics.omega) if keeps_dc else None
+    result = reduce_passive(*physics.model, order=5, weight=weight, preserve_dc=keeps_dc)
+    poles = finite_poles(result)
+    assert list(poles[poles.real > -1e-6 * abs(poles) - 1e-9]) == [0]
+    slow = physics.omega[:1]
+    assert reduced_response(result, slow).imag == pytest.approx(physics.at(slow).imag, rel=0.02)
 
 
 def dragged_chain(count, is_free, massless):
@@ -169,7 +181,7 @@ core.reduce_passive(-np.diag([1.0, 2]), [1, 1], [1, 1], order=1)
 n = 10**6
 A, b = sp.diags_array([1, -2.1, 1], offsets=[-1, 0, 1], shape=(n, n), format="csr"), np.eye(n, 1)
 used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
-resource.setrlimit(resource.RLIMIT_AS, (used + 2**28, -1))
+resource.setrlimit(resource.RLIMIT_AS, (used + 2**28, resource.getrlimit(resource.RLIMIT_AS)[1]))
 try:
     core.reduce_passive(A, b, b.T, order=4)
 except core.ModelError as error:

@@ -13,6 +13,8 @@ from skfem.helpers import div, dot, grad, sym_grad
 from skfem.models.elasticity import lame_parameters, linear_elasticity
 from skfem.models.poisson import laplace, mass, vector_laplace
 
+from .large import bar
+
 vector_mass = fem.BilinearForm(lambda u, v, _: dot(u, v))
 divergence = fem.BilinearForm(lambda u, q, _: div(u) * q)
 
@@ -125,6 +127,24 @@ def contact(size, doubled=True):
     M, K = sp.block_diag([M, other_M]), sp.block_diag([K, other_K])
     whole = blocks([[K, gap.T], [gap, None]])
     return second_order(M, 20 * M + 1e-6 * K, whole, B, np.geomspace(100, 2e4, 60), doubled)
+
+
+def free_strip(size):
+    """A steel strip without supports, of which a Lagrange multiplier ties two nodes."""
+    u = fem.Basis(strip(size, 0.6, 0.04), fem.ElementVector(fem.ElementQuad1()))
+    M, K = 7850 * vector_mass.assemble(u), linear_elasticity(*lame_parameters(2e11, 0.3)).assemble(u)
+    tie = np.eye(1, u.N, u.nodal_dofs[0, 0]) - np.eye(1, u.N, u.nodal_dofs[0, 1])
+    whole = blocks([[K, tie.T], [tie, None]])
+    return second_order(M, 1e-6 * K, whole, np.eye(u.N, 1, 1 - u.N), np.geomspace(100, 5e4, 60))
+
+
+def free_piezo_bar(elements):
+    """A PZT bar without supports, which is earthed at one end and pushed at the other."""
+    M, _, K, B = bar(elements, is_free=True)
+    K = 6.6e8 * K
+    coupling, permittivity = (K * (each / 6.6e10) for each in (15, 1e-8))
+    whole = blocks([[K, coupling[:, 1:]], [coupling[:, 1:].T, -permittivity[1:, 1:]]])
+    return second_order(0.77e-2 * M, 2e-8 * K, whole, B[:, :1], np.geomspace(1e4, 5e6, 60))
 
 
 def channel(size, speed=0.0):
