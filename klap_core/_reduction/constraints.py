@@ -103,7 +103,7 @@ def strictly_proper(model: Model, shifted: Shifted, fixes_D: bool) -> tuple[Mode
         )
     constant, leading = T.polynomial(instant[:, :m])
     dual = dual_T.polynomial(dual_T.algebraic_part(dual_T.solution(C.T))[0])[0]
-    errors = ERROR_BOUND * np.abs(C) @ (np.abs(constant) + np.abs(leading)) + DEFAULT_TOL * sizes
+    errors = ERROR_BOUND * np.abs(C) @ (np.abs(constant) + np.abs(leading)) + DEFAULT_TOL * sizes + unsettled
     # Rounding must not make a fixed D active. A free one keeps it, since B has the opposite error.
     D = model.D + (_without_rounding(C @ constant, errors) if fixes_D else C @ constant)
     K = _without_rounding(C @ leading, errors) / sigma + (

@@ -13,7 +13,6 @@ from .._enforcement.task import Requirements
 from .._errors import ModelError
 from .._linalg.arrays import Array, hermitian, largest_each
 from .._linalg.bilinear import TimeBase
-from .._linalg.frequencies import span
 from .._linalg.tolerances import ROUNDING_LIMIT, TRANSFORMED_TOL
 from .._models.large import LargeModel, Operator, Solving
 from .._models.model import Model
@@ -24,7 +23,7 @@ from .._solvers.monitor import Monitor
 from .demands import Demands
 from .forms import energy_factor
 from .lossless import realised, reference_of, target_of
-from .projection import NEAR_DC, Projection
+from .projection import Projection, near_dc
 from .shifted import SINGULAR
 from .starts import Starts
 from .surrogate import Surrogate
@@ -134,7 +133,8 @@ class FullModel:
         """
         if (approximation := self.approximation) is None:
             return None
-        s = NEAR_DC * span(self.target.system.dynamics.poles)[0] * np.array([1, 2 + 0j])
+        system = self.target.system
+        s = near_dc(system.dynamics.poles, system.at) * np.array([1, 2 + 0j])
         first, second = approximation.respond(TimeBase(self.norm.dt).unwarped(s))[0].real
         # An entry that is zero at DC doubles with s, and any other stays as it is.
         change = np.abs(second - first)

@@ -4,6 +4,7 @@ Each round factorises the model at the frequencies where the last two projection
 several moments from each factorisation: method (55).
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -35,7 +36,7 @@ GROWTH = 0.4
 FEWEST_VECTORS = 40
 # The first shifts are at these shares of the fastest rate. The lowest also finds whatever is slower.
 FIRST_SHIFTS = (1e-7, 1e-4, 1e-2, 1.0)
-# Where the DC value matters, one shift is this fraction of the lowest frequency, or of the slowest pole.
+# Where the DC value matters, one shift is this fraction of the lowest frequency, or of the slowest pole seen.
 NEAR_DC = 1e-5
 # A pole is remote if it is this many times faster or slower than every shift.
 REMOTE = 30
@@ -138,7 +139,8 @@ class Projection:
         nodes = self.norm.quadrature(self.norm.response(self.parts), points=1).s.imag
         logs = np.log(np.clip(sizes[sizes > 0], *span(nodes)))
         if self.keeps_dc:
-            logs = np.r_[logs, np.log(NEAR_DC * span(self.parts.poles)[0])]
+            lowest = near_dc(self.parts.poles, lambda s: self.parts.at(self.time.unwarped(s)))
+            logs = np.r_[logs, np.log(lowest)]
         known = list(np.log(self.used))
         # The fastest poles of a projection often only stand for what lies beyond the shifts.
         logs = logs[logs < max(known)]
@@ -237,9 +239,24 @@ class Projection:
         return np.array(chosen[len(self._newest) :])
 
 
+def near_dc(poles: Array, response: Callable[[Array], Array]) -> float:
+    """A frequency far below the slowest of these poles that shows in the response, both of the image.
+
+    A pole shows if G bends there. One that does not may be rounding, as in the null space of a curl, and
+    solves far below it would be rounding too.
+    """
+    sizes = np.unique(np.abs(poles[poles != 0]))
+    # This ray passes the undamped poles and the real unstable ones.
+    s = np.outer([1, 2, 3], sizes * np.exp(0.25j * np.pi))
+    first, second, third = (np.diagonal(response(each), axis1=1, axis2=2) for each in s)
+    bends = np.abs(first - 2 * second + third) > ROUNDING_LIMIT * np.abs(second)
+    return NEAR_DC * span(sizes[bends.any(axis=1)] if bends.any() else sizes)[0]
+
+
 def _is_among(pole: Array, shifts: Array) -> bool:
-    """Whether this unstable pole, or its conjugate, is nearer to one of the shifts than to the axis."""
-    return bool((np.abs(pole.real + 1j * abs(pole.imag) - shifts) < pole.real).any())
+    """Whether this unstable pole, or its conjugate, is nearer to a shift than both are to the axis."""
+    distances = np.abs(pole.real + 1j * abs(pole.imag) - shifts)
+    return bool((distances < np.minimum(pole.real, shifts.real)).any())
 
 
 def _undamped(parts: Decomposition, norm: Norm) -> int:

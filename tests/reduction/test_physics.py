@@ -10,7 +10,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from support.large import bar, finite_poles, first_order, h2_error, line_circuit, reduced_response, solved
 from support.models import ladder
-from support.physics import KINDS, free_piezo_bar, free_strip, piezo_beam, second_order
+from support.physics import KINDS, free_piezo_bar, free_strip, lossy_cavity, piezo_beam, second_order
 
 from klap_core import (
     Band,
@@ -98,6 +98,31 @@ def test_a_zero_at_dc_is_the_users_models_own(is_free):
     """Under a band, the projection of the free chain has no rigid-body mode. Its own DC value is 1/60."""
     result = reduce_passive(*dragged_chain(600, is_free, 0), order=4, weight=Band(0.05, 1))
     assert ("DC value is zero" in result.message) != is_free
+
+
+def test_the_dc_value_is_not_read_below_the_poles_that_rounding_gives_a_curl():
+    physics = lossy_cavity(15)
+    free, kept = (reduce_passive(*physics.model, order=2, preserve_dc=flag) for flag in (None, True))
+    assert "DC value is zero" not in free.message
+    slow = np.array([1e3])
+    assert reduced_response(kept, slow).real == pytest.approx(physics.at(slow).real, rel=1e-6)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_fast_pole_behind_algebraic_states_leaves_no_D_and_no_term_in_s(sign):
+    """The last three states are a loop with a pole at -30, which is not far below the projector's shift."""
+    line = sp.diags_array([1, -2.1, 1], offsets=[-1, 0, 1], shape=(200, 200))
+    A = sp.block_diag([line, [[0, -30, 0], [0, -1, 1], [1, 0, -1.0]]], format="csr")
+    E = sp.diags_array(np.r_[np.ones(201), 0, 0], format="csr")
+    B, C = (np.eye(1, 203) + each * np.eye(1, 203, 200) for each in (0.1, sign))
+    result = reduce_passive(A, B.T, C, None, E, order=3, max_order=50)
+    assert (result.E, result.D.item(), result.feedthrough_change) == (None, 0, 0)
+
+
+def test_a_slow_unstable_pole_does_not_vouch_for_a_fast_one():
+    shift = np.array([0.003 + 0j])
+    assert projection._is_among(np.complex128(0.002997), shift)
+    assert not projection._is_among(np.complex128(19), shift)
 
 
 def test_a_projection_that_nears_the_models_size_gives_way(monkeypatch):

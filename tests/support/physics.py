@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 import skfem as fem
 from scipy.sparse.linalg import splu
-from skfem.helpers import div, dot, grad, sym_grad
+from skfem.helpers import curl, div, dot, grad, sym_grad
 from skfem.models.elasticity import lame_parameters, linear_elasticity
 from skfem.models.poisson import laplace, mass, vector_laplace
 
@@ -192,6 +192,18 @@ def eddy_currents(size, by_voltage=True):
         last = np.eye(1, A.shape[0], len(free))
         A = blocks([[A, last.T], [-last, None]])
     return first_order(A, np.eye(A.shape[0], 1, 1 - A.shape[0]), E, np.geomspace(1, 1e5, 60))
+
+
+def lossy_cavity(size):
+    """Maxwell's equations in edge elements. The current has a divergence, so conduction gives a DC value."""
+    mesh = fem.MeshTri.init_tensor(np.linspace(0, 0.3, size + 1), np.linspace(0, 0.2, size + 1))
+    edges = fem.Basis(mesh, fem.ElementTriN1())
+    free = edges.complement_dofs(edges.get_dofs())
+    curls = fem.BilinearForm(lambda u, v, _: curl(u) * curl(v))
+    M, K = (sp.csr_array(form.assemble(edges))[free][:, free] for form in (vector_mass, curls))
+    current = fem.LinearForm(lambda v, w: v[1] * np.exp(-((w.x[0] - 0.1) ** 2 + (w.x[1] - 0.07) ** 2) / 9e-4))
+    B = current.assemble(edges)[free, None]
+    return second_order(8.85e-12 * M, 0.1 * M, K / 1.257e-6, B, np.geomspace(1e8, 1e10, 60))
 
 
 def thermoelastic_beam(size):
