@@ -1,7 +1,7 @@
 """A large model in the form in which it is projected: of first order, or of second: method (55) and (57).
 
 Each form gives the vectors that one factorisation yields, and the small model on bases of such vectors.
-Where an energy of the model is known, the projection is Galerkin's in that inner product, so that a passive
+Where a definite energy is known, the projection is Galerkin's in that inner product, so that a passive
 model stays so. Any other model is tested with the solutions of its transpose, which needs no structure.
 """
 
@@ -15,7 +15,7 @@ import scipy.linalg as la
 
 from .._errors import ModelError
 from .._linalg.arrays import EPS, Array, batches, frobenius_each, hermitian, largest, nonzero, svd
-from .._linalg.direct import identity_like
+from .._linalg.direct import identity_like, solver
 from .._linalg.sparse import significant
 from .._linalg.tolerances import DEFAULT_TOL, ERROR_BOUND, HALF_DIGITS, ROUNDING_LIMIT
 from .._models.large import Operator
@@ -138,6 +138,8 @@ def form_of(
         M = shifted.quadratic.M
         return SecondOrder(model, shifted), Orthonormal(np.zeros((M.shape[0], 0)), identity_like(M), M)
     Q, V = energy_factor(model), np.zeros((model.order, 0))
+    if Q is not None and _is_singular(Q):
+        Q = None
     proper, project = strictly_proper(model, shifted, fixes_D)
     basis = TwoSided(V, V, shifted.E) if Q is None else Orthonormal(V, Q, shifted.E, project)
     return FirstOrder(proper, shifted, Q is None), basis
@@ -151,6 +153,15 @@ def energy_factor(model: Model) -> Any:
     factors = model.factors and (model.factors[0], B, C, model.factors[3])
     structure = structure_of(replace(model, B=B, C=C, D=D, proportional=None, factors=factors), IMMITTANCE)
     return structure and structure.Q
+
+
+def _is_singular(Q: Any) -> bool:
+    """Whether Q is singular to rounding, by one step of inverse iteration.
+
+    A free body's position has no energy. A basis that is orthonormal in that would amplify its rounding.
+    """
+    v = solver(Q)(np.random.default_rng(0).normal(size=(Q.shape[0], 1)), False)
+    return not np.linalg.norm(Q @ v) > ERROR_BOUND * np.linalg.norm(abs(Q) @ np.abs(v))
 
 
 def _with_exact_boundary(
@@ -171,7 +182,8 @@ def _with_exact_boundary(
     near = np.union1d(slowest, np.flatnonzero(np.abs(poles.real) <= unseen))
     near = near[np.abs(overlaps[near]) > HALF_DIGITS]  # a defective pole has no overlap
     rounding = np.full(len(poles), -1.0)
-    poles[near], rounding[near] = quotients(X[:, near], Y[:, near])
+    refined, rounding[near] = quotients(X[:, near], Y[:, near])
+    poles[near] += significant(refined - poles[near], rounding[near])
     sizes = np.abs(poles[slowest])
     rigid = slowest[: _count_below_gap(sizes**2, sizes <= rounding[slowest])]
     unseen[rigid] = np.inf

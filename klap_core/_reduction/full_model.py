@@ -72,10 +72,8 @@ class FullModel:
         monitor.show("solving")
         if isinstance(given, LargeModel):
             self.approximation = Surrogate(given, norm)
-        elif _is_large(given, max_order):
+        elif _is_large(given, max_order) or not self._decomposed():
             self.approximation = Projection(given, solving, norm, bool(requirements.keeps_dc))
-        else:
-            self._decompose()
         if self.approximation is not None:
             self._refine(np.inf)
             self._update()
@@ -159,18 +157,29 @@ class FullModel:
         while approximation.refine(min(wanted, np.finfo(float).max), self.is_late):
             self.monitor.show(f"solving, at {approximation.solves} frequencies")
             is_large = isinstance(approximation, Projection) and 2 * approximation.vectors > self.given.order
-            if is_large and approximation.uncertainty > wanted and self._may_decompose:
-                self._decompose()  # it costs no more than the next rounds would
-                break
+            if is_large and approximation.uncertainty > wanted and self._may_decompose and self._decomposed():
+                break  # that cost no more than the next rounds would
         return approximation.solves > solves
 
-    def _decompose(self) -> None:
+    def _decomposed(self) -> bool:
+        """Take the decomposition, unless it is inaccurate and the model is sparse.
+
+        A penalty of 1e30 on a diagonal entry spoils a Schur form, but not the solves of a projection.
+        """
         assert isinstance(self.given, Model)
-        self.approximation = None
+        self._may_decompose = False
         parts = split(self.given.dense(self.given.order))
         if parts.unstable:
             raise unstable_model(parts)
-        self._take(require_accurate(parts))
+        try:
+            parts = require_accurate(parts)
+        except ModelError:
+            if isinstance(self.given.A, np.ndarray) or not _is_large(self.given, 0):
+                raise
+            return False
+        self.approximation = None
+        self._take(parts)
+        return True
 
     def _update(self) -> None:
         if isinstance(self.approximation, Projection):

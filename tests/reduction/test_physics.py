@@ -8,7 +8,16 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
-from support.large import bar, finite_poles, first_order, h2_error, line_circuit, reduced_response, solved
+from support.large import (
+    bar,
+    beam,
+    finite_poles,
+    first_order,
+    h2_error,
+    line_circuit,
+    reduced_response,
+    solved,
+)
 from support.models import ladder
 from support.physics import KINDS, free_piezo_bar, free_strip, lossy_cavity, piezo_beam, second_order
 
@@ -69,6 +78,26 @@ def test_a_free_structure_of_first_order_has_one_undamped_pole(physics, keeps_dc
     assert list(poles[poles.real > -1e-6 * abs(poles) - 1e-9]) == [0]
     slow = physics.omega[:1]
     assert reduced_response(result, slow).imag == pytest.approx(physics.at(slow).imag, rel=0.02)
+
+
+def test_a_free_beam_is_not_projected_in_its_singular_energy():
+    physics = second_order(*beam(400, is_free=True, has_rotary_mass=False), np.geomspace(1, 300, 50))
+    result = reduce_passive(*physics.model, order=7, weight=Samples(physics.omega), preserve_dc=True)
+    assert "projection" in result.message
+    assert result.relative_error < 0.01
+    # The tip of a free beam of unit mass accelerates four times as fast as its centre.
+    assert reduced_response(result, np.array([1e-3])).item() == pytest.approx(4 / 1e-3j, rel=1e-3)
+
+
+def test_a_small_model_that_is_clamped_by_a_penalty():
+    M, _, K, B = bar(40, is_free=True)
+    M, K = 7.8 * M, 2e8 * K
+    stiff = K + sp.diags_array(1e30 * np.eye(1, 41)[0])
+    penalised, eliminated = (
+        reduce_passive(*first_order(M, 10 * M + 1e-5 * K, K, B), order=4)
+        for M, K, B in ((M, stiff, B), (M[1:, 1:], K[1:, 1:], B[1:]))
+    )
+    assert penalised.error == pytest.approx(eliminated.error, rel=1e-3)
 
 
 def dragged_chain(count, is_free, massless):
