@@ -8,9 +8,18 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
-from support.large import bar, first_order, h2_error, line_circuit, reduced_response, solved
+from support.large import (
+    bar,
+    beam,
+    finite_poles,
+    first_order,
+    h2_error,
+    line_circuit,
+    reduced_response,
+    solved,
+)
 from support.models import ladder
-from support.physics import KINDS, piezo_beam, second_order
+from support.physics import KINDS, free_piezo_bar, free_strip, lossy_cavity, piezo_beam, second_order
 
 from klap_core import (
     Band,
@@ -59,6 +68,38 @@ def test_a_piezoelectric_beam_does_not_creep():
     assert abs(reduced_response(result, slow).real) < 1e-6 * abs(physics.at(slow))
 
 
+@pytest.mark.parametrize("physics", [free_strip(7), free_piezo_bar(300)], ids=["strip", "piezo"])
+@pytest.mark.parametrize("keeps_dc", [False, True])
+def test_a_free_structure_of_first_order_has_one_undamped_pole(physics, keeps_dc):
+    """Rounding splits its double pole at 0, and must not be blamed for the damping of its modes."""
+    weight = Samples(physics.omega) if keeps_dc else None
+    result = reduce_passive(*physics.model, order=5, weight=weight, preserve_dc=keeps_dc)
+    poles = finite_poles(result)
+    assert list(poles[poles.real > -1e-6 * abs(poles) - 1e-9]) == [0]
+    slow = physics.omega[:1]
+    assert reduced_response(result, slow).imag == pytest.approx(physics.at(slow).imag, rel=0.02)
+
+
+def test_a_free_beam_is_not_projected_in_its_singular_energy():
+    physics = second_order(*beam(400, is_free=True, has_rotary_mass=False), np.geomspace(1, 300, 50))
+    result = reduce_passive(*physics.model, order=7, weight=Samples(physics.omega), preserve_dc=True)
+    assert "projection" in result.message
+    assert result.relative_error < 0.01
+    # The tip of a free beam of unit mass accelerates four times as fast as its centre.
+    assert reduced_response(result, np.array([1e-3])).item() == pytest.approx(4 / 1e-3j, rel=1e-3)
+
+
+def test_a_small_model_that_is_clamped_by_a_penalty():
+    M, _, K, B = bar(40, is_free=True)
+    M, K = 7.8 * M, 2e8 * K
+    stiff = K + sp.diags_array(1e30 * np.eye(1, 41)[0])
+    penalised, eliminated = (
+        reduce_passive(*first_order(M, 10 * M + 1e-5 * K, K, B), order=4)
+        for M, K, B in ((M, stiff, B), (M[1:, 1:], K[1:, 1:], B[1:]))
+    )
+    assert penalised.error == pytest.approx(eliminated.error, rel=1e-3)
+
+
 def dragged_chain(count, is_free, massless):
     """Unit masses on unit springs, each with a drag of 0.1. The force acts on the first."""
     K = sp.diags_array(
@@ -86,6 +127,31 @@ def test_a_zero_at_dc_is_the_users_models_own(is_free):
     """Under a band, the projection of the free chain has no rigid-body mode. Its own DC value is 1/60."""
     result = reduce_passive(*dragged_chain(600, is_free, 0), order=4, weight=Band(0.05, 1))
     assert ("DC value is zero" in result.message) != is_free
+
+
+def test_the_dc_value_is_not_read_below_the_poles_that_rounding_gives_a_curl():
+    physics = lossy_cavity(15)
+    free, kept = (reduce_passive(*physics.model, order=2, preserve_dc=flag) for flag in (None, True))
+    assert "DC value is zero" not in free.message
+    slow = np.array([1e3])
+    assert reduced_response(kept, slow).real == pytest.approx(physics.at(slow).real, rel=1e-6)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_fast_pole_behind_algebraic_states_leaves_no_D_and_no_term_in_s(sign):
+    """The last three states are a loop with a pole at -30, which is not far below the projector's shift."""
+    line = sp.diags_array([1, -2.1, 1], offsets=[-1, 0, 1], shape=(200, 200))
+    A = sp.block_diag([line, [[0, -30, 0], [0, -1, 1], [1, 0, -1.0]]], format="csr")
+    E = sp.diags_array(np.r_[np.ones(201), 0, 0], format="csr")
+    B, C = (np.eye(1, 203) + each * np.eye(1, 203, 200) for each in (0.1, sign))
+    result = reduce_passive(A, B.T, C, None, E, order=3, max_order=50)
+    assert (result.E, result.D.item(), result.feedthrough_change) == (None, 0, 0)
+
+
+def test_a_slow_unstable_pole_does_not_vouch_for_a_fast_one():
+    shift = np.array([0.003 + 0j])
+    assert projection._is_among(np.complex128(0.002997), shift)
+    assert not projection._is_among(np.complex128(19), shift)
 
 
 def test_a_projection_that_nears_the_models_size_gives_way(monkeypatch):
@@ -169,7 +235,7 @@ core.reduce_passive(-np.diag([1.0, 2]), [1, 1], [1, 1], order=1)
 n = 10**6
 A, b = sp.diags_array([1, -2.1, 1], offsets=[-1, 0, 1], shape=(n, n), format="csr"), np.eye(n, 1)
 used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
-resource.setrlimit(resource.RLIMIT_AS, (used + 2**28, -1))
+resource.setrlimit(resource.RLIMIT_AS, (used + 2**28, resource.getrlimit(resource.RLIMIT_AS)[1]))
 try:
     core.reduce_passive(A, b, b.T, order=4)
 except core.ModelError as error:

@@ -9,9 +9,11 @@ import numpy as np
 import scipy.sparse as sp
 import skfem as fem
 from scipy.sparse.linalg import splu
-from skfem.helpers import div, dot, grad, sym_grad
+from skfem.helpers import curl, div, dot, grad, sym_grad
 from skfem.models.elasticity import lame_parameters, linear_elasticity
 from skfem.models.poisson import laplace, mass, vector_laplace
+
+from .large import bar
 
 vector_mass = fem.BilinearForm(lambda u, v, _: dot(u, v))
 divergence = fem.BilinearForm(lambda u, q, _: div(u) * q)
@@ -127,6 +129,24 @@ def contact(size, doubled=True):
     return second_order(M, 20 * M + 1e-6 * K, whole, B, np.geomspace(100, 2e4, 60), doubled)
 
 
+def free_strip(size):
+    """A steel strip without supports, of which a Lagrange multiplier ties two nodes."""
+    u = fem.Basis(strip(size, 0.6, 0.04), fem.ElementVector(fem.ElementQuad1()))
+    M, K = 7850 * vector_mass.assemble(u), linear_elasticity(*lame_parameters(2e11, 0.3)).assemble(u)
+    tie = np.eye(1, u.N, u.nodal_dofs[0, 0]) - np.eye(1, u.N, u.nodal_dofs[0, 1])
+    whole = blocks([[K, tie.T], [tie, None]])
+    return second_order(M, 1e-6 * K, whole, np.eye(u.N, 1, 1 - u.N), np.geomspace(100, 5e4, 60))
+
+
+def free_piezo_bar(elements):
+    """A PZT bar without supports, which is earthed at one end and pushed at the other."""
+    M, _, K, B = bar(elements, is_free=True)
+    K = 6.6e8 * K
+    coupling, permittivity = (K * (each / 6.6e10) for each in (15, 1e-8))
+    whole = blocks([[K, coupling[:, 1:]], [coupling[:, 1:].T, -permittivity[1:, 1:]]])
+    return second_order(0.77e-2 * M, 2e-8 * K, whole, B[:, :1], np.geomspace(1e4, 5e6, 60))
+
+
 def channel(size, speed=0.0):
     """Water in a channel of 1 mm, from the pressure at the inlet to the flow. It may be carried along."""
     mesh = fem.MeshTri.init_tensor(np.linspace(0, 3e-3, 3 * size + 1), np.linspace(0, 1e-3, size + 1))
@@ -172,6 +192,18 @@ def eddy_currents(size, by_voltage=True):
         last = np.eye(1, A.shape[0], len(free))
         A = blocks([[A, last.T], [-last, None]])
     return first_order(A, np.eye(A.shape[0], 1, 1 - A.shape[0]), E, np.geomspace(1, 1e5, 60))
+
+
+def lossy_cavity(size):
+    """Maxwell's equations in edge elements. The current has a divergence, so conduction gives a DC value."""
+    mesh = fem.MeshTri.init_tensor(np.linspace(0, 0.3, size + 1), np.linspace(0, 0.2, size + 1))
+    edges = fem.Basis(mesh, fem.ElementTriN1())
+    free = edges.complement_dofs(edges.get_dofs())
+    curls = fem.BilinearForm(lambda u, v, _: curl(u) * curl(v))
+    M, K = (sp.csr_array(form.assemble(edges))[free][:, free] for form in (vector_mass, curls))
+    current = fem.LinearForm(lambda v, w: v[1] * np.exp(-((w.x[0] - 0.1) ** 2 + (w.x[1] - 0.07) ** 2) / 9e-4))
+    B = current.assemble(edges)[free, None]
+    return second_order(8.85e-12 * M, 0.1 * M, K / 1.257e-6, B, np.geomspace(1e8, 1e10, 60))
 
 
 def thermoelastic_beam(size):
