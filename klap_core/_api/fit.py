@@ -27,6 +27,13 @@ from .._solvers.monitor import Monitor
 from .._units import UNITS
 from .options import FitOptions, completed, takes
 
+# By default the residues are proven to this gap.
+USUAL_TOL = 1e-3
+# Past this many ports the gap grows as their cube, as the work of each step does.
+USUAL_PORTS = 8
+# It grows no further than this.
+LOOSEST_TOL = 0.2
+
 T = TypeVar("T")
 
 
@@ -106,7 +113,10 @@ def fit_as(
         keeps_dc=False if problem.dc_source == "free" else "nearest",
         unit=unit,
     )
-    method = Method(options["tol"], refits=True, negligible=EXACT * problem.size)
+    tol = options["tol"] or min(
+        max(USUAL_TOL * (problem.values.shape[1] / USUAL_PORTS) ** 3, USUAL_TOL), LOOSEST_TOL
+    )
+    method = Method(tol, refits=True, negligible=EXACT * problem.size)
 
     with one_thread(), monitor.progress_bar(options["progress"]), guarded():
         selection = Selection(problem, goal, requirements, method, monitor)

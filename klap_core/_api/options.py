@@ -451,11 +451,12 @@ class FitOptions(TypedDict, total=False):
     entry_weights: _EntryWeights
     margin: _Margin
     tol: Annotated[
-        float,
+        float | None,
         Option(
-            1e-3,
-            "float",
-            "Prove the residues to be within this share of the best for their poles.",
+            None,
+            "float, optional",
+            "Prove the error to be within this fraction of the least for the fit's poles. The default is "
+            "0.001 up to 8 ports, and 0.001·(ports/8)³ but at most 0.2 past that.",
             _positive_share,
             float,
         ),

@@ -56,6 +56,8 @@ FIRST_ERROR = 3e-5
 LIGHTER = 100
 # A tighter tol than this is only pursued from a model that meets this one.
 FIRST_TOL = 1e-3
+# The optimisers aim at no wider a gap than this, since their clearance takes up most of it.
+LOOSEST_AIM = 0.03
 # This many problems reach errors that are only rounding, or as large as the model.
 MOST_PROBLEMS = 10
 
@@ -179,7 +181,7 @@ class _Search:
         omega = changes.parts.model.time.frequency(self.task.check.omega)
         size = np.hypot(objective.length(changes.own[:, changes.stable]), frobenius(objective.exact.target))
         error = max(objective.constant, FIRST_ERROR * size) * (objective.peak.factor if objective.peak else 1)
-        tol = max(self.method.tol, FIRST_TOL)
+        tol = FIRST_TOL
         for _ in range(MOST_PROBLEMS):
             allowance = ALLOWANCE_SHARE * tolerated_excess(error, tol)
             problem = self._problem(against_gain(objective, changes, omega, limit, allowance))
@@ -191,7 +193,8 @@ class _Search:
             elif self.best is not None and self._is_too_heavy():
                 tol = self.method.tol
                 # The error falls with the regularisation, by an amount that only the next problem will tell.
-                error = max(objective.constant, objective(self.best) / 3, error / LIGHTER)
+                least = self.problem.metric.lower_bound(self.best, self.bound)
+                error = max(objective.constant, objective(self.best) / 3, error / LIGHTER, least)
             else:
                 return
 
@@ -211,7 +214,7 @@ class _Search:
             task.requirements.kind,
             task.tighten,
             Grid(task.check.omega),
-            self.method.tol,
+            min(self.method.tol, LOOSEST_AIM),
             deadline=self.monitor.deadline,
             needs_multipliers=task.has_other_poles,
             earlier=self.latest,

@@ -69,7 +69,7 @@ class Admm:
             penalties = [c.penalties for c in self.constraints]
             multipliers = [c.multipliers for c in self.constraints]
             done = self._round(self.theta, multipliers, penalties, self.clearance.radius, count)
-            self.theta, count = done.theta, ITERATIONS
+            self.theta, count, is_first = done.theta, ITERATIONS, count == FIRST_ITERATIONS
             bound = relaxation.bound(done.multipliers)
             for c, each, secants in zip(self.constraints, done.multipliers, done.secants, strict=True):
                 factors = np.clip(np.sqrt(SECANT_FACTOR * secants), 1 / MOST_CHANGE, MOST_CHANGE)
@@ -82,7 +82,8 @@ class Admm:
                 problem.allowed_excess(problem.metric.change(self.theta)),
             )
             is_loose = allowed > LOOSE * ACCURACY * square
-            if is_loose and is_passive:
+            # An earlier problem has left a passive model, which may only lack its bound.
+            if is_loose and (is_passive or (is_first and problem.earlier is not None)):
                 bound = self._annealed(bound, np.sqrt(max(square - allowed, 0)))
             yield relaxation.step(
                 "multipliers", self.theta, [c.multipliers for c in self.constraints], bound, sweep

@@ -30,6 +30,7 @@ UNKNOWNS_PER_FREQUENCY = 3
 NEAR = 1e-5
 # Each optimiser gets several times the steps that it needs on a problem that suits it.
 NEWTON_STEPS = 80
+MANY_PORTS = 10
 ADMM_ROUNDS = 40
 FIRST_ROUNDS = 30
 INTERIOR_STEPS = 120
@@ -64,13 +65,14 @@ def auto(problem: Problem, L0: Array | None) -> Iterator[Step]:
     if _is_small(relaxation) and distance > NEAR * problem.size:
         yield from _newton(problem, distance)
     clearance = Clearance(relaxation.passivity)
+    has_many_ports = len(problem.system.D) >= MANY_PORTS
     admm = Admm(relaxation, clearance, relaxation.start())
-    yield from islice(admm.steps(), ADMM_ROUNDS)
+    yield from islice(admm.steps(), ADMM_ROUNDS if has_many_ports else 0)
     lagrangian = Lagrangian(relaxation, clearance, admm.theta)
     rounds = lagrangian.steps()
     for step in islice(rounds, FIRST_ROUNDS):
         yield step
-        if _has_stalled(lagrangian, step.bound):
+        if not has_many_ports and _has_stalled(lagrangian, step.bound):
             break
     has_arrived = yield from interior(relaxation, lagrangian.theta, INTERIOR_STEPS)
     # At the end of the path only rounding is left. The multipliers can answer that with a wider clearance.

@@ -235,7 +235,7 @@ class Constraint:
         """Take over these multipliers and penalties, at those of their frequencies that were taken up."""
         _, own, other = np.intersect1d(self.samples.omega, earlier.omega, return_indices=True)
         self.multipliers.Y[own], self.multipliers.sizes[own] = earlier.Y[other], earlier.sizes[other]
-        self.penalties[own] = earlier.penalties[other]
+        self.penalties[own] = earlier.penalties[other] / self.rates[own] ** 2
 
     def _add(self, new: Sampled, rates: Array) -> None:
         usable = rates > SOLVED_TOL * np.linalg.norm(new.kappa, axis=(1, 2))

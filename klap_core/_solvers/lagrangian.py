@@ -28,7 +28,8 @@ SHRINKING = 2
 QUICK_STEPS = 3
 # σₖ is larger in proportion where a multiplier alone would move θ by more than this fraction of its length.
 USUAL_MULTIPLIER = 0.2
-SG = 1
+# With at most this many unknowns, two quick rounds are taken for granted.
+FEW_UNKNOWNS = 64
 # A round has at first this many Newton steps, and a step this many trials of its length.
 NEWTON_STEPS = 6
 TRIALS = 12
@@ -110,9 +111,9 @@ class Lagrangian:
         """The σ whose penalties are those of the constraint, in the geometric mean over its multipliers."""
         weights = constraint.multipliers.sizes * constraint.rates
         if not (known := (weights > 0) & (constraint.penalties > 0)).any():
-            return FIRST_SIGMA
+            return FIRST_SIGMA * (QUICK_GROWTH**2 if self.theta.size <= FEW_UNKNOWNS else 1)
         ratios = (constraint.penalties / self._unit_penalties(constraint))[known]
-        return max(FIRST_SIGMA, SG * float(np.exp(np.average(np.log(ratios), weights=weights[known]))))
+        return max(FIRST_SIGMA, float(np.exp(np.average(np.log(ratios), weights=weights[known]))))
 
     def _round(self) -> tuple[float, int]:
         """The new multipliers' bound, and the Newton steps taken: more than are allowed if they failed."""

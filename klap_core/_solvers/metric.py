@@ -135,7 +135,7 @@ class Metric:
         """Method (27): the least error of a change with about X's penalty, if no passive θ is shorter."""
         # A penalty that dwarfs the error must not let the last digits of "about" decide.
         allowed = (1 + HALF_DIGITS) * self.penalty(X) + self.allowance
-        return float(np.sqrt(max(self.least + shortest**2 - allowed, 0.0)))
+        return float(np.sqrt(max(self.least + shortest**2 - allowed, self.objective.constant**2)))
 
 
 def metric_of(

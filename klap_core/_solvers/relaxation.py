@@ -104,7 +104,9 @@ class Relaxation:
         """Report this iterate, and take up the frequencies that its sweep asks for."""
         active = self._active_set(multipliers) if self.problem.needs_multipliers else None
         own = multipliers[0]
-        duals = Duals(self.passivity.samples.omega, own.Y, own.sizes, self.passivity.penalties)
+        duals = Duals(
+            self.passivity.samples.omega, own.Y, own.sizes, self.passivity.penalties * self.passivity.rates**2
+        )
         violations = sweep.violations if self._take_up(sweep, theta) else None
         feasible = violations is not None and not len(violations.omega)
         return Step(stage, self.problem.metric.change(theta), feasible, bound, violations, active, duals)
