@@ -113,9 +113,7 @@ def fit_as(
         keeps_dc=False if problem.dc_source == "free" else "nearest",
         unit=unit,
     )
-    tol = options["tol"] or min(
-        max(USUAL_TOL * (problem.values.shape[1] / USUAL_PORTS) ** 3, USUAL_TOL), LOOSEST_TOL
-    )
+    tol = options["tol"] or min(max(USUAL_TOL * (problem.ports / USUAL_PORTS) ** 3, USUAL_TOL), LOOSEST_TOL)
     method = Method(tol, refits=True, negligible=EXACT * problem.size)
 
     with one_thread(), monitor.progress_bar(options["progress"]), guarded():

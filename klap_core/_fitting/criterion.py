@@ -19,6 +19,8 @@ from .linear import EXACT, LinearFit, stacked, unstacked
 PENALTY_POWER = 0.15
 # A model of n poles is charged the further relative error (n/COSTLY_ORDER)³, as its time to solve grows.
 COSTLY_ORDER = 5000
+# Past this many ports that charge grows with the number of entries.
+COSTLY_PORTS = 8
 # The variance of the noise is a mean over this many rows.
 NOISE_ROWS = 9
 # Where the fit interpolates, a row is taken to have this many degrees of freedom left.
@@ -31,6 +33,10 @@ class Criterion:
 
     power: float = PENALTY_POWER
     costly_order: float = COSTLY_ORDER
+
+    @staticmethod
+    def for_ports(ports: int) -> "Criterion":
+        return Criterion(costly_order=COSTLY_ORDER / max(ports / COSTLY_PORTS, 1) ** (2 / 3))
 
     def __call__(self, error: Array | float, order: Array | float) -> Array:
         """For relative errors and numbers of poles."""

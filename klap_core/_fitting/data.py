@@ -93,10 +93,7 @@ class Data:
     def violation(self, values: Array) -> Array:
         """What each row of values like these must lose to be passive."""
         G = values.reshape(-1, *self.entry_weights.shape) / self.entry_weights
-        excess = np.zeros_like(G)
-        is_active = self.kind.slack(G) < 0
-        excess[is_active] = least_misfit(G[is_active], self.kind)
-        return (excess * self.entry_weights).reshape(values.shape)
+        return (least_misfit(G, self.kind) * self.entry_weights).reshape(values.shape)
 
     def spacing(self, omega: Array) -> Array:
         """The gap between the samples around each of these frequencies."""

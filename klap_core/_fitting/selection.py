@@ -38,11 +38,10 @@ class Goal:
     max_order: int
     target: float | None
 
-    @property
-    def criterion(self) -> Criterion:
+    def criterion(self, ports: int) -> Criterion:
         if self.order is not None:
             return Criterion(0.0, np.inf)
-        return Criterion() if self.target is None else Criterion(costly_order=np.inf)
+        return Criterion.for_ports(ports) if self.target is None else Criterion(costly_order=np.inf)
 
 
 @dataclass(frozen=True)
@@ -76,6 +75,7 @@ class Selection:
     ) -> None:
         self.problem, self.goal, self.requirements = problem, goal, requirements
         self.method, self.monitor = method, monitor
+        self.criterion = goal.criterion(problem.ports)
         self.candidates: list[Candidate] = []
         self._found: dict[tuple[int, int], Found | None] = {}
         self._failure: Exception | None = None
@@ -84,7 +84,7 @@ class Selection:
         problem, goal, monitor = self.problem, self.goal, self.monitor
         most, is_fixed = problem.most_poles(goal.order, goal.max_order), goal.order is not None
         target = 0.0 if is_fixed else goal.target or 0.0
-        for candidate in growing(problem.data, most, goal.criterion, is_fixed, target, monitor):
+        for candidate in growing(problem.data, most, self.criterion, is_fixed, target, monitor):
             self.candidates.append(candidate)
             found = self._attempt(candidate) if self._predicted(candidate) <= target else None
             if found and found.error <= target:
@@ -102,7 +102,7 @@ class Selection:
         return found
 
     def _best(self) -> Found:
-        criterion = self.goal.criterion
+        criterion = self.criterion
 
         def score(candidate: Candidate) -> float:
             return float(criterion(self._predicted(candidate), candidate.order))

@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from .._linalg.arrays import Array, adjoint, hermitian, nearest_semidefinite
+from .._linalg.arrays import Array, adjoint, are_definite, hermitian, nearest_semidefinite
 from .._linalg.threads import matrix_by_matrix
 
 
@@ -28,6 +28,10 @@ class Kind(ABC):
 
     @abstractmethod
     def _slack(self, G: Array) -> Array: ...
+
+    @abstractmethod
+    def is_inside(self, G: Array) -> Array:
+        """Whether each matrix of a stack has a positive slack, by Cholesky factorisation."""
 
     @abstractmethod
     def nearest(self, D: Array, fixed: Array) -> Array:
@@ -64,6 +68,9 @@ class Immittance(Kind):
     def _slack(self, G: Array) -> Array:
         return _least_eigenvalue(G + adjoint(G))
 
+    def is_inside(self, G: Array) -> Array:
+        return are_definite((G + adjoint(G))[:, None])
+
     def _popov(self, G: Array, opposite: Array, lift: float) -> Array:
         return G + opposite + lift * np.eye(G.shape[-1])
 
@@ -81,6 +88,9 @@ class Scattering(Kind):
 
     def _slack(self, G: Array) -> Array:
         return 1 - np.sqrt(-_least_eigenvalue(-adjoint(G) @ G))
+
+    def is_inside(self, G: Array) -> Array:
+        return are_definite((np.eye(G.shape[-1]) - adjoint(G) @ G)[:, None])
 
     def _popov(self, G: Array, opposite: Array, lift: float) -> Array:
         I = np.broadcast_to((1 + lift) * np.eye(G.shape[-1]), G.shape)

@@ -7,14 +7,16 @@ import numpy as np
 from .._decomposition.parts import Decomposition
 from .._decomposition.split import require_accurate, split
 from .._errors import ModelError
-from .._linalg.arrays import Array, adjoint, hermitian, largest_each
+from .._linalg.arrays import Array, largest_each
 from .._linalg.frequencies import panels, span
+from .._linalg.threads import matrix_by_matrix
 from .._linalg.tolerances import SAFE_CONDITION, TRANSFORMED_TOL
 from .._models.model import Model
 from .._norms.weights import Samples
 from .._passivity.check import Minima, check_of, require_confirmed
 from .._passivity.kinds import IMMITTANCE, Kind
 from .._passivity.repairs import LISTED_FREQUENCIES, Fault, faults
+from .._solvers.cones import cone_of
 from .._units import Unit, counted
 
 # A curve runs from this factor below the slowest pole to this factor above the fastest.
@@ -165,8 +167,7 @@ def active_samples(values: Array, slack: Array, kind: Kind, tol: float = DATA_TO
 
 def least_misfit(values: Array, kind: Kind) -> Array:
     """What each sample must lose to be passive."""
-    if kind.constant:
-        U, sigma, Vh = np.linalg.svd(values)
-        return (U * np.maximum(sigma - 1, 0)[:, None]) @ Vh
-    levels, V = np.linalg.eigh(hermitian(values))
-    return (V * np.minimum(levels, 0)[:, None]) @ adjoint(V)
+    misfit, is_active = np.zeros_like(values), ~matrix_by_matrix(kind.is_inside, values)
+    if is_active.any():
+        misfit[is_active] = cone_of(kind).excess(values[is_active], np.zeros(is_active.sum())).matrix
+    return misfit

@@ -123,5 +123,10 @@ class Ball(ConvexSet):
         return u @ adjoint(v) / np.linalg.norm(u, axis=(1, 2), keepdims=True)
 
 
+def cone_of(kind: Kind) -> ConvexSet:
+    """The passive responses of this kind."""
+    return PositiveReal() if kind is IMMITTANCE else Ball()
+
+
 def _rank(f: Array) -> int:
     return int(np.count_nonzero(f.any(axis=0)))

@@ -62,7 +62,7 @@ class Face:
         # The first-order terms that are symmetric throughout, so that G + G* does not see them.
         self.unseen: list[tuple[Array, Array]] = []
         system = problem.system
-        self.is_real = problem.kind is IMMITTANCE and (problem.metric.symmetric or len(system.D) == 1)
+        self.is_real = problem.is_real
         equations: list[tuple[Array, Array]] = []
         if problem.fixed_at_infinity.any():
             equations += self._equations(system.D, problem.fixed_at_infinity, SIGN_TOL, solves=0)

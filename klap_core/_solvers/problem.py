@@ -104,6 +104,15 @@ class Problem:
         """The states that K acts on."""
         return self.system.dynamics.unit if self.copies > 1 else self.system.dynamics
 
+    @property
+    def is_real(self) -> bool:
+        """Whether G + G* is real for every θ."""
+        return self.kind is IMMITTANCE and (self.metric.symmetric or len(self.system.D) == 1)
+
+    def slack(self, G: Array) -> Array:
+        """For a stack of responses that some θ gives."""
+        return self.kind.slack(G.real if self.is_real else G)
+
     def at(self, theta: Array) -> System:
         move = self.metric.scaling.forward(theta) @ self.K
         return System(self.system.dynamics, self.system.output + unfold(move, self.copies))

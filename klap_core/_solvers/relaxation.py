@@ -13,8 +13,7 @@ from .._linalg.dynamics import System
 from .._linalg.frequencies import Curve, local_minima
 from .._linalg.tolerances import SIGN_TOL
 from .._passivity.check import PARABOLIC_STEPS, local_gain
-from .._passivity.kinds import IMMITTANCE
-from .cones import Ball, PositiveReal
+from .cones import Ball, cone_of
 from .constraints import Constraint, Face, Multipliers, ResidueConstraint
 from .peak import PeakConstraint
 from .problem import ActiveSet, Duals, Problem, Step, Violations
@@ -52,8 +51,7 @@ class Relaxation:
         self.face = face = Face(problem)
         sweep = swept(problem, problem.at(face.origin), np.zeros(0))
         self.gain = problem.kind.scale(max(largest(sweep.response), largest(problem.system.D)))
-        cone = PositiveReal() if problem.kind is IMMITTANCE else Ball()
-        self.passivity = Constraint(face, cone, WIDEST_CLEARANCE * self.gain)
+        self.passivity = Constraint(face, cone_of(problem.kind), WIDEST_CLEARANCE * self.gain)
         is_limited = np.isfinite(problem.gain_limit)
         self.limits = [Constraint(face, Ball(problem.gain_limit), 0.0)] if is_limited else []
         self.constraints = [self.passivity, *self.limits]
@@ -147,7 +145,7 @@ def swept(problem: Problem, system: System, own: Array) -> Sweep:
     own = np.sort(own)
     omega = np.unique(np.r_[problem.grid.omega, own, (own[1:] + own[:-1]) / 2])
     response = system.at(1j * omega)
-    values = problem.kind.slack(response)
+    values = problem.slack(response)
     peak = max(largest(response), largest(system.D))
     minima = _minima(problem, system, omega, values, peak)
     depths = (problem.fixed_slack - values) / nonzero(problem.kind.scale(peak))
@@ -180,4 +178,4 @@ def touching(problem: Problem, system: System) -> Array:
 
 
 def _slack_of(problem: Problem, system: System) -> Curve:
-    return lambda omega: problem.kind.slack(system.at(1j * omega))
+    return lambda omega: problem.slack(system.at(1j * omega))
