@@ -66,7 +66,7 @@ def auto(problem: Problem, L0: Array | None) -> Iterator[Step]:
         yield from _newton(problem, distance)
     clearance = Clearance(relaxation.passivity)
     has_many_ports = len(problem.system.D) >= MANY_PORTS
-    admm = Admm(relaxation, clearance, relaxation.start())
+    admm = Admm(relaxation, clearance, relaxation.start() if has_many_ports else relaxation.face.origin)
     yield from islice(admm.steps(), ADMM_ROUNDS if has_many_ports else 0)
     lagrangian = Lagrangian(relaxation, clearance, admm.theta)
     rounds = lagrangian.steps()

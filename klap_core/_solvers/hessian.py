@@ -23,7 +23,7 @@ SINGLE_UNKNOWNS = 500
 SINGLE_SIGMA = 1e5
 # The preconditioner may cost what the recent steps have spent on iterations beyond this number.
 USUAL_ITERATIONS = 3
-BALANCE = 1.0
+BALANCE = 2
 # An iteration's small products run this many times slower than a large one.
 SMALL_PRODUCTS = 4
 # The overhead of an iteration for each frequency, in flops.

@@ -6,21 +6,23 @@ All others are replaced by their mean at each frequency, which gives one small m
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 import scipy.linalg as la
 
 from .._linalg.arrays import Array
 from .._linalg.dynamics import apply, apply_adjoint
+from .._linalg.threads import in_parallel
 from .constraints import Curvature, Face
 from .normal_matrix import independent_rows, on_face
-from .whitening import Whitening, factor_with_identity, gramian, leverages
+from .whitening import Whitening, channels, factor_with_identity, gramian, leverages
 
-# Most directions have less than the mean curvature, and do better under this fraction of it.
-MEAN_FRACTION = 0.4
 # An elementwise operation on a large matrix takes as long as this many flops of a product.
 ELEMENTWISE_FLOPS = 150
-CROWDED = 2
+CROWDED = 0.7
+# J Jᵀ is formed in blocks of this many rows.
+BLOCK_ROWS = 128
 
 Solve = Callable[[Array], Array]
 
@@ -123,7 +125,7 @@ def _mean(face: Face, curvatures: list[Curvature], traces: list[Array], left_out
             sizes = np.linalg.norm(kappa.imag, axis=(1, 2))
             kappa = kappa.real + 1j * kappa.imag / np.maximum(sizes / (2 * each.rates), 1)[:, None, None]
         total = np.sum(trace, axis=(1, 2), where=~is_out) + each.derivative.other_trace()
-        terms.append((kappa, MEAN_FRACTION * each.sigma * np.maximum(total, 0) / trace.shape[1] ** 2))
+        terms.append((kappa, each.sigma * np.maximum(total, 0) / trace.shape[1] ** 2))
     return gramian(terms, face.origin.shape[1])
 
 
@@ -165,13 +167,7 @@ def _folded(face: Face, whitening: Whitening, entries: list[_Entries]) -> Solve:
     kappa = np.concatenate(
         [each.curvature.kappa[k, 0] for each, (k, _, _) in zip(entries, parts, strict=True)]
     )
-    Yr, Kr = Y.real * lengths, whitening.forward(kappa.real)
-    gram = _triangle(Yr) * _triangle(Kr)
-    if np.iscomplexobj(Y):
-        Yi, Ki = Y.imag * lengths, whitening.forward(kappa.imag)
-        mixed = (Yr @ Yi.T) * (Kr @ Ki.T)
-        gram += _triangle(Yi) * _triangle(Ki) + mixed + mixed.T
-    factor = factor_with_identity(gram)
+    factor = factor_with_identity(_gram(channels(Y[:, None]) * lengths, whitening.forward(channels(kappa[:, None]))))
     ends = np.cumsum([len(each) for each in entries])[:-1]
 
     def solve(residual: Array) -> Array:
@@ -184,6 +180,17 @@ def _folded(face: Face, whitening: Whitening, entries: list[_Entries]) -> Solve:
     return solve
 
 
-def _triangle(M: Array) -> Array:
-    """The upper triangle of M Mᵀ."""
-    return np.asarray(la.blas.dsyrk(1.0, M.T, trans=1, lower=True).T)
+def _gram(Y: Array, kappa: Array) -> Array:
+    """The upper triangle of J Jᵀ for the rows Σ Y[row, c] ⊗ κ[row, c], in blocks that fit the cache."""
+    count, parts = Y.shape[:2]
+    gram = np.zeros((count, count))
+
+    def fill(start: int) -> None:
+        block = slice(start, start + BLOCK_ROWS)
+        for a, b in product(range(parts), repeat=2):
+            term = Y[block, a] @ Y[start:, b].T
+            term *= kappa[block, a] @ kappa[start:, b].T
+            gram[block, start:] += term
+
+    in_parallel(fill, range(0, count, BLOCK_ROWS))
+    return gram
