@@ -117,10 +117,11 @@ def in_parallel(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
         pool.shutdown(cancel_futures=True)
 
 
-def matrix_by_matrix(function: Callable[..., Any], *stacks: Array) -> Any:
+def matrix_by_matrix(function: Callable[..., Any], *stacks: Any) -> Any:
     """function(*stacks), a stack or a tuple of them, in parallel pieces if that pays.
 
     The function must treat each matrix of a stack by itself, so that the pieces do not change its result.
+    The first stack is an array. The others need only take slices.
     """
     first = stacks[0]
     count = (

@@ -37,7 +37,6 @@ ACCURACY = 0.01
 ANNEALING = 5
 # There are at most this many such rounds.
 ANNEALING_ROUNDS = 8
-LOOSE = 2
 
 
 @dataclass(frozen=True)
@@ -81,7 +80,7 @@ class Admm:
                 frobenius(self.theta) ** 2,
                 problem.allowed_excess(problem.metric.change(self.theta)),
             )
-            is_loose = allowed > LOOSE * ACCURACY * square
+            is_loose = allowed > 2 * ACCURACY * square
             # An earlier problem has left a passive model, which may only lack its bound.
             if is_loose and (is_passive or (is_first and problem.earlier is not None)):
                 bound = self._annealed(bound, np.sqrt(max(square - allowed, 0)))
@@ -96,7 +95,7 @@ class Admm:
         known = gramian(((c.samples.kappa, c.penalties) for c in self.constraints), self.theta.shape[1])
         new = [c.samples.kappa[c.penalties == 0] for c in self.constraints]
         for c, sizes in zip(self.constraints, leverages(known, new, self.face.scaling), strict=True):
-            c.penalties[c.penalties == 0] = FIRST_PENALTY / sizes
+            c.penalties[c.penalties == 0] = FIRST_PENALTY * c.samples.kappa.shape[1] / sizes
 
     def _annealed(self, bound: float, enough: float) -> float:
         """A better bound, from further rounds under falling penalties. The iterate stays as it is.
@@ -150,11 +149,12 @@ class Admm:
             if iteration == count - 1 or self.problem.overdue:
                 break
             x = anderson.next(x, _packed([move + u for move, u in zip(moves, U, strict=True)]))
+        residuals = [move - z for move, z in zip(moves, Z, strict=True)]
         return _Round(
             theta,
             [Multipliers.of(excess, each) for excess, each in zip(excesses, penalties, strict=True)],
             [_secants(u - u0, z - z0) for u, z, u0, z0 in zip(U, Z, *first, strict=True)],
-            sum(frobenius_each(u) @ frobenius_each(move - z) for u, move, z in zip(U, moves, Z, strict=True)),
+            sum(float(frobenius_each(u) @ frobenius_each(r)) for u, r in zip(U, residuals, strict=True)),
         )
 
 

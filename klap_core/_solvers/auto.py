@@ -1,7 +1,8 @@
 """The default method: whichever optimiser suits the problem, and the next one if that falls short.
 
-Newton's method is the quickest on small models. The multipliers take all others, at a cost that grows slowly
-with the ports. Where they stall, as on a very accurate fit, the interior-point method takes over.
+Newton's method is the quickest on small models. The augmented Lagrangian takes all others, at a cost that
+grows slowly with the ports. With many ports ADMM brings it near the optimum first. Where it stalls, as on a
+very accurate fit with few ports, the interior-point method takes over.
 """
 
 from collections.abc import Iterator
@@ -28,9 +29,10 @@ SMALL = 100
 UNKNOWNS_PER_FREQUENCY = 3
 # Unless the model is within this share of passive: Newton pays steps for each decade, and multipliers do not.
 NEAR = 1e-5
+# From this many ports on, ADMM goes first, and the interior-point method only when all else has failed.
+MANY_PORTS = 10
 # Each optimiser gets several times the steps that it needs on a problem that suits it.
 NEWTON_STEPS = 80
-MANY_PORTS = 10
 ADMM_ROUNDS = 40
 FIRST_ROUNDS = 30
 INTERIOR_STEPS = 120
@@ -64,11 +66,12 @@ def auto(problem: Problem, L0: Array | None) -> Iterator[Step]:
     distance = relaxation.distance(relaxation.face.origin)
     if _is_small(relaxation) and distance > NEAR * problem.size:
         yield from _newton(problem, distance)
-    clearance = Clearance(relaxation.passivity)
-    has_many_ports = len(problem.system.D) >= MANY_PORTS
-    admm = Admm(relaxation, clearance, relaxation.start() if has_many_ports else relaxation.face.origin)
-    yield from islice(admm.steps(), ADMM_ROUNDS if has_many_ports else 0)
-    lagrangian = Lagrangian(relaxation, clearance, admm.theta)
+    clearance, theta = Clearance(relaxation.passivity), relaxation.face.origin
+    if has_many_ports := len(problem.system.D) >= MANY_PORTS:
+        admm = Admm(relaxation, clearance, relaxation.start())
+        yield from islice(admm.steps(), ADMM_ROUNDS)
+        theta = admm.theta
+    lagrangian = Lagrangian(relaxation, clearance, theta)
     rounds = lagrangian.steps()
     for step in islice(rounds, FIRST_ROUNDS):
         yield step

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from .._decomposition.changes import FreeTerms
-from .._linalg.arrays import EPS, Array, frobenius, frobenius_each, nonzero, times
+from .._linalg.arrays import EPS, Array, frobenius, frobenius_each, nonzero, times, triangular_factor
 from .._linalg.direct import ROUNDING_FACTOR
 from .._linalg.dynamics import apply, apply_adjoint, fold, gradients
 from .._linalg.tolerances import SIGN_TOL, SOLVED_TOL
@@ -123,7 +123,7 @@ class Face:
         """For each frequency of the stacks κ and Y, the norm along the face of the gradient of <Y, θ κ>."""
         if self.scaling.T is None and self.directions.normals is None:
             # No rotation of the coordinates changes it then, and one leaves only two for each input.
-            R = np.linalg.qr(np.hstack([kappa.real, kappa.imag]).swapaxes(1, 2), mode="r").swapaxes(1, 2)
+            R = triangular_factor(np.hstack([kappa.real, kappa.imag]).swapaxes(1, 2)).swapaxes(1, 2)
             real, imaginary = np.split(R, 2, axis=1)
             kappa = real + 1j * imaginary if np.iscomplexobj(kappa) else real
         return frobenius_each(self.project(self.scaling.back(gradients(kappa, Y))))

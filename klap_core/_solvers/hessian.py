@@ -21,9 +21,8 @@ MOST_ITERATIONS = 40
 SINGLE_UNKNOWNS = 500
 # It is enough while no σₖ rₖ² exceeds this.
 SINGLE_SIGMA = 1e5
-# The preconditioner may cost what the recent steps have spent on iterations beyond this number.
+# A step of up to this many iterations needs no better preconditioner.
 USUAL_ITERATIONS = 3
-BALANCE = 2
 # An iteration's small products run this many times slower than a large one.
 SMALL_PRODUCTS = 4
 # The overhead of an iteration for each frequency, in flops.
@@ -52,7 +51,7 @@ class Hessian:
         )
         self.iteration_work = FLOPS_PER_ITERATION + sum(_flops(each, gradient.size) for each in curvatures)
         self.work += work + count * self.iteration_work
-        self._budget = (self._budget + BALANCE * max(count - USUAL_ITERATIONS, 0) * self.iteration_work) / 2
+        self._budget = self._budget / 2 + max(count - USUAL_ITERATIONS, 0) * self.iteration_work
         return size * self.face.project(step)
 
     def _solved(

@@ -11,7 +11,7 @@ from itertools import product
 import numpy as np
 import scipy.linalg as la
 
-from .._linalg.arrays import Array
+from .._linalg.arrays import Array, frobenius_each
 from .._linalg.dynamics import apply, apply_adjoint
 from .._linalg.threads import in_parallel
 from .constraints import Curvature, Face
@@ -20,7 +20,8 @@ from .whitening import Whitening, channels, factor_with_identity, gramian, lever
 
 # An elementwise operation on a large matrix takes as long as this many flops of a product.
 ELEMENTWISE_FLOPS = 150
-CROWDED = 0.7
+# The second level pays only if the block of the violating directions fills at most this fraction of it.
+VIOLATING_FRACTION = 0.7
 # J Jᵀ is formed in blocks of this many rows.
 BLOCK_ROWS = 128
 
@@ -80,15 +81,18 @@ class _Entries:
 
 
 def preconditioner(face: Face, curvatures: list[Curvature], budget: float) -> tuple[Solve, float]:
-    """An approximate inverse of the Hessian on the face, and the flops that it took: `budget` at most."""
+    """An approximate inverse of the Hessian on the face, and the flops of its second level.
+
+    Those are at most `budget`. The inverse takes and returns arrays that are laid out as θ.
+    """
     rows, size = face.origin.shape
     is_folded = face.problem.copies > 1 and face.scaling.T is None and face.directions.normals is None
     width = rows * size + ELEMENTWISE_FLOPS
     if is_folded:
         width = (1 if face.is_real else 4) * (len(independent_rows(face)[0]) + size + ELEMENTWISE_FLOPS)
-    traces = [each.derivative.traces() for each in curvatures]
-    chosen = _stiffest(face, curvatures, traces, min(np.sqrt(budget / width), np.cbrt(3 * budget)))
-    whitening = Whitening(_mean(face, curvatures, traces, chosen), face.scaling)
+    first = _FirstLevel(face, curvatures)
+    chosen = first.stiffest(min(np.sqrt(budget / width), np.cbrt(3 * budget)))
+    whitening = Whitening(first.matrix(chosen), face.scaling)
     entries = [_Entries.of(*pair) for pair in zip(curvatures, chosen, strict=True) if pair[1].any()]
     if not entries:
         return lambda residual: face.project(whitening.solve(residual)), 0.0
@@ -96,37 +100,54 @@ def preconditioner(face: Face, curvatures: list[Curvature], budget: float) -> tu
     return (_folded if is_folded else _explicit)(face, whitening, entries), count**2 * (width + count / 3)
 
 
-def _stiffest(face: Face, curvatures: list[Curvature], traces: list[Array], most: float) -> list[Array]:
-    """For each constraint, which entries to treat exactly, as [frequency, i, j]. J gets `most` rows at most.
+class _FirstLevel:
+    """The Hessian less I, with the derivative at each frequency replaced by a mean over its entries.
 
-    An entry's stiffness is measured against the mean of those that do not grow with σ.
+    A choice of entries is a list with a mask [frequency, i, j] for each constraint.
     """
-    both = [np.zeros(each.shape, bool) for each in traces]
-    ranks = sum(np.sum(np.count_nonzero(each.derivative.f, axis=1) ** 2) for each in curvatures)
-    most *= 1 if face.is_real else 0.5
-    if not 0 < ranks / 2 <= CROWDED * most:
-        return both
-    for each, is_active in zip(curvatures, both, strict=True):
-        is_active[:, : each.derivative.rank] = each.derivative.f[:, :, None] != 0
-    sizes = leverages(_mean(face, curvatures, traces, both), [c.kappa for c in curvatures], face.scaling)
-    strengths = [t * (s * c.sigma)[:, None, None] for t, s, c in zip(traces, sizes, curvatures, strict=True)]
-    ranked = np.sort(np.concatenate([each[each > 1] for each in strengths]))[::-1]
-    least = ranked[int(most)] if len(ranked) > most else 1
-    return [each > least for each in strengths]
+
+    def __init__(self, face: Face, curvatures: list[Curvature]) -> None:
+        self.face, self.curvatures = face, curvatures
+        self.traces = [each.derivative.traces() for each in curvatures]
+        self.kappas = [_effective(each.kappa, each.rates) for each in curvatures]
+
+    def matrix(self, left_out: list[Array]) -> Array:
+        weights = []
+        for each, trace, is_out in zip(self.curvatures, self.traces, left_out, strict=True):
+            total = np.sum(trace, axis=(1, 2), where=~is_out) + each.derivative.other_trace()
+            weights.append(each.sigma * np.maximum(total, 0) / trace.shape[1] ** 2)
+        return gramian(zip(self.kappas, weights, strict=True), self.face.origin.shape[1])
+
+    def stiffest(self, rows: float) -> list[Array]:
+        """The entries to treat exactly, for a J of at most so many rows.
+
+        Their stiffness is measured against the entries that do not grow with σ, which are those outside the
+        block of the violating directions.
+        """
+        most = int(rows if self.face.is_real else rows / 2)
+        block: list[Array] = [np.zeros(each.shape, bool) for each in self.traces]
+        ranks = [np.count_nonzero(each.derivative.f, axis=1) for each in self.curvatures]
+        if not 0 < sum(rank @ rank for rank in ranks) / 2 <= VIOLATING_FRACTION * most:
+            return block
+        for rank, mask in zip(ranks, block, strict=True):
+            mask[np.arange(mask.shape[1]) < rank[:, None]] = True
+        sizes = leverages(self.matrix(block), self.kappas, self.face.scaling)
+        strengths = [
+            trace * (size * each.sigma / each.kappa.shape[1])[:, None, None]
+            for trace, size, each in zip(self.traces, sizes, self.curvatures, strict=True)
+        ]
+        ranked = np.sort(np.concatenate([each[each > 1] for each in strengths]))[::-1]
+        return [each > (ranked[most] if len(ranked) > most else 1) for each in strengths]
 
 
-def _mean(face: Face, curvatures: list[Curvature], traces: list[Array], left_out: list[Array]) -> Array:
-    """The Hessian less I, with each derivative replaced by the mean of the entries that are not left out."""
-    terms = []
-    for each, trace, is_out in zip(curvatures, traces, left_out, strict=True):
-        kappa = each.kappa
-        if np.iscomplexobj(kappa):
-            # Next to a fixed value the imaginary part is the larger by far, but hardly moves the slack.
-            sizes = np.linalg.norm(kappa.imag, axis=(1, 2))
-            kappa = kappa.real + 1j * kappa.imag / np.maximum(sizes / (2 * each.rates), 1)[:, None, None]
-        total = np.sum(trace, axis=(1, 2), where=~is_out) + each.derivative.other_trace()
-        terms.append((kappa, each.sigma * np.maximum(total, 0) / trace.shape[1] ** 2))
-    return gramian(terms, face.origin.shape[1])
+def _effective(kappa: Array, rates: Array) -> Array:
+    """κ in real numbers. Next to a fixed value its imaginary part is large, but hardly moves the slack."""
+    if not np.iscomplexobj(kappa):
+        return kappa
+    parts = np.hstack([kappa.real, kappa.imag])
+    imaginary = parts[:, kappa.shape[1] :]
+    imaginary /= np.maximum(frobenius_each(imaginary) / (2 * rates), 1)[:, None, None]
+    return parts
 
 
 def _explicit(face: Face, whitening: Whitening, entries: list[_Entries]) -> Solve:
@@ -167,7 +188,9 @@ def _folded(face: Face, whitening: Whitening, entries: list[_Entries]) -> Solve:
     kappa = np.concatenate(
         [each.curvature.kappa[k, 0] for each, (k, _, _) in zip(entries, parts, strict=True)]
     )
-    factor = factor_with_identity(_gram(channels(Y[:, None]) * lengths, whitening.forward(channels(kappa[:, None]))))
+    factor = factor_with_identity(
+        _gram(channels(Y[:, None]) * lengths, whitening.forward(channels(kappa[:, None])))
+    )
     ends = np.cumsum([len(each) for each in entries])[:-1]
 
     def solve(residual: Array) -> Array:

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 import numpy as np
 import scipy.linalg as la
 
-from .._linalg.arrays import EPS, Array, by_rows
+from .._linalg.arrays import EPS, Array, by_rows, frobenius_each
 from .metric import RowScaling
 
 
@@ -67,9 +67,6 @@ class Whitening:
 
 
 def leverages(M: Array, stacks: list[Array], scaling: RowScaling) -> list[Array]:
-    """For each frequency of each stack κ: κ*(I + M)⁻¹κ, as the mean over its inputs and the rows of θ."""
+    """For each frequency of each stack κ: the trace of κ*(I + M)⁻¹κ, for a row of θ of mean scaling."""
     whitening = Whitening(scaling.mean_square * M, RowScaling())
-    return [
-        scaling.mean_square * np.sum(whitening.forward(channels(kappa)) ** 2, axis=(1, 2)) / kappa.shape[1]
-        for kappa in stacks
-    ]
+    return [scaling.mean_square * frobenius_each(whitening.forward(channels(each))) ** 2 for each in stacks]
