@@ -1,6 +1,7 @@
 """Sampled networks of the kinds that users bring, as S on 50 ohms. Each is exactly causal and passive."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,10 +11,10 @@ from .meshes import mesh_data
 Sampled = tuple[NDArray, NDArray]  # frequencies in Hz, and S
 
 
-def _line(s: NDArray, delay: float, ohms: float) -> NDArray:
-    """The chain matrices of a line with skin effect and dielectric loss."""
-    Z = s * ohms * delay + 1e9 * delay * (0.4 + 3e-5 * np.sqrt(s))
-    Y = s * delay / ohms * (1 + 0.005 * np.log((1e13 + s) / (1e4 + s)))
+def _line(s: NDArray, delay: float, ohms: float, loss: float = 1.0) -> NDArray:
+    """The chain matrices of a line with skin effect and dielectric loss, as `loss` times those of a trace."""
+    Z = s * ohms * delay + loss * 1e9 * delay * (0.4 + 3e-5 * np.sqrt(s))
+    Y = s * delay / ohms * (1 + loss * 0.005 * np.log((1e13 + s) / (1e4 + s)))
     angle, z = np.sqrt(Z) * np.sqrt(Y), np.sqrt(Z) / np.sqrt(Y)
     cosh, sinh = np.cosh(angle), np.sinh(angle)
     return np.array([[cosh, z * sinh], [sinh / z, cosh]]).transpose(2, 0, 1)
@@ -48,13 +49,13 @@ def _noisy(S: NDArray, level: float) -> NDArray:
     return S + level * np.random.default_rng(0).normal(size=(*S.shape, 2)) @ [1, 1j] / np.sqrt(2)
 
 
-def channel(delay: float, count: int, noise: float, lanes: int = 2) -> Sampled:
+def channel(delay: float, count: int, noise: float, lanes: int = 2, loss: float = 1.0) -> Sampled:
     """Coupled traces with a via in their middle, up to 20 GHz."""
     f = np.linspace(20e9 / count, 20e9, count)
     s = 2j * np.pi * f
     via = _shunt(s * 2e-13)
     modes = [
-        _cascade(via, _line(s, 0.4 * each, ohms), via, _line(s, 0.6 * each, ohms - 3), via)
+        _cascade(via, _line(s, 0.4 * each, ohms, loss), via, _line(s, 0.6 * each, ohms - 3, loss), via)
         for each, ohms in zip(delay * np.linspace(1, 0.96, lanes), np.linspace(56, 46, lanes), strict=True)
     ]
     return f, _noisy(_coupled(modes), noise)
@@ -89,6 +90,27 @@ def circulator() -> Sampled:
     return f, _noisy(np.linalg.solve(np.eye(3) + Y, np.eye(3) - Y) * np.exp(-3 * s)[:, None, None], 3e-4)
 
 
+def board(ports: int) -> Sampled:
+    """A power mesh with a regulator and twelve capacitors, seen at the pins of a chip from 1 kHz to 1 GHz.
+
+    Its impedance is a few milliohms, so that S is all but lossless, and a fit must be very accurate.
+    """
+    side, rng, f = 16, np.random.default_rng(ports), np.geomspace(1e3, 1e9, 301)
+    s, line = 2j * np.pi * f[:, None], np.diff(np.eye(side), axis=0)
+    levels, modes = np.linalg.eigh(
+        np.kron(line.T @ line, np.eye(side)) + 1.3 * np.kron(np.eye(side), line.T @ line)
+    )
+    banks = np.array([(1, 1e-3, 2e-8), *[(4.7e-5, 6e-3, 9e-10)] * 4, *[(2.2e-7, 2e-2, 5e-10)] * 8])
+    shapes = modes[rng.choice(side**2, ports + len(banks), replace=False)]
+    series, shunt = 1.2e-10 * s + 1e-3 + 3e-7 * np.sqrt(s), 1.1e-11 * s * (s / 6e9) ** -0.01
+    Z = (shapes / (shunt + np.abs(levels) / series)[:, None]) @ shapes.T
+    C, R, L = banks.T
+    own = np.hstack([np.repeat(3e-4 + 6e-11 * s, ports, axis=1), 1 / (s * C) * (C < 1) + R + s * L])
+    Y = np.linalg.inv(Z + own[:, None] * np.eye(len(shapes)))[:, :ports, :ports]  # the parts go to ground
+    S = np.linalg.solve(np.eye(ports) + 50 * Y, np.eye(ports) - 50 * Y)
+    return f, (S + S.swapaxes(1, 2)) / 2
+
+
 NETWORKS: dict[str, Callable[[], Sampled]] = {
     "decoupling": decoupling,
     "circulator": circulator,
@@ -97,4 +119,6 @@ NETWORKS: dict[str, Callable[[], Sampled]] = {
     "connector": lambda: channel(1.5e-10, 400, 1e-4, lanes=8),
     "short channel": lambda: channel(8e-10, 500, 1e-3),
     "long channel": lambda: channel(4e-9, 1000, 1e-3),
+    "cable": lambda: channel(1e-8, 2000, 1e-3, loss=0.15),
+    **{f"board, {m} ports": partial(board, m) for m in (2, 4, 8, 16, 32, 64, 100, 150)},
 }

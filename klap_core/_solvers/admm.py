@@ -23,10 +23,6 @@ from .whitening import Whitening, gramian, leverages
 
 # A round has this many iterations, between which the frequencies and the penalties stay the same.
 ITERATIONS = 10
-# The first has only this many, since its frequencies are a guess.
-FIRST_ITERATIONS = 5
-# A new frequency's penalty is this multiple of the curvature that θ already has there.
-FIRST_PENALTY = 2
 # The penalties aim at this multiple of the secant, since a violation costs more than a gradient does.
 SECANT_FACTOR = 2
 # A penalty changes by at most this factor in a round.
@@ -60,15 +56,17 @@ class Admm:
 
     def steps(self) -> Iterator[Step]:
         """Rounds until its accuracy is reached; or, if that is all that tol asks, until θ is passive."""
-        relaxation, problem, count = self.relaxation, self.problem, FIRST_ITERATIONS
+        relaxation, problem = self.relaxation, self.problem
+        # An earlier problem has left a passive model, which may only lack its bound.
+        lacks_bound = problem.earlier is not None
         while True:
             relaxation.take_up_missed(self.theta)
             self.clearance.update(self.theta)
             self._penalise_new()
             penalties = [c.penalties for c in self.constraints]
             multipliers = [c.multipliers for c in self.constraints]
-            done = self._round(self.theta, multipliers, penalties, self.clearance.radius, count)
-            self.theta, count, is_first = done.theta, ITERATIONS, count == FIRST_ITERATIONS
+            done = self._round(self.theta, multipliers, penalties, self.clearance.radius)
+            self.theta = done.theta
             bound = relaxation.bound(done.multipliers)
             for c, each, secants in zip(self.constraints, done.multipliers, done.secants, strict=True):
                 factors = np.clip(np.sqrt(SECANT_FACTOR * secants), 1 / MOST_CHANGE, MOST_CHANGE)
@@ -81,9 +79,9 @@ class Admm:
                 problem.allowed_excess(problem.metric.change(self.theta)),
             )
             is_loose = allowed > 2 * ACCURACY * square
-            # An earlier problem has left a passive model, which may only lack its bound.
-            if is_loose and (is_passive or (is_first and problem.earlier is not None)):
+            if is_loose and (is_passive or lacks_bound):
                 bound = self._annealed(bound, np.sqrt(max(square - allowed, 0)))
+            lacks_bound = False
             yield relaxation.step(
                 "multipliers", self.theta, [c.multipliers for c in self.constraints], bound, sweep
             )
@@ -91,11 +89,11 @@ class Admm:
                 return
 
     def _penalise_new(self) -> None:
-        """Give a penalty to each frequency that has none."""
+        """Give each frequency that has no penalty the curvature that θ already has there: method (75)."""
         known = gramian(((c.samples.kappa, c.penalties) for c in self.constraints), self.theta.shape[1])
         new = [c.samples.kappa[c.penalties == 0] for c in self.constraints]
         for c, sizes in zip(self.constraints, leverages(known, new, self.face.scaling), strict=True):
-            c.penalties[c.penalties == 0] = FIRST_PENALTY * c.samples.kappa.shape[1] / sizes
+            c.penalties[c.penalties == 0] = c.samples.kappa.shape[1] / sizes
 
     def _annealed(self, bound: float, enough: float) -> float:
         """A better bound, from further rounds under falling penalties. The iterate stays as it is.
@@ -111,13 +109,13 @@ class Admm:
                 np.maximum(p / ANNEALING, c.rates**-2)
                 for p, c in zip(penalties, self.constraints, strict=True)
             ]
-            done = self._round(theta, multipliers, penalties, 0.0, ITERATIONS)
+            done = self._round(theta, multipliers, penalties, 0.0)
             theta, multipliers = done.theta, done.multipliers
             bound = max(bound, self.relaxation.bound(multipliers))
         return bound
 
     def _round(
-        self, theta: Array, multipliers: list[Multipliers], penalties: list[Array], radius: float, count: int
+        self, theta: Array, multipliers: list[Multipliers], penalties: list[Array], radius: float
     ) -> _Round:
         """Method (74), in the variable X = √σ (θκ + Y/σ). All stacks below are scaled by √σ likewise."""
         face, constraints = self.face, self.constraints
@@ -129,8 +127,8 @@ class Admm:
         moves = [apply(kappa, face.scaling.forward(theta)) for kappa in kappas]
         X = [move + each.Y / root for move, each, root in zip(moves, multipliers, roots, strict=True)]
         x = _packed(X)
-        anderson = Anderson(len(x), count)
-        for iteration in range(count):
+        anderson = Anderson(len(x), ITERATIONS)
+        for iteration in range(ITERATIONS):
             X = _unpacked(x, X)
             excesses = [
                 c.excess(each / root, radius) for c, each, root in zip(constraints, X, roots, strict=True)
@@ -146,7 +144,7 @@ class Admm:
                 solve(face.project(theta + face.scaling.back(np.sum(terms, axis=0))))
             )
             moves = [apply(kappa, face.scaling.forward(theta)) for kappa in kappas]
-            if iteration == count - 1 or self.problem.overdue:
+            if iteration == ITERATIONS - 1 or self.problem.overdue:
                 break
             x = anderson.next(x, _packed([move + u for move, u in zip(moves, U, strict=True)]))
         residuals = [move - z for move, z in zip(moves, Z, strict=True)]
