@@ -89,5 +89,6 @@ def _product(curvature: Curvature, unknowns: int) -> Callable[[Array], Array]:
 def _flops(curvature: Curvature, unknowns: int) -> float:
     """Of one iteration, counted at the speed of a large product."""
     m, directions = curvature.derivative.Gamma.shape[1:]
-    each = 8 * curvature.kappa.shape[1] * unknowns + 24 * m * m * directions
+    real = 2 * curvature.kappa.shape[1] * unknowns + 6 * m * m * directions
+    each = 4 * real if np.iscomplexobj(curvature.kappa) else real
     return len(curvature.sigma) * (FLOPS_PER_FREQUENCY + SMALL_PRODUCTS * each)
