@@ -17,9 +17,13 @@ from skrf.vectorFitting import VectorFitting
 import klap_skrf
 from klap_core import PoleResidue, check_passivity
 
+from .measure import peak_megabytes
 from .networks import NETWORKS
 from .report import machine
 from .scoring import FORGIVEN
+
+# Our own entry gets at least this many seconds.
+OWN_SECONDS = 300
 
 # An entry takes the network and our order. It returns its model, and whether that is of S or of Y.
 Entry = Callable[[skrf.Network, int], tuple[PoleResidue, str]]
@@ -55,7 +59,7 @@ ENTRIES: dict[str, Entry] = {
 def _child(sender: Connection, entry: str, network: skrf.Network, order: int) -> None:
     start = time.perf_counter()
     try:
-        sender.send((*ENTRIES[entry](network, order), time.perf_counter() - start))
+        sender.send((*ENTRIES[entry](network, order), time.perf_counter() - start, peak_megabytes()))
     except Exception as error:
         sender.send(f"raised {type(error).__name__}")
 
@@ -76,9 +80,10 @@ def measure(entry: str, network: skrf.Network, order: int, cap: float) -> tuple[
     process.join()
     if isinstance(outcome, str):
         return outcome, order
-    model, parameter_type, seconds = outcome
+    model, parameter_type, seconds, megabytes = outcome
     poles = model.order // network.nports
-    cell = f"{_rms(model.at(2 * np.pi * network.f), parameter_type, network):.1e}, {poles}, {seconds:.2g} s"
+    error = _rms(model.at(2 * np.pi * network.f), parameter_type, network)
+    cell = f"{error:.1e}, {poles}, {seconds:.2g} s, {megabytes:.0f} MB"
     if not check_passivity(model, kind="scattering" if parameter_type == "s" else "immittance", tol=FORGIVEN):
         cell += ", **not passive**"
     return cell, poles
@@ -86,17 +91,18 @@ def measure(entry: str, network: skrf.Network, order: int, cap: float) -> tuple[
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.from_data", description=__doc__)
-    parser.add_argument("--cap", type=float, default=30, help="seconds for each entry (%(default)s)")
+    parser.add_argument("--cap", type=float, default=30, help="seconds for each rival (%(default)s)")
     parser.add_argument("--out", type=Path, default=Path("build/benchmarks"), help="where to write")
+    parser.add_argument("--network", nargs="+", default=list(NETWORKS), help="only those with these names")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     klap_skrf.fit_passive(skrf.data.ring_slot, order=8)  # so that no entry pays for the imports
     lines = [f"| Network | Ports × samples | {' | '.join(ENTRIES)} |", "|---" * (2 + len(ENTRIES)) + "|"]
-    for name, make in NETWORKS.items():
-        f, S = make()
+    for name in args.network:
+        f, S = NETWORKS[name]()
         network = skrf.Network(f=f, f_unit="hz", s=S)
         ours, *rivals = ENTRIES
-        cell, order = measure(ours, network, 0, args.cap)
+        cell, order = measure(ours, network, 0, max(args.cap, OWN_SECONDS))
         cells = [cell, *(measure(entry, network, order, args.cap)[0] for entry in rivals)]
         lines.append(f"| {name} | {network.nports} × {len(f)} | {' | '.join(cells)} |")
         print(lines[-1], flush=True)

@@ -271,7 +271,7 @@ def require_accurate(parts: Decomposition) -> Decomposition:
 
 def ill_conditioned(symptom: str) -> ModelError:
     return ModelError(
-        f"The realisation is too ill-conditioned: {symptom}, so no verdict could be trusted. Balance or "
-        "reduce it. For a transfer function of high order or with a short sample time, work in "
-        "state-space form from the start."
+        f"The realisation is too ill-conditioned: {symptom}, so no verdict could be trusted. Balance it, "
+        "or remove its tiny and huge elements. For a transfer function of high order or with a short "
+        "sample time, work in state-space form from the start."
     )

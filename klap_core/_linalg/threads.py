@@ -16,8 +16,6 @@ import numpy as np
 import slycot  # noqa: F401  (its pool must be loaded before the pools are listed)
 from threadpoolctl import ThreadpoolController
 
-from .arrays import Array
-
 # Below this order a second thread does not pay for waking it.
 LARGE_ORDER = 700
 # More workers than this would only multiply the memory of a batch.

@@ -48,11 +48,8 @@ class Admm:
 
     def __init__(self, relaxation: Relaxation, clearance: Clearance, theta: Array) -> None:
         self.relaxation, self.clearance, self.theta = relaxation, clearance, theta
-        self.problem, self.face, self.constraints = (
-            relaxation.problem,
-            relaxation.face,
-            relaxation.constraints,
-        )
+        self.problem, self.face = relaxation.problem, relaxation.face
+        self.constraints = relaxation.constraints
 
     def steps(self) -> Iterator[Step]:
         """Rounds until its accuracy is reached; or, if that is all that tol asks, until θ is passive."""
@@ -69,22 +66,19 @@ class Admm:
             self.theta = done.theta
             bound = relaxation.bound(done.multipliers)
             for c, each, secants in zip(self.constraints, done.multipliers, done.secants, strict=True):
-                factors = np.clip(np.sqrt(SECANT_FACTOR * secants), 1 / MOST_CHANGE, MOST_CHANGE)
+                factors = np.clip(np.sqrt(SECANT_FACTOR * secants), 1 / MOST_CHANGE, MOST_CHANGE)  # (76)
                 c.multipliers, c.penalties = each, np.maximum(factors * c.penalties, c.rates**-2)
                 c.prune()
             sweep = relaxation.sweep(self.theta)
             is_passive = not len(sweep.violations.omega)
-            square, allowed = (
-                frobenius(self.theta) ** 2,
-                problem.allowed_excess(problem.metric.change(self.theta)),
-            )
+            square = frobenius(self.theta) ** 2
+            allowed = problem.allowed_excess(problem.metric.change(self.theta))
             is_loose = allowed > 2 * ACCURACY * square
             if is_loose and (is_passive or lacks_bound):
                 bound = self._annealed(bound, np.sqrt(max(square - allowed, 0)))
             lacks_bound = False
-            yield relaxation.step(
-                "multipliers", self.theta, [c.multipliers for c in self.constraints], bound, sweep
-            )
+            multipliers = [c.multipliers for c in self.constraints]
+            yield relaxation.step("multipliers", self.theta, multipliers, bound, sweep)
             if is_passive or (done.violation <= ACCURACY * square and not is_loose):
                 return
 

@@ -309,3 +309,23 @@ def test_a_dc_block_with_a_resonance_below_the_second_sample():
     S = of_chain(series(1 / (2j * np.pi * f * 2e-7))) @ channel(f, 1.5e-9) * 0.999
     result = fitted(2 * np.pi * f, with_noise(S, 1e-4))
     assert result.relative_error < 2e-3
+
+
+@pytest.mark.parametrize(("ports", "tol"), [(8, "0.1%"), (16, "0.8%"), (48, "20%")])
+def test_the_proof_is_looser_with_many_ports(ports, tol):
+    rng, omega = np.random.default_rng(0), np.linspace(0.1, 2, 12)
+    noise = 1e-3 * rng.normal(size=(12, ports, ports))
+    result = fit_passive(
+        Samples(omega, np.eye(ports) / (1 + 1j * omega)[:, None, None] + noise), kind="scattering"
+    )
+    assert result.converged
+    assert f"proven within {tol} " in result.message
+    assert result.rms_error < 1.05e-3
+
+
+def test_many_ports_get_fewer_poles_for_the_same_response():
+    omega = np.linspace(0.02, 1, 60)
+    response = 0.5 * np.exp(-np.sqrt(1j * omega) - 3j * omega)[:, None, None]
+    few, many = (fit_passive(Samples(omega, response * np.eye(m)), kind="scattering") for m in (8, 32))
+    assert many.poles < few.poles
+    assert many.relative_error < 1e-4
