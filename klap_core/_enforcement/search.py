@@ -54,7 +54,7 @@ LIGHTEST = 0.01
 # that a good passive model is at hand early. The next is for an error at most this many times smaller.
 FIRST_ERROR = 3e-5
 LIGHTER = 100
-# A tighter tol than this is only pursued from a model that meets this one.
+# It is sized for this tol. A tighter one is only pursued from a model that meets this one.
 FIRST_TOL = 1e-3
 # The optimisers aim at no wider a gap than this, since their clearance takes up most of it.
 LOOSEST_AIM = 0.03
@@ -114,6 +114,11 @@ def solve(task: Task, method: Method, monitor: Monitor) -> Solution:
     if is_met and not may_gain:
         return Solution(task, Verified(task.parts, task.check, task.tighten.minima(task.check)))
     return _Search(task, method, monitor, is_met).run()
+
+
+def _affordable(error: float, tol: float) -> float:
+    """The allowance of a regularisation that suits this error."""
+    return ALLOWANCE_SHARE * tolerated_excess(error, tol)
 
 
 class _Search:
@@ -183,7 +188,7 @@ class _Search:
         error = max(objective.constant, FIRST_ERROR * size) * (objective.peak.factor if objective.peak else 1)
         tol = FIRST_TOL
         for _ in range(MOST_PROBLEMS):
-            allowance = ALLOWANCE_SHARE * tolerated_excess(error, tol)
+            allowance = _affordable(error, tol)
             problem = self._problem(against_gain(objective, changes, omega, limit, allowance))
             yield replace(problem, gain_limit=limit) if problem.kind is IMMITTANCE else problem
             if self.verified or self.monitor.interrupted:
@@ -295,19 +300,16 @@ class _Search:
         error = float(np.sqrt(max(metric.least + self.bound**2 - metric.allowance, 0.0)))
         return error if self.best is None else min(error, self.objective(self.best))
 
-    def _affordable(self, error: float) -> float:
-        return ALLOWANCE_SHARE * tolerated_excess(error, self.method.tol)
-
     def _is_too_light(self) -> bool:
         allowance = self.problem.metric.allowance
-        return allowance > 0 and allowance < LIGHTEST * self._affordable(self._expected_error())
+        return 0 < allowance < LIGHTEST * _affordable(self._expected_error(), min(self.method.tol, FIRST_TOL))
 
     def _is_too_heavy(self) -> bool:
         """Whether the regularised problem is solved, and only its allowance keeps the gap open."""
         allowance = self.problem.metric.allowance
         if self.best is None or not allowance:
             return False
-        is_heavy = allowance > HEAVIEST * self._affordable(self.objective(self.best))
+        is_heavy = allowance > HEAVIEST * _affordable(self.objective(self.best), self.method.tol)
         return is_heavy and self._is_near_optimum(self.best)
 
     def _verify(self, X: Array) -> Violations | None:

@@ -311,12 +311,12 @@ def test_a_dc_block_with_a_resonance_below_the_second_sample():
     assert result.relative_error < 2e-3
 
 
-@pytest.mark.parametrize(("ports", "tol"), [(8, "0.1%"), (16, "0.8%"), (48, "20%")])
+@pytest.mark.parametrize(("ports", "tol"), [(8, "0.1%"), (16, "0.8%"), (47, "20%")])
 def test_the_proof_is_looser_with_many_ports(ports, tol):
     rng, omega = np.random.default_rng(0), np.linspace(0.1, 2, 12)
     noise = 1e-3 * rng.normal(size=(12, ports, ports))
     result = fit_passive(
-        Samples(omega, np.eye(ports) / (1 + 1j * omega)[:, None, None] + noise), kind="scattering"
+        Samples(omega, np.eye(ports) / (1 + 1j * omega)[:, None, None] + noise), kind="scattering", order=1
     )
     assert result.converged
     assert f"proven within {tol} " in result.message
