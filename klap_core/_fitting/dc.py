@@ -49,11 +49,9 @@ def extrapolated(omega: Array, values: Array) -> tuple[Array, float] | None:
     # Each number also has a term of its own, which takes up its noise, or all of it if it is wrong.
     A = np.hstack([np.concatenate([np.cos(phases), -np.sin(phases)]), np.eye(2 * len(omega))])
     A = np.column_stack([A, np.r_[0 * omega, omega[0] / omega]])  # the term of a slower pole
-    # The skin effect lowers the response as √ω, and no sum of delays has that cusp. So it is divided out.
-    roots = np.sqrt(omega / omega[-1])
     norms = np.maximum(np.linalg.norm(values, axis=1), NOISE * sizes[0])
-    slope = np.polyfit(roots[:LOSS_SAMPLES], np.log(norms[:LOSS_SAMPLES]), 1)[0]
-    level = values * np.exp(-np.clip(slope, -1, 0) * roots)[:, None]
+    losses, is_doubtful = _skin_effect(omega / omega[-1], np.log(norms))
+    level = values / losses[:, None]
     x = np.concatenate([level.real, level.imag])
     power = np.ones(A.shape[1])
     # The iterative adaptive approach of Yardibi, Li, Stoica, Xue and Baggeroer (2010).
@@ -68,7 +66,21 @@ def extrapolated(omega: Array, values: Array) -> tuple[Array, float] | None:
     kriging = np.linalg.solve(covariance, crossed)
     scale = np.sum(x * np.linalg.solve(covariance, x)) / len(x)
     uncertainty = float(np.sqrt(scale * max(power.sum() - crossed @ kriging, NOISE * power.sum())))
+    if is_doubtful:
+        uncertainty = float(np.hypot(uncertainty, frobenius(level[0] - values[0])))
     return (kriging @ x, uncertainty) if uncertainty <= MOST_UNCERTAINTY * frobenius(values[0]) else None
+
+
+def _skin_effect(omega: Array, logarithms: Array) -> tuple[Array, bool]:
+    """The factor by which it lowers the response as √ω. No sum of delays has that cusp, so it is divided out.
+
+    The factor is in doubt if an even function fits the logarithms of the sizes better, as for a low pass.
+    """
+    x, y = omega[:LOSS_SAMPLES], logarithms[:LOSS_SAMPLES]
+    cusp, even = np.vander(np.sqrt(x), 2), np.vander(x**2, 3)
+    of_cusp, of_even = (np.linalg.lstsq(V, y, rcond=None)[0] for V in (cusp, even))
+    is_doubtful = frobenius(y - even @ of_even) < frobenius(y - cusp @ of_cusp)
+    return np.exp(np.clip(of_cusp[0], -1, 0) * np.sqrt(omega)), is_doubtful
 
 
 def _starts_at_dc(omega: Array, values: Array) -> bool:

@@ -329,3 +329,10 @@ def test_many_ports_get_fewer_poles_for_the_same_response():
     few, many = (fit_passive(Samples(omega, response * np.eye(m)), kind="scattering") for m in (8, 32))
     assert many.poles < few.poles
     assert many.relative_error < 1e-4
+
+
+def test_the_roll_off_of_a_low_pass_is_not_taken_for_the_skin_effect():
+    omega = np.linspace(0.03, 2, 30)
+    values = 0.8 / (1 + 1j * omega) + 1e-3 * np.random.default_rng(0).normal(size=30)
+    result = fit_passive(Samples(omega, values), kind="scattering")
+    assert result.fit.at([0]).item() == pytest.approx(0.8, abs=3e-3)
