@@ -107,7 +107,8 @@ class Ball(ConvexSet):
         sigma = np.maximum(np.sqrt(np.abs(values)), radius)
         f = 1 - radius / sigma
         Va = V[..., : (rank := _rank(f))]
-        return -values, V, f, sigma - radius, G @ (Va * f[:, None, :rank]) @ adjoint(Va)
+        # Not σ - radius, which rounds differently: the bound needs the singular values of this very matrix.
+        return -values, V, f, f * sigma, G @ (Va * f[:, None, :rank]) @ adjoint(Va)
 
     def derivative(self, excess: Excess) -> Derivative:
         G, values, V, f = (each[excess.active] for each in (excess.G, excess.values, excess.V, excess.f))

@@ -111,3 +111,17 @@ def test_admm_serves_every_combination_of_options(seed, monkeypatch):
     monkeypatch.setattr(auto, "MANY_PORTS", 1)
     monkeypatch.setattr(auto, "SMALL", 0)
     assert not faults(draw(seed))
+
+
+def test_a_tiny_excess_has_the_singular_values_that_the_bound_counts():
+    """Next to a fixed D on the boundary, a huge penalty makes a multiplier of such an excess."""
+    U = np.linalg.qr(stack(np.random.default_rng(0), 20, 4, is_complex=True))[0]
+    excess = Ball().excess(U * [1 + 3e-8, 1 + 1e-7, 0.5, 0.1], np.zeros(20))
+    assert_allclose(excess.amounts.sum(axis=1), np.linalg.norm(excess.matrix, "nuc", axis=(1, 2)), rtol=1e-13)
+
+
+@pytest.mark.filterwarnings("ignore:D is not passive")
+def test_the_bound_holds_with_many_ports_and_a_feedthrough_on_the_boundary():
+    fit = random_fit(12, 10, 2)[0]
+    loose, tight = (passivate(fit, kind="scattering", tol=tol) for tol in (1e-3, 1e-5))
+    assert loose.lower_bound <= tight.error <= loose.error
