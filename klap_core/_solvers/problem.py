@@ -196,7 +196,7 @@ class ActiveSet:
 
 @dataclass(frozen=True)
 class Duals:
-    """For each frequency at which passivity was imposed: its multiplier, that one's nuclear norm, and σₖ."""
+    """For each frequency at which passivity was imposed: its multiplier, its nuclear norm, and σₖ rₖ²."""
 
     omega: Array
     Y: Array
