@@ -62,7 +62,6 @@ class Face:
         # The first-order terms that are symmetric throughout, so that G + G* does not see them.
         self.unseen: list[tuple[Array, Array]] = []
         system = problem.system
-        self.is_real = problem.is_real
         equations: list[tuple[Array, Array]] = []
         if problem.fixed_at_infinity.any():
             equations += self._equations(system.D, problem.fixed_at_infinity, SIGN_TOL, solves=0)
@@ -84,7 +83,7 @@ class Face:
         problem, kind, dynamics = self.problem, self.problem.kind, self.problem.dynamics
         n, m = dynamics.order, len(value)
         is_partial = fixed.trace() < m - 0.5
-        if self.is_real and not is_partial:
+        if problem.is_real and not is_partial:
             return
         S, T = kind.selectors(m)
         inputs, directions = np.linalg.eigh(T.T @ (np.eye(m) - fixed) @ T)
@@ -96,7 +95,7 @@ class Face:
         if is_partial:
             Y = np.einsum("iv,jw->vwij", S @ V, T @ W).reshape(-1, m, m)
             yield self._rows(problem.K[:, n:].T, Y, -(V.T @ kind.popov(value) @ W).ravel())
-        if self.is_real or V.shape[1] < 2 or not n:
+        if problem.is_real or V.shape[1] < 2 or not n:
             return
         x = dynamics.B
         for _ in range(solves):
@@ -135,7 +134,7 @@ class Face:
         kappa = np.ascontiguousarray(times(problem.K, signals).transpose(1, 2, 0))
         rounding = EPS * np.linalg.norm(signals, axis=2).T @ problem.column_sizes
         G0 = problem.system.at(1j * omega)
-        if hermitian_part and self.is_real:
+        if hermitian_part and problem.is_real:
             return Sampled(omega, G0.real.copy(), kappa.real.copy(), rounding)
         for moment, direction in self.unseen if hermitian_part else ():
             share = 1j * np.sum(kappa.imag * direction, axis=(1, 2), keepdims=True)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._linalg.arrays import EPS, Array, frobenius, nonzero
-from .._linalg.tolerances import ERROR_BOUND
+from .._linalg.tolerances import ERROR_BOUND, SAFE_CONDITION
 from .clearance import Clearance
 from .constraints import Constraint, Multipliers, Penalty
 from .hessian import Hessian
@@ -105,7 +105,9 @@ class Lagrangian:
         sizes = np.r_[0, (constraint.multipliers.sizes * constraint.rates)[order], 0]
         near = np.empty(len(order))
         near[order] = np.max([sizes[:-2], sizes[1:-1], sizes[2:]], axis=0)
-        return np.maximum(near / (USUAL_MULTIPLIER * nonzero(frobenius(self.theta))), 1) / constraint.rates**2
+        # If the constraints contradict each other, the multipliers would otherwise grow until they overflow.
+        factors = np.clip(near / (USUAL_MULTIPLIER * nonzero(frobenius(self.theta))), 1, SAFE_CONDITION)
+        return factors / constraint.rates**2
 
     def _first_sigma(self, constraint: Constraint) -> float:
         """The σ whose penalties are those of the constraint, in the geometric mean over its multipliers."""

@@ -89,7 +89,9 @@ def preconditioner(face: Face, curvatures: list[Curvature], budget: float) -> tu
     is_folded = face.problem.copies > 1 and face.scaling.T is None and face.directions.normals is None
     width = rows * size + ELEMENTWISE_FLOPS
     if is_folded:
-        width = (1 if face.is_real else 4) * (len(independent_rows(face)[0]) + size + ELEMENTWISE_FLOPS)
+        width = (1 if face.problem.is_real else 4) * (
+            len(independent_rows(face)[0]) + size + ELEMENTWISE_FLOPS
+        )
     first = _FirstLevel(face, curvatures)
     chosen = first.stiffest(min(np.sqrt(budget / width), np.cbrt(3 * budget)))
     whitening = Whitening(first.matrix(chosen), face.scaling)
@@ -124,7 +126,7 @@ class _FirstLevel:
         Their stiffness is measured against the entries that do not grow with σ, which are those outside the
         block of the violating directions.
         """
-        most = int(rows if self.face.is_real else rows / 2)
+        most = int(rows if self.face.problem.is_real else rows / 2)
         block: list[Array] = [np.zeros(each.shape, bool) for each in self.traces]
         ranks = [np.count_nonzero(each.derivative.f, axis=1) for each in self.curvatures]
         if not 0 < sum(rank @ rank for rank in ranks) / 2 <= VIOLATING_FRACTION * most:
