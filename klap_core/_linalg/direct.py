@@ -149,7 +149,19 @@ def solver(M: Any, is_symmetric: bool = False) -> Solve:
     The right side is [row, column], and must be real if M is. A sparse M with a symmetric pattern and a
     strong diagonal has far sparser factors if `is_symmetric` says so.
     """
-    rows, columns, solve = _sparse_factors(M, is_symmetric) if scipy.sparse.issparse(M) else _dense_factors(M)
+    return counted_solver(M, is_symmetric)[0] if scipy.sparse.issparse(M) else scaled(*_dense_factors(M))
+
+
+def counted_solver(M: Any, is_symmetric: bool) -> tuple[Solve, int]:
+    """The same for a sparse M, and the number of entries in its factors."""
+    rows, columns = equilibrate(M)
+    lu = sparse_lu(M * rows[:, None] * columns, **(SYMMETRIC if is_symmetric else {}))
+    solve = lu and (lambda b, transposed: lu.solve(b, "T" if transposed else "N"))
+    return scaled(rows, columns, solve), lu.nnz if lu else 0
+
+
+def scaled(rows: Array, columns: Array, solve: Solve | None) -> Solve:
+    """The solve with M, from that with diag(rows) M diag(columns), which is None if M is singular."""
 
     def scaled_solve(right_side: Array, transposed: bool) -> Array:
         before, after = (columns, rows) if transposed else (rows, columns)
@@ -165,12 +177,6 @@ def _dense_factors(M: Array) -> tuple[Array, Array, Solve | None]:
     rows, columns = scales(M)[:2]
     lu, pivots, singular = factorise(rows[:, None] * M * columns, overwrite_a=True)
     return rows, columns, None if singular else lambda b, transposed: substitute(lu, pivots, b, transposed)[0]
-
-
-def _sparse_factors(M: Any, is_symmetric: bool) -> tuple[Array, Array, Solve | None]:
-    rows, columns = equilibrate(M)
-    lu = sparse_lu(M * rows[:, None] * columns, **(SYMMETRIC if is_symmetric else {}))
-    return rows, columns, lu and (lambda b, transposed: lu.solve(b, "T" if transposed else "N"))
 
 
 def sparse_lu(M: Any, **settings: Any) -> Any:

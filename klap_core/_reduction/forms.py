@@ -15,7 +15,8 @@ import scipy.linalg as la
 
 from .._errors import ModelError
 from .._linalg.arrays import EPS, Array, batches, frobenius_each, hermitian, largest, nonzero, svd
-from .._linalg.direct import identity_like, solver
+from .._linalg.direct import Solve, identity_like, solver
+from .._linalg.recycling import Side
 from .._linalg.sparse import significant
 from .._linalg.tolerances import DEFAULT_TOL, ERROR_BOUND, HALF_DIGITS, ROUNDING_LIMIT
 from .._models.large import Operator
@@ -43,9 +44,17 @@ class FirstOrder:
     shifted: Shifted
     is_two_sided: bool
 
-    def solutions(self, count: int, point: complex) -> list[Array]:
-        """For each side, vectors with which a projection matches so many moments at this s or z."""
-        solve = self.shifted.at(point)
+    @property
+    def sides(self) -> list[Side]:
+        """The right sides whose solutions the projection must contain."""
+        return [(self.model.B, False), (self.model.C.T, True)][: 1 + self.is_two_sided]
+
+    def solutions(self, count: int, point: complex, inner: Solve | None = None) -> list[Array]:
+        """For each side, vectors with which a projection matches so many moments at this s or z.
+
+        `inner` is as in `Shifted.at`. With it, only the first moment need be exact.
+        """
+        solve = self.shifted.at(point, inner)
 
         def moments(B: Array, E: Any, transposed: bool) -> Array:
             return _krylov(solve(B + 0j, transposed), lambda v: solve(E @ v, transposed), count)
@@ -89,11 +98,15 @@ class SecondOrder:
     model: Model
     shifted: Shifted
 
-    def solutions(self, count: int, s: complex) -> list[Array]:
+    @property
+    def sides(self) -> list[Side]:
+        return [(self.model.B, False)]
+
+    def solutions(self, count: int, s: complex, inner: Solve | None = None) -> list[Array]:
         """As for first order. Arnoldi's method runs on [q; q'/|s|], and only the positions are kept."""
         second = self.shifted.quadratic
         M, damping = second.M, second.damping
-        solve = second.at(s)
+        solve = inner or second.factors(s).solve
 
         def step(x: Array) -> Array:
             q, v = np.split(x, 2)

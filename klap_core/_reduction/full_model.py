@@ -73,7 +73,7 @@ class FullModel:
         if isinstance(given, LargeModel):
             self.approximation = Surrogate(given, norm)
         elif _is_large(given, max_order) or not self._decomposed():
-            self.approximation = Projection(given, solving, norm, bool(requirements.keeps_dc))
+            self.approximation = Projection(given, solving, norm, bool(requirements.keeps_dc), monitor.show)
         if self.approximation is not None:
             self._refine(np.inf)
             self._update()

@@ -1,12 +1,13 @@
 """A model of moderate order that stands in for a large one: its projection on solutions at a few shifts.
 
-Each round factorises the model at the frequencies where the last two projections differ most, and takes
-several moments from each factorisation: method (55).
+Each round solves at the frequencies where the last two projections differ most, and takes several moments
+at each: method (55). Where the factors fill in, one real factorisation serves many of them: method (80).
 """
 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from .._errors import ModelError
 from .._linalg.arrays import Array, frobenius, frobenius_each
 from .._linalg.frequencies import span
 from .._linalg.memory import fits_in_memory
+from .._linalg.recycling import Side
 from .._linalg.threads import callers_threads, in_parallel
 from .._linalg.tolerances import HALF_DIGITS, ROUNDING_LIMIT
 from .._models.large import Solving
@@ -54,17 +56,24 @@ MOST_PROBES = 6
 # They are, once a shift at one moves it by less than this share of its distance from the axis.
 SETTLED = 1e-3
 
+T = TypeVar("T")
+
 
 class Projection:
     """`parts` is the projected model. `uncertainty` estimates its distance to the large one, in the norm.
 
-    `keeps_dc` says that the DC value must be exact.
+    `keeps_dc` says that the DC value must be exact. `show` takes a status for the progress bar.
     """
 
-    def __init__(self, model: Model, solving: Solving, norm: Norm, keeps_dc: bool) -> None:
+    def __init__(
+        self, model: Model, solving: Solving, norm: Norm, keeps_dc: bool, show: Callable[[str], None]
+    ) -> None:
         self.shifted = Shifted(model, solving.solver)
         self.form, self.basis = form_of(model, self.shifted, bool(norm.outline.fixed.any()))
         self.solving = solving
+        self.show = show
+        # A pool's workers are to do all the solves, and they keep no factors.
+        self._recycling = None if solving.share else self.shifted.recycling(show)
         self.norm = norm
         self.keeps_dc = keeps_dc
         self.time = model.time
@@ -130,8 +139,22 @@ class Projection:
 
     def respond(self, points: Array) -> tuple[Array, Array]:
         """The large model's G at these s or z, as [point, output, input], and an estimate of its rounding."""
-        solved = (self.solving.share or in_parallel)(self.shifted.respond, list(points))
+        solved = self._at_each(points, self.shifted.respond, [(self.shifted.model.B, False)])
         return np.array([G for G, _ in solved]), np.abs([change for _, change in solved])
+
+    def _at_each(self, points: Array, task: Callable[..., T], sides: list[Side]) -> list[T]:
+        """task(point, inner) where the iteration solves for these right sides, and else task(point)."""
+        if self.solving.share:
+            self.show(f"factorising at {len(points)} frequencies")
+            return self.solving.share(task, list(points))
+        recycling, condensed = self._recycling, partial(self.shifted.sides, sides)
+        inners = recycling.solvers(points, condensed) if recycling else [None] * len(points)
+
+        def shown(k: int) -> T:
+            self.show(f"{'solving' if inners[k] else 'factorising'} at s = {points[k]:.3g}")
+            return task(points[k], inners[k])
+
+        return in_parallel(shown, range(len(points)))
 
     def _remote(self) -> Array:
         """Frequencies for the poles that are far from every shift. Projections may agree there in vain."""
@@ -171,7 +194,7 @@ class Projection:
         columns = min(self._order, self.basis.V.shape[1])
         vectors = max(GROWTH * columns, FEWEST_VECTORS) / max(len(points), SHIFTS)
         count = max(round(vectors / 2 / self.norm.ports), 1)
-        solved = (self.solving.share or in_parallel)(partial(self.form.solutions, count), list(points))
+        solved = self._at_each(points, partial(self.form.solutions, count), self.form.sides)
         self.points = np.r_[self.points, points]
         self._rounds += 1
         self._newest = omega

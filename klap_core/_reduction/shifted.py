@@ -1,5 +1,6 @@
 """Solves with sE - A for a large model, in which the velocities are eliminated before the factorisation."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,12 +10,16 @@ import scipy.sparse as sp
 from .._linalg import direct
 from .._linalg.arrays import Array, largest, nonzero
 from .._linalg.direct import Solve
+from .._linalg.factors import Factors, factors_of
+from .._linalg.recycling import Recycling, Side
 from .._linalg.sparse import is_symmetric, positions
 from .._models.large import Operator, Solver
 from .._models.model import Model
 
 # This many random vectors tell the sizes of an operator's rows.
 PROBES = 4
+# A matrix with fewer entries than this is factorised at every shift, which is quicker than to iterate.
+MANY_ENTRIES = 100_000
 SINGULAR = "A solve with the model failed: its pencil sE - A is singular."
 
 
@@ -35,9 +40,9 @@ class Quadratic:
     to_velocities: Any
     to_positions: Any
 
-    def at(self, s: complex) -> Solve:
+    def factors(self, s: complex) -> Factors:
         P = s * s * self.M + s * self.damping + self.K
-        return direct.solver(P, is_symmetric=len(self.rows) < self.linear.shape[0] and P.diagonal().all())
+        return factors_of(P, is_symmetric=len(self.rows) < self.linear.shape[0] and P.diagonal().all())
 
 
 class Shifted:
@@ -70,33 +75,58 @@ class Shifted:
         """About |A| V, for V with no negative entries."""
         return self._row_sizes[:, None] * V if isinstance(self.A, Operator) else abs(self.A) @ V
 
-    def at(self, s: complex) -> Solve:
-        """Factorise sE - A, and return solve(right_side, transposed). A real s takes real right sides."""
+    def recycling(self, show: Callable[[str], None]) -> Recycling | None:
+        """The iteration that may spare factorisations; None for a small model, or one with its own solver."""
+        if self.solver or not sp.issparse(self.A):
+            return None
+        quadratic = self.quadratic
+        terms = [quadratic.K, quadratic.damping, quadratic.M]
+        is_large = max(term.nnz for term in terms) >= MANY_ENTRIES
+        return Recycling(terms, quadratic.factors, show) if is_large else None
+
+    def sides(self, given: list[Side], s: complex) -> list[Side]:
+        """The right sides for the quadratic, from those for sE - A."""
+        return [(self._condensed(s, b, transposed), transposed) for b, transposed in given]
+
+    def _particular(self, s: complex) -> Any:
+        """The other choice would cancel against the rest of the solution."""
+        return self.quadratic.to_positions / s if abs(s) > self.rate else self.quadratic.to_velocities
+
+    def _condensed(self, s: complex, b: Array, transposed: bool) -> Array:
+        quadratic = self.quadratic
+        if transposed:
+            return np.asarray(quadratic.constant.T @ b + s * (quadratic.linear.T @ b))
+        if (x := self._particular(s) @ b).any():
+            b = b + self.A @ x - s * (self.E @ x)
+        return b[quadratic.rows]
+
+    def at(self, s: complex, inner: Solve | None = None) -> Solve:
+        """Factorise sE - A, and return solve(right_side, transposed). A real s takes real right sides.
+
+        `inner` solves with the quadratic at s, and takes the place of the factorisation.
+        """
         if self.solver:
             given = self.solver(s)
             return lambda right_side, transposed: given(right_side + 0j, transposed)
         if not sp.issparse(self.A):
             return direct.solver(np.asarray(s * self.E - self.A))
         quadratic = self.quadratic
-        rows, solve = quadratic.rows, quadratic.at(s)
-        spread = quadratic.constant + s * quadratic.linear
-        # The other choice would cancel against the rest of the solution.
-        particular = quadratic.to_positions / s if abs(s) > self.rate else quadratic.to_velocities
-        coupling = (s * self.E - self.A)[rows] @ particular
+        solve = inner or quadratic.factors(s).solve
+        spread, particular = quadratic.constant + s * quadratic.linear, self._particular(s)
 
         def whole_solve(b: Array, transposed: bool) -> Array:
+            z = solve(self._condensed(s, b, transposed), transposed)
             if not transposed:
-                return spread @ solve(b[rows] - coupling @ b, False) + particular @ b
-            y = solve(spread.T @ b, True)
-            whole = particular.T @ b - coupling.T @ y
-            whole[rows] += y
-            return whole
+                return spread @ z + particular @ b
+            y = np.zeros(b.shape, z.dtype)
+            y[quadratic.rows] = z
+            return y + particular.T @ (b + self.A.T @ y - s * (self.E.T @ y)) if particular.nnz else y
 
         return whole_solve
 
-    def respond(self, s: complex) -> tuple[Array, Array]:
+    def respond(self, s: complex, inner: Solve | None = None) -> tuple[Array, Array]:
         """G at this s or z from the model's own matrices, and the change by one step of refinement."""
-        model, solve = self.model, self.at(s)
+        model, solve = self.model, self.at(s, inner)
         x = solve(model.B + 0j, False)
         change = model.C @ solve(model.B + self.A @ x - s * (self.E @ x), False)
         G = model.C @ x + change + model.D
