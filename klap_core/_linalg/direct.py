@@ -143,20 +143,27 @@ def identity_like(M: Any) -> Any:
     return scipy.sparse.eye_array(M.shape[0], format="csr") if scipy.sparse.issparse(M) else np.eye(len(M))
 
 
-def solver(M: Any, is_symmetric: bool = False) -> Solve:
+def solver(M: Any) -> Solve:
     """Factorise the equilibrated M, and return solve(right_side, transposed). That is NaN if M is singular.
 
-    The right side is [row, column], and must be real if M is. A sparse M with a symmetric pattern and a
-    strong diagonal has far sparser factors if `is_symmetric` says so.
+    The right side is [row, column], and must be real if M is.
     """
-    return counted_solver(M, is_symmetric)[0] if scipy.sparse.issparse(M) else scaled(*_dense_factors(M))
+    return counted_solver(M)[0] if scipy.sparse.issparse(M) else scaled(*_dense_factors(M))
 
 
-def counted_solver(M: Any, is_symmetric: bool) -> tuple[Solve, int]:
-    """The same for a sparse M, and the number of entries in its factors."""
+def counted_solver(M: Any, is_symmetric: bool = False, order: Array | None = None) -> tuple[Solve, int]:
+    """The same for a sparse M, and the number of entries in its factors.
+
+    A sparse M with a symmetric pattern and a strong diagonal has far sparser factors if `is_symmetric` says
+    so. Its unknowns may then be given an `order` of elimination.
+    """
     rows, columns = equilibrate(M)
-    lu = sparse_lu(M * rows[:, None] * columns, **(SYMMETRIC if is_symmetric else {}))
-    solve = lu and (lambda b, transposed: lu.solve(b, "T" if transposed else "N"))
+    M, settings = M * rows[:, None] * columns, SYMMETRIC if is_symmetric else {}
+    if order is not None:
+        M, settings = M.tocsr()[order][:, order], settings | {"permc_spec": "NATURAL"}
+    forth, back = (slice(None), slice(None)) if order is None else (order, np.argsort(order))
+    lu = sparse_lu(M, **settings)
+    solve = lu and (lambda b, transposed: lu.solve(b[forth], "T" if transposed else "N")[back])
     return scaled(rows, columns, solve), lu.nnz if lu else 0
 
 

@@ -5,20 +5,17 @@ direct solve, the subspace gains P(σ)⁻¹ times its residual, for a real σ. T
 nonlinear Arnoldi method, and for a pencil it gives the block Krylov space of shift and invert.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg as la
 
 from .arrays import EPS, Array, nonzero
 from .direct import Solve
-from .factors import Factors
-from .scaling import equilibrate
+from .factors import Factoriser, Factors, scalings
 from .sparse import is_symmetric
+from .tolerances import ERROR_BOUND
 
-# A solution is accepted at this normwise backward error, which is about that of a direct solve.
-BACKWARD_ERROR = 8 * EPS
 # A step takes the residual's directions whose singular value is at least this fraction of the largest.
 DOMINANT = 0.03
 # The iteration starts only if a complex factorisation costs at least this many steps.
@@ -33,13 +30,11 @@ Side = tuple[Array, bool]
 
 
 class Recycling:
-    """`terms` are the real Pₖ. `factorise` gives the factors of P at a real s, and `show` takes a status."""
+    """The factoriser's terms are the real Pₖ. `show` takes a status for the progress bar."""
 
-    def __init__(
-        self, terms: Sequence[Any], factorise: Callable[[float], Factors], show: Callable[[str], None]
-    ) -> None:
-        self._terms = terms
-        self._factorise = factorise
+    def __init__(self, factoriser: Factoriser, show: Callable[[str], None]) -> None:
+        self._terms = terms = factoriser.terms
+        self._factoriser = factoriser
         self._show = show
         self._factors: Factors | None = None
         self._sigma = 0.0
@@ -73,16 +68,17 @@ class Recycling:
             self._factors = None
             return
         sizes = sum(sigma**k * abs(term) for k, term in enumerate(self._terms))
-        self._rows, self._columns = (each[:, None] for each in equilibrate(sizes))
-        if is_symmetric(sizes):  # then the equations are tested with the solutions themselves
-            self._rows = self._columns = np.sqrt(self._rows * self._columns)
+        # With the same scaling on both sides, the equations are tested with the solutions themselves.
+        is_even = self._factoriser.is_symmetric or is_symmetric(sizes)
+        self._rows, self._columns = (each[:, None] for each in scalings(sizes, is_even))
         self._row_sums = [self._rows * (abs(term) @ self._columns) for term in self._terms]
         self._V = np.empty((len(self._rows), min(CAPACITY * worth, len(self._rows))), order="F")
 
     def _move(self, sigma: float) -> Factors:
         self._show(f"factorising at s = {sigma:.3g}")
         self._factors = None  # so that there are never two in memory
-        self._sigma, self._factors = sigma, self._factorise(sigma)
+        self._sigma = sigma
+        self._factors = self._factoriser(sum(sigma**k * term for k, term in enumerate(self._terms)))
         return self._factors
 
     def _serves(self, s: complex, sides: list[Side]) -> bool:
@@ -110,7 +106,7 @@ class Recycling:
             sizes = np.linalg.norm(row_sums * np.abs(x / after) + np.abs(before * b), axis=0)
             residual /= np.where(sizes > 0, sizes, 1)
             error = np.linalg.norm(residual, axis=0).max()
-            if error <= BACKWARD_ERROR:
+            if error <= ERROR_BOUND:
                 return True
             if self._count >= most or not np.isfinite(error):
                 return False
@@ -140,9 +136,13 @@ class Recycling:
         self._V[:, old:count] = X
         V, rows, columns = self._V[:, :count], self._rows, self._columns
         self._small = np.pad(self._small, ((0, 0), (0, count - old), (0, count - old)))
-        images = [rows * (term @ (columns * X)) for term in self._terms]
-        images += [columns * (term.T @ (rows * X)) for term in self._terms]
-        right, left = np.split(np.array(np.split(V.T @ np.hstack(images), len(images), axis=1)), 2)
+
+        def tested(images: list[Array]) -> Array:
+            return np.array(np.split(V.T @ np.hstack(images), len(images), axis=1))
+
+        right = left = tested([rows * (term @ (columns * X)) for term in self._terms])
+        if not self._factoriser.is_symmetric:
+            left = tested([columns * (term.T @ (rows * X)) for term in self._terms])
         self._small[:, old:], self._small[:, :, old:] = left.swapaxes(1, 2), right
         return count > old
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import scipy.sparse as sp
 from .._linalg import direct
 from .._linalg.arrays import Array, largest, nonzero
 from .._linalg.direct import Solve
-from .._linalg.factors import Factors, factors_of
+from .._linalg.factors import Factoriser, Factors
 from .._linalg.recycling import Recycling, Side
 from .._linalg.sparse import is_symmetric, positions
 from .._models.large import Operator, Solver
@@ -18,8 +19,6 @@ from .._models.model import Model
 
 # This many random vectors tell the sizes of an operator's rows.
 PROBES = 4
-# A matrix with fewer entries than this is factorised at every shift, which is quicker than to iterate.
-MANY_ENTRIES = 100_000
 SINGULAR = "A solve with the model failed: its pencil sE - A is singular."
 
 
@@ -40,9 +39,12 @@ class Quadratic:
     to_velocities: Any
     to_positions: Any
 
+    @cached_property
+    def factoriser(self) -> Factoriser:
+        return Factoriser((self.K, self.damping, self.M), len(self.rows) < self.linear.shape[0])
+
     def factors(self, s: complex) -> Factors:
-        P = s * s * self.M + s * self.damping + self.K
-        return factors_of(P, is_symmetric=len(self.rows) < self.linear.shape[0] and P.diagonal().all())
+        return self.factoriser(s * s * self.M + s * self.damping + self.K)
 
 
 class Shifted:
@@ -77,12 +79,9 @@ class Shifted:
 
     def recycling(self, show: Callable[[str], None]) -> Recycling | None:
         """The iteration that may spare factorisations; None for a small model, or one with its own solver."""
-        if self.solver or not sp.issparse(self.A):
+        if self.solver or not (sp.issparse(self.A) and self.quadratic.factoriser.is_large):
             return None
-        quadratic = self.quadratic
-        terms = [quadratic.K, quadratic.damping, quadratic.M]
-        is_large = max(term.nnz for term in terms) >= MANY_ENTRIES
-        return Recycling(terms, quadratic.factors, show) if is_large else None
+        return Recycling(self.quadratic.factoriser, show)
 
     def sides(self, given: list[Side], s: complex) -> list[Side]:
         """The right sides for the quadratic, from those for sE - A."""
