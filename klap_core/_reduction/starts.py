@@ -1,4 +1,4 @@
-"""Stable reduced models to start from: balanced truncations, a multipoint projection, and IRKA."""
+"""Stable reduced models to start from: balanced and modal truncations, a multipoint projection, and IRKA."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._linalg.arrays import EPS, Array, batches, frobenius_each, largest, svd, triangular_factor
+from .._linalg.arrays import EPS, Array, batches, block_diagonal, frobenius_each, largest, svd, triangular_factor
 from .._linalg.dynamics import Dynamics, System
 from .._linalg.frequencies import span
 from .._linalg.matrix_equations import input_normal
@@ -139,6 +139,8 @@ class Starts:
             return
         for balancing in dict.fromkeys([*self.weighted, self.plain]):
             yield balancing.truncated(order)
+        if self.target.norm.weight is not None:
+            yield dominant_modes(self.weighted[-1].truncated(WIDE_ORDER * order), self.target, order)
         for shifts in self._shifts(order):
             if (found := irka(self.system, *shifts)) is not None:
                 yield found
@@ -186,6 +188,28 @@ def multipoint(target: Target, energy: Array, order: int) -> Reduced:
             break
         model = _projected(system, V.T @ energy, V)
     return model
+
+
+def dominant_modes(model: Reduced, target: Target, order: int) -> Reduced:
+    """The modal truncation to the stable poles whose terms have the largest weighted norms.
+
+    Balancing on a few samples mixes sharp resonances, and IRKA knows no weight, so both can miss these.
+    """
+    A, B, C, D = model.matrices
+    poles, X = np.linalg.eig(A)
+    b, c = np.linalg.lstsq(X, B)[0], C @ X
+    quadrature = target.quadrature(target.system, points=1)
+    norms = np.linalg.norm(quadrature.sizes / (quadrature.s - poles[:, None]), axis=1)
+    norms *= np.linalg.norm(b, axis=1) * np.linalg.norm(c, axis=0)
+    blocks, rows, columns = [A[:0, :0]], [B[:0]], [C[:, :0]]
+    for k in np.argsort(-norms):
+        x, y = poles[k].real, poles[k].imag
+        size = 1 + (y > 0)
+        if x < 0 <= y and size <= order - sum(map(len, blocks)):
+            blocks.append(np.array([[x, -y], [y, x]])[:size, :size])
+            rows.append(np.array([b[k].real, b[k].imag])[:size])
+            columns.append(size * np.array([c[:, k].real, -c[:, k].imag])[:size].T)
+    return Reduced.of(block_diagonal(*blocks), np.vstack(rows), np.hstack(columns), D)
 
 
 def _first_shifts(offered: Shifts, order: Array, count: int) -> Shifts:
