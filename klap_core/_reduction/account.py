@@ -28,17 +28,16 @@ class Figures:
 
 
 def require_agreement(error: float, validation: Validation, full: FullModel) -> None:
-    """Refuse a model whose error is mostly that of its reference, unless the user's time limit is the cause.
+    """Refuse a model whose error is mostly that of its reference, and name the cause.
 
     A reference that is right to four digits passes, since the reported error includes its distance.
     """
     distance, size = validation.distance, full.target.size
-    if distance > max(error, size / SAFE_CONDITION) and not (full.approximation and full.is_late):
-        what = "its decomposition" if full.approximation is None else full.approximation.description
+    if distance > max(error, size / SAFE_CONDITION):
         raise PassivationError(
-            f"Direct solves with the model differ from {what} by {relative(distance, size):.1e} of its norm, "
-            f"most {full.requirements.unit.at(validation.worst_frequency)}, so no reduced model is returned. "
-            f"{_why_inexact(validation, full)}"
+            f"Direct solves with the model differ from {full.description} by {relative(distance, size):.1e} "
+            f"of its norm, most {full.requirements.unit.at(validation.worst_frequency)}, so no reduced model "
+            f"is returned. {_why_inexact(validation, full)}"
         )
 
 
@@ -86,7 +85,9 @@ def account_of(
         f"measured on {full.approximation.description if full.approximation else 'the decomposed model'}"
     )
     if not is_known:
-        by = f"by ±{uncertainty:.1e} or more" if np.isfinite(uncertainty) else "by any amount"
+        # Rounds that were cut short may lack whole resonances, which neither estimate need have seen.
+        has_figure = np.isfinite(uncertainty) and not (full.approximation and full.is_late)
+        by = f"by ±{uncertainty:.1e} or more" if has_figure else "by any amount"
         cause = _why_inexact(validation, full)
         account.say(f"The error is only an estimate, {measured}. It may be off {by}. {cause}", warns=True)
     elif full.approximation:

@@ -84,7 +84,7 @@ class DcValue:
 def dc_to_keep(target: Target, requirements: Requirements, margin: Margin) -> DcValue:
     """The full model's DC value, or the nearest that is passive with the margin if that is asked for."""
     kind, value = requirements.kind, target.dc
-    units = _port_units(target) if kind is IMMITTANCE else np.ones(len(value))
+    units = port_units(target) if kind is IMMITTANCE else np.ones(len(value))
     scale, I = np.outer(units, units), np.eye(len(value))
     offset = margin.constant * I
     bare = (np.where(np.abs(value) > SOLVED_TOL * scale, value, 0) - offset) / margin.gain
@@ -101,14 +101,14 @@ def zero_dc(target: Target, is_zero: Array | None) -> DcValue | None:
 
     `is_zero`, m × m, tells the entries that vanish there, if the target's own DC value cannot be trusted.
     """
-    units = _port_units(target)
+    units = port_units(target)
     if is_zero is None:
         is_zero = np.abs(target.dc) <= TRANSFORMED_TOL * np.outer(units, units)
     held = (is_zero & is_zero.T).all(axis=0) & ~target.integrates
     return DcValue(0 * target.dc, held, units, IMMITTANCE) if held.any() else None
 
 
-def _port_units(target: Target) -> Array:
+def port_units(target: Target) -> Array:
     """The root of each port's largest |G_ii| on the positive real axis, where no resonance inflates it."""
     poles = target.system.dynamics.poles
     s = np.r_[0j, np.geomspace(*span(poles), len(poles) + 1)]

@@ -10,16 +10,18 @@ import numpy as np
 from .._decomposition.parts import Decomposition
 from .._decomposition.split import probes, require_accurate, split
 from .._enforcement.task import Requirements
-from .._errors import ModelError
-from .._linalg.arrays import Array, hermitian, largest_each
+from .._errors import ModelError, PassivationError
+from .._linalg.arrays import Array, hermitian, largest, largest_each
 from .._linalg.bilinear import TimeBase
 from .._linalg.tolerances import ROUNDING_LIMIT, TRANSFORMED_TOL
 from .._models.large import LargeModel, Operator, Solving
 from .._models.model import Model
 from .._norms.norm import Norm, Response
 from .._norms.quadrature import ROUGH_POINTS
+from .._passivity.kinds import IMMITTANCE
 from .._passivity.repairs import Repair, repaired
 from .._solvers.monitor import Monitor
+from .dc import port_units
 from .demands import Demands
 from .forms import energy_factor
 from .lossless import realised, reference_of, target_of
@@ -40,6 +42,10 @@ TIME_SHARE = 0.6
 PROJECTED_RESIDUE = 1e-4
 # A projection or a surrogate is extended at most this often where the user's model contradicts it.
 MOST_CORRECTIONS = 4
+# A kept DC value must be that of the user's model to this fraction of its ports' sizes.
+DC_AGREEMENT = 1e-6
+# The solves that tell it are trusted to this multiple of their estimated rounding, which is one sample.
+DC_NOISE = 10
 
 
 class FullModel:
@@ -83,6 +89,10 @@ class FullModel:
         return 0.0 if self.approximation is None else self.approximation.uncertainty
 
     @property
+    def description(self) -> str:
+        return "its decomposition" if self.approximation is None else self.approximation.description
+
+    @property
     def lossless_order(self) -> int:
         """The states that the carried terms take."""
         return len(realised(self.target.carried, self.norm.ports)[0])
@@ -111,18 +121,49 @@ class FullModel:
         self.monitor.show("comparing with the full model")
         used = np.zeros(0) if self.approximation is None else self.approximation.used
         nodes = chosen_nodes(self.target.compare(model.system, ROUGH_POINTS), used)
-        if self.approximation is not None:
-            values, noise = self.approximation.respond(nodes.points)
-        else:
-            assert isinstance(self.given, Model)
-            values, rounding = self.given.respond(nodes.points)
-            noise = rounding[:, None, None] * np.ones(values.shape)
+        values, noise = self._respond(nodes.points)
         if not np.isfinite(values).all():
             raise ModelError(SINGULAR)
-        values = values + sum(repair.effect(nodes.points) for repair in self._all_repairs)
         reference, left_out = self.target.at(nodes.points)
         allowance = ROUNDING_LIMIT * left_out + TRANSFORMED_TOL * np.abs(values)
         return Validation(nodes, values, reference, allowance, noise)
+
+    def _respond(self, points: Array) -> tuple[Array, Array]:
+        """The user's own model with the repairs, as [point, output, input], and the rounding in that."""
+        if self.approximation is not None:
+            values, noise = self.approximation.respond(points)
+        else:
+            assert isinstance(self.given, Model)
+            values, rounding = self.given.respond(points)
+            noise = rounding[:, None, None] * np.ones(values.shape)
+        return values + sum(repair.effect(points) for repair in self._all_repairs), noise
+
+    def corrected_dc(self) -> bool:
+        """Compare a DC value that is to be kept with the user's own model: method (81).
+
+        Tell if the approximation had to be extended, and raise if that cannot help.
+        """
+        if not self.requirements.keeps_dc:
+            return False
+        target, system = self.target, self.target.system
+        # On the axis, the real part has neither the slope of G nor its integrators. No shift is at this point.
+        omega = np.array([3 * near_dc(system.dynamics.poles, system.at)])
+        point = TimeBase(self.norm.dt).unwarped(1j * omega)
+        values, noise = self._respond(point)
+        carried = [term.at(point) for term in target.carried]
+        units = port_units(target) if self.requirements.kind is IMMITTANCE else np.ones(self.norm.ports)
+        excess = np.abs((values - sum(carried)).real - target.dc) - DC_NOISE * noise
+        excess -= ROUNDING_LIMIT * sum(map(np.abs, carried))
+        # So near to a pole at 0 the matrix may be singular to rounding, and then the solve says nothing.
+        if not (miss := largest(np.fmax(excess, 0) / np.outer(units, units))) > DC_AGREEMENT:
+            return False
+        if self._extended(omega):
+            return True
+        way_out = "Raise time_limit" if self.approximation and self.is_late else "Remove tiny or huge elements"
+        raise PassivationError(
+            f"The DC value cannot be kept: a direct solve with the model differs from {self.description} "
+            f"there by {miss:.1e} of the ports' size. {way_out}, or leave out preserve_dc."
+        )
 
     def zeros_at_dc(self) -> Array | None:
         """The entries that vanish at DC, by solves far below the poles; None if the model is decomposed.
@@ -141,12 +182,15 @@ class FullModel:
 
     def corrected(self, validation: Validation) -> bool:
         """Extend a projection or a surrogate at the frequencies of the validation, if that can help."""
+        return not validation.is_noise and self._extended(validation.nodes.quadrature.s.imag)
+
+    def _extended(self, omega: Array) -> bool:
         approximation = self.approximation
         is_spent = self._corrections >= MOST_CORRECTIONS or self.is_late
-        if approximation is None or approximation.is_full or is_spent or validation.is_noise:
+        if approximation is None or approximation.is_full or is_spent:
             return False
         self._corrections += 1
-        approximation.extend(validation.nodes.quadrature.s.imag)
+        approximation.extend(omega)
         self._update()
         return True
 

@@ -101,7 +101,8 @@ class Reduction:
             is_enough = self.monitor.interrupted or full.uncertainty <= AGREEMENT * error
             if is_enough or not full.sharpen(lambda: self._measurable(search.best.error)):
                 validation = full.validation(search.best.model)
-                if validation.distance <= AGREEMENT * error or not full.corrected(validation):
+                is_final = validation.distance <= AGREEMENT * error or not full.corrected(validation)
+                if is_final and not full.corrected_dc():
                     return validation
             search.retarget(full.target, full.demands())
             is_other = full.lossless_order != lossless or not search.candidates
