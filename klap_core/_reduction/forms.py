@@ -125,11 +125,12 @@ class SecondOrder:
             V[:, :count] = V[:, :count] @ modes
             count = int(np.sum(squares < HALF_DIGITS * largest(squares)))
         # A rigid-body mode has only the stiffness that rounding gives it, and may have no more damping.
-        rigid = _count_of_null(second.K, V[:, : RIGID_MODES + len(model.D) + 1])
+        slowest = slice(RIGID_MODES + len(model.D) + 1)
+        rigid = _count_of_null(second.K, V[:, slowest])
         V[:, :rigid] = (
             V[:, :rigid] @ np.linalg.eigh(hermitian(V[:, :rigid].T @ (second.damping @ V[:, :rigid])))[1]
         )
-        free = min(_count_of_null(second.damping, V[:, : rigid + 1]), rigid)
+        free = min(_count_of_null(second.damping, V[:, slowest]), rigid)
         K, damping, Cp = V.T @ (second.K @ V), V.T @ (second.damping @ V), model.C @ second.constant @ V
         K[:rigid], K[:, :rigid], damping[:free], damping[:, :free] = 0, 0, 0, 0
 
