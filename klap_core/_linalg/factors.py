@@ -71,7 +71,9 @@ class Factoriser:
         return Factors(solve, factors.entries // len(rows) // PARDISO_ENTRIES_PER_SOLVE)
 
     def _by_superlu(self, M: Any) -> Factors:
-        on_diagonal = (self.has_strong_diagonal or (self.is_large and self.is_symmetric)) and M.diagonal().all()
+        on_diagonal = (
+            self.has_strong_diagonal or (self.is_large and self.is_symmetric)
+        ) and M.diagonal().all()
         solve, entries = direct.counted_solver(M, on_diagonal, self._order if on_diagonal else None)
         return Factors(solve, entries // M.shape[0] // SUPERLU_ENTRIES_PER_SOLVE)
 

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg as la
 
-from .arrays import EPS, Array, nonzero
+from .arrays import EPS, Array, frobenius, nonzero
 from .direct import Solve
 from .factors import Factoriser, Factors, scalings
 from .sparse import is_symmetric
@@ -127,7 +127,7 @@ class Recycling:
         if not np.isfinite(X).all():
             return False
         old = self._count
-        X = X / nonzero(np.linalg.norm(X))
+        X = X / nonzero(frobenius(X))
         for least in (EPS, 0.5):
             X = X - self._V[:, :old] @ (self._V[:, :old].T @ X)
             U, values, _ = np.linalg.svd(X, full_matrices=False)

@@ -146,7 +146,7 @@ class FullModel:
         if not self.requirements.keeps_dc:
             return False
         target, system = self.target, self.target.system
-        # On the axis, the real part has neither the slope of G nor its integrators. No shift is at this point.
+        # On the axis, the real part has neither the slope of G nor its integrators. No shift is here.
         omega = np.array([3 * near_dc(system.dynamics.poles, system.at)])
         point = TimeBase(self.norm.dt).unwarped(1j * omega)
         values, noise = self._respond(point)
@@ -159,7 +159,9 @@ class FullModel:
             return False
         if self._extended(omega):
             return True
-        way_out = "Raise time_limit" if self.approximation and self.is_late else "Remove tiny or huge elements"
+        way_out = (
+            "Raise time_limit" if self.approximation and self.is_late else "Remove tiny or huge elements"
+        )
         raise PassivationError(
             f"The DC value cannot be kept: a direct solve with the model differs from {self.description} "
             f"there by {miss:.1e} of the ports' size. {way_out}, or leave out preserve_dc."

@@ -6,7 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
-from .._linalg.arrays import EPS, Array, batches, block_diagonal, frobenius_each, largest, svd, triangular_factor
+from .._linalg.arrays import (
+    EPS,
+    Array,
+    batches,
+    block_diagonal,
+    frobenius_each,
+    largest,
+    svd,
+    triangular_factor,
+)
 from .._linalg.dynamics import Dynamics, System
 from .._linalg.frequencies import span
 from .._linalg.matrix_equations import input_normal

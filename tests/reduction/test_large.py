@@ -25,7 +25,15 @@ from support.reference import matrices, response, slack, worst_slack
 
 import klap_control
 import klap_pymor
-from klap_core import Band, ModelError, PassivationWarning, Samples, check_passivity, reduce_passive
+from klap_core import (
+    Band,
+    ModelError,
+    PassivationError,
+    PassivationWarning,
+    Samples,
+    check_passivity,
+    reduce_passive,
+)
 from klap_core._linalg import bilinear
 from klap_core._reduction import search
 from klap_core._reduction.search import ReductionSearch
@@ -161,10 +169,16 @@ def test_a_barely_stable_pole_is_kept_and_an_unstable_one_is_refused():
         reduce_passive(*with_resonance(8e-6), order=8)
 
 
+def test_a_projection_that_is_cut_short_and_disagrees_is_refused():
+    with pytest.raises(PassivationError, match=r"Direct solves with the model differ .* raise time_limit"):
+        reduce_passive(*first_order(*bar(600, damping=(0.0, 1e-4))), order=24, time_limit=0)
+
+
 def test_an_error_that_is_not_known_is_called_an_estimate():
     with pytest.warns(PassivationWarning) as caught:
         result = reduce_passive(*first_order(*bar(1500, damping=(0.0, 1e-6))), order=8, time_limit=0)
     assert any("only an estimate" in str(each.message) for each in caught)
+    assert "by any amount" in result.message
     assert is_passive(result)
 
 

@@ -192,6 +192,30 @@ def test_the_error_includes_that_of_the_projection(monkeypatch):
     assert result.error == pytest.approx(rms(reduced_response(result, omega) - solved(model, omega)), rel=0.2)
 
 
+def test_a_kept_dc_value_is_compared_with_the_users_model(monkeypatch):
+    """The projections are right in the band, and have a false pole far below it."""
+    projected = FirstOrder.projected
+
+    def wrong(*given):
+        model = projected(*given)
+        A, B, C = la.block_diag(model.A, -1), np.r_[model.B, [[1]]], np.c_[model.C, 1]
+        return replace(model, A=A, B=B, C=C)
+
+    monkeypatch.setattr(FirstOrder, "projected", wrong)
+    model, weight = line_circuit(400, ["capacitor"]), Band(1e7, 1e9)
+    assert reduce_passive(*model, order=3, weight=weight).relative_error < 0.2
+    with pytest.raises(PassivationError, match="DC value cannot be kept"):
+        reduce_passive(*model, order=3, weight=weight, preserve_dc=True)
+
+
+@pytest.mark.parametrize(("elements", "damping"), [(40, 1e-5), (45, 2e-3)])
+def test_a_small_free_beam_keeps_its_dc_value_under_a_band(elements, damping):
+    M, _, K, B = beam(elements, is_free=True)
+    model = first_order(M, damping * K, K, B)
+    result = reduce_passive(*model, order=5, weight=Band(10, 300), preserve_dc=True, max_order=50)
+    assert reduced_response(result, np.array([1e-3])).item() == pytest.approx(4 / 1e-3j, rel=1e-3)
+
+
 def test_a_projection_that_ends_too_soon_is_extended(monkeypatch):
     monkeypatch.setattr(projection.Projection, "refine", lambda *_: False)
     monkeypatch.setattr("klap_core._reduction.full_model.FullModel.uncertainty", 0.0)

@@ -80,6 +80,15 @@ def beam(elements, is_free=False, has_rotary_mass=True):
     return M, (0 if is_free else 0.3) * M + 2e-3 * K, K, np.eye(M.shape[0], 1, 2 - M.shape[0])
 
 
+def grid(*shape):
+    """M and K of a scalar field on multilinear unit elements, with so many free nodes along each axis."""
+    M, K = sp.eye_array(1), sp.csr_array((1, 1))
+    for n in shape:
+        m, k = (sp.diags_array(x, offsets=[-1, 0, 1], shape=(n, n)) for x in ([0.2, 0.6, 0.2], [-1, 2.0, -1]))
+        M, K = sp.kron(M, m, "csr"), sp.kron(K, m, "csr") + sp.kron(M, k, "csr")
+    return M, K
+
+
 def stiff_line(nodes, place, farads):
     """An RC line of unit values, with one parasitic capacitor."""
     G = sp.diags_array(
