@@ -21,10 +21,8 @@ from .tolerances import ERROR_BOUND
 
 # A matrix is large from this many entries on. A smaller one is factorised sooner than any of this is set up.
 MANY_ENTRIES = 100_000
-# SuperLU's complex factorisation costs about one real solve for so many entries in a row of its factors.
-SUPERLU_ENTRIES_PER_SOLVE = 5
-# The same for PARDISO.
-PARDISO_ENTRIES_PER_SOLVE = 8
+# A complex factorisation costs about one real solve for so many entries in a row of its factors.
+ENTRIES_PER_SOLVE = 5
 # A solution by PARDISO is refined at most this often before SuperLU takes over.
 MOST_REFINEMENTS = 2
 
@@ -68,14 +66,14 @@ class Factoriser:
         scaled = (M * rows[:, None] * columns).tocsr()
         factors = pardiso.Pardiso(scaled, is_halved)
         solve = direct.scaled(rows, columns, _checked(scaled, factors.solve, self._by_superlu))
-        return Factors(solve, factors.entries // len(rows) // PARDISO_ENTRIES_PER_SOLVE)
+        return Factors(solve, factors.entries // len(rows) // ENTRIES_PER_SOLVE)
 
     def _by_superlu(self, M: Any) -> Factors:
         on_diagonal = (
             self.has_strong_diagonal or (self.is_large and self.is_symmetric)
         ) and M.diagonal().all()
         solve, entries = direct.counted_solver(M, on_diagonal, self._order if on_diagonal else None)
-        return Factors(solve, entries // M.shape[0] // SUPERLU_ENTRIES_PER_SOLVE)
+        return Factors(solve, entries // M.shape[0] // ENTRIES_PER_SOLVE)
 
 
 def scalings(M: Any, keeps_symmetry: bool) -> tuple[Array, Array]:

@@ -25,11 +25,20 @@ def test_the_fill_is_that_of_symbolic_elimination(density):
 
 @pytest.mark.parametrize("bodies", [1, 2])
 def test_dissection_fills_a_solid_less_than_minimum_degree(bodies):
-    K = sp.block_diag([grid(14, 14, 14)[1]] * bodies + [sp.eye_array(150)], format="csr")
-    b = np.ones((K.shape[0], 1))
-    solve, entries = direct.counted_solver(K, True, ordering.dissection(K))
-    assert entries < 0.9 * direct.counted_solver(K, True)[1]
+    plate = sp.kron(grid(24, 24, 6)[0], np.ones((3, 3)))
+    graph = sp.block_diag([plate] * bodies + [sp.eye_array(150)], format="csr")
+    order = ordering.dissection(graph)
+    assert sorted(order) == list(range(graph.shape[0]))
+    assert ordering.fill(graph, order) < ordering.fill(graph, ordering._minimum_degree(graph))
+
+
+def test_superlu_takes_a_given_order():
+    K, b = grid(5, 4, 3)[1], np.arange(60.0)[:, None] + 1
+    K, order = K + 0.2 * sp.triu(K, 1), np.random.default_rng(0).permutation(60)
+    solve, entries = direct.counted_solver(K, True, order)
+    assert entries > direct.counted_solver(K, True)[1]
     assert_allclose(K @ solve(b, False), b)
+    assert_allclose(K.T @ solve(b, True), b)
 
 
 def test_a_plane_mesh_and_a_tree_keep_minimum_degree(monkeypatch):
