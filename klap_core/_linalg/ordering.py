@@ -15,14 +15,16 @@ from .arrays import Array
 
 # A part with at most this many unknowns is not divided.
 LEAF = 100
-# Dissection is tried if the first separator's square is this multiple of the unknowns. A plane mesh has less.
+# Dissection is tried if a body's first separator, squared, is this multiple of its size. A plane's is less.
 THICK = 4
 
 
 def dissection(M: Any) -> Array | None:
     """The unknowns in their order of elimination, or None if minimum degree is at least as good."""
     graph = sp.csr_array(((M != 0) + (M.T != 0)).astype(float))
-    if len(_divided(graph)[0]) ** 2 < THICK * M.shape[0]:
+    labels = csgraph.connected_components(graph, connection="strong")[1]
+    is_main = labels == np.bincount(labels).argmax()
+    if len(_divided(graph if is_main.all() else graph[is_main][:, is_main])[0]) ** 2 < THICK * is_main.sum():
         return None
     pending, reverse = [(graph, np.arange(M.shape[0]))], []
     while pending:

@@ -25,8 +25,8 @@ def test_the_fill_is_that_of_symbolic_elimination(density):
 
 @pytest.mark.parametrize("bodies", [1, 2])
 def test_dissection_fills_a_solid_less_than_minimum_degree(bodies):
-    plate = sp.kron(grid(24, 24, 6)[0], np.ones((3, 3)))
-    graph = sp.block_diag([plate] * bodies + [sp.eye_array(150)], format="csr")
+    block = sp.kron(grid(40, 13, 9)[0], np.ones((3, 3)))
+    graph = sp.block_diag([block] * bodies + [sp.eye_array(150)], format="csr")
     order = ordering.dissection(graph)
     assert sorted(order) == list(range(graph.shape[0]))
     assert ordering.fill(graph, order) < ordering.fill(graph, ordering._minimum_degree(graph))
