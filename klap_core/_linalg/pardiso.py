@@ -46,6 +46,7 @@ class Pardiso:
         self._settings = settings = np.zeros(64, np.int64)
         settings[[NO_DEFAULTS, PIVOTING, FROM_ZERO]] = 1
         settings[[ORDERING, PERTURBATION]] = 2, 13  # METIS, and pivots of at least 1e-13
+        settings[ENTRIES] = -1  # which asks for the count
         settings[[SCALING, MATCHING]] = not is_symmetric
         self._state = (
             np.zeros(64, np.int64),

@@ -149,7 +149,9 @@ class Starts:
         for balancing in dict.fromkeys([*self.weighted, self.plain]):
             yield balancing.truncated(order)
         if self.target.norm.weight is not None:
-            yield dominant_modes(self.weighted[-1].truncated(WIDE_ORDER * order), self.target, order)
+            modal = dominant_modes(self.weighted[-1].truncated(WIDE_ORDER * order), self.target, order)
+            if self.target.error(modal.with_units(1 / self.ports).system) < self.truncation_error(order):
+                yield modal
         for shifts in self._shifts(order):
             if (found := irka(self.system, *shifts)) is not None:
                 yield found

@@ -60,7 +60,8 @@ def test_pardiso_solves_each_type_of_matrix(monkeypatch, s, drift):
     M, K = grid(6, 5, 4)
     K = K + drift * sp.triu(K, 1)
     P, b = K + s * M, s * np.random.default_rng(0).normal(size=(120, 2))
-    solve = Factoriser((K, M), True)(P).solve
+    solve = (found := Factoriser((K, M), True)(P)).solve
+    assert found.worth > 0
     assert_allclose(P @ solve(b, False), b, atol=1e-11)
     assert_allclose(P.T @ solve(b, True), b, atol=1e-11)
 
