@@ -19,7 +19,7 @@ from .._norms.objective import objective_of
 from .._norms.regularisation import Regularisation, against_gain, against_rounding, is_deficient
 from .._passivity.check import Check, Minima, check_of
 from .._passivity.kinds import IMMITTANCE
-from .._solvers.auto import auto, towards_passivity
+from .._solvers.auto import MANY_PORTS, auto, towards_passivity
 from .._solvers.metric import metric_of
 from .._solvers.monitor import HistoryRecord, Monitor
 from .._solvers.paper import paper
@@ -56,6 +56,8 @@ FIRST_ERROR = 3e-5
 LIGHTER = 100
 # It is sized for this tol. A tighter one is only pursued from a model that meets this one.
 FIRST_TOL = 1e-3
+# A bound has settled once a step changes it by less than this fraction.
+SETTLED = 0.005
 # The optimisers aim at no wider a gap than this, since their clearance takes up most of it.
 LOOSEST_AIM = 0.03
 # This many problems reach errors that are only rounding, or as large as the model.
@@ -124,6 +126,7 @@ def _affordable(error: float, tol: float) -> float:
 class _Search:
     problem: Problem  # the one that is being followed
     bound: float  # on its ‖θ‖
+    has_settled: bool  # whether the last step's bound was about that
     last: Step  # the last change that was not passive
 
     def __init__(self, task: Task, method: Method, monitor: Monitor, is_met: bool) -> None:
@@ -195,11 +198,11 @@ class _Search:
                 return
             if self._is_too_light():
                 error = self._expected_error()
-            elif self.best is not None and self._is_too_heavy():
+            elif (X := self._solved()) is not None and self._is_too_heavy():
                 tol = self.method.tol
                 # The error falls with the regularisation, by an amount that only the next problem will tell.
-                least = self.problem.metric.lower_bound(self.best, self.bound)
-                error = max(objective.constant, objective(self.best) / 3, error / LIGHTER, least)
+                least = self.problem.metric.lower_bound(X, self.bound)
+                error = max(objective.constant, objective(X) / 3, error / LIGHTER, least)
             else:
                 return
 
@@ -237,7 +240,7 @@ class _Search:
     def _follow(self, problem: Problem) -> None:
         """Take steps until one is verified, the user stops them, or the regularisation has the wrong size."""
         self.problem = problem
-        self.bound = 0.0
+        self.bound, self.has_settled = 0.0, False
         self.last = Step("start", problem.metric.admissible(problem.metric.start), False, 0.0)
         if not len(problem.K):  # what must be kept leaves no freedom
             if self._verify(self.last.change) is not None:
@@ -265,6 +268,7 @@ class _Search:
         """Keep the step's bound, and its change or a passive one next to it if that is the best so far."""
         if step.active is not None and step.bound >= self.bound:
             self.active = step.active
+        self.has_settled = abs(step.bound - self.bound) < SETTLED * self.bound
         self.bound = max(self.bound, step.bound)
         if step.feasible:
             self._offer(step.change)
@@ -307,10 +311,19 @@ class _Search:
     def _is_too_heavy(self) -> bool:
         """Whether the regularised problem is solved, and only its allowance keeps the gap open."""
         allowance = self.problem.metric.allowance
-        if self.best is None or not allowance:
+        if not allowance or (X := self._solved()) is None:
             return False
-        is_heavy = allowance > HEAVIEST * _affordable(self.objective(self.best), self.method.tol)
-        return is_heavy and self._is_near_optimum(self.best)
+        return allowance > HEAVIEST * _affordable(self.objective(X), self.method.tol)
+
+    def _solved(self) -> Array | None:
+        """The solution of the regularised problem, if that has been found.
+
+        With many ports it need not be passive yet. The next problem starts from it, so the dear last rounds
+        are then done only once.
+        """
+        may_be_outside = self.has_settled and len(self.problem.system.D) >= MANY_PORTS
+        found = self.best, self.last.change if may_be_outside else None
+        return next((X for X in found if X is not None and self._is_near_optimum(X)), None)
 
     def _verify(self, X: Array) -> Violations | None:
         """Check the model that X gives, with its margin. Keep it if it passes, or return its violations."""

@@ -28,7 +28,11 @@ SECANT_FACTOR = 2
 # A penalty changes by at most this factor in a round.
 MOST_CHANGE = 10
 # The method has done its part once the violations are worth less than this fraction of ‖θ‖².
-ACCURACY = 0.01
+ACCURACY = 0.003
+# It can finish the search by itself if tol allows ‖θ‖² to be too large by this fraction.
+LOOSE = 0.02
+# It ends after this many rounds in which ‖θ‖² has not risen by that much, nor the violations halved.
+IDLE_ROUNDS = 6
 # For the bound, the penalties fall by this factor in each further round.
 ANNEALING = 5
 # There are at most this many such rounds.
@@ -56,7 +60,8 @@ class Admm:
         relaxation, problem = self.relaxation, self.problem
         # An earlier problem has left a passive model, which may only lack its bound.
         lacks_bound = problem.earlier is not None
-        while True:
+        idle, most_square, least_violation = 0, 0.0, np.inf
+        while idle < IDLE_ROUNDS:
             relaxation.take_up_missed(self.theta)
             self.clearance.update(self.theta)
             self._penalise_new()
@@ -73,7 +78,7 @@ class Admm:
             is_passive = not len(sweep.violations.omega)
             square = frobenius(self.theta) ** 2
             allowed = problem.allowed_excess(problem.metric.change(self.theta))
-            is_loose = allowed > 2 * ACCURACY * square
+            is_loose = allowed > LOOSE * square
             if is_loose and (is_passive or lacks_bound):
                 bound = self._annealed(bound, np.sqrt(max(square - allowed, 0)))
             lacks_bound = False
@@ -81,6 +86,9 @@ class Admm:
             yield relaxation.step("multipliers", self.theta, multipliers, bound, sweep)
             if is_passive or (done.violation <= ACCURACY * square and not is_loose):
                 return
+            idle += 1
+            if square > (1 + LOOSE) * most_square or done.violation < least_violation / 2:
+                idle, most_square, least_violation = 0, max(square, most_square), done.violation
 
     def _penalise_new(self) -> None:
         """Give each frequency that has no penalty the curvature that θ already has there: method (75)."""
