@@ -83,7 +83,7 @@ def measure(entry: str, network: skrf.Network, order: int, cap: float) -> tuple[
     model, parameter_type, seconds, megabytes = outcome
     poles = model.order // network.nports
     error = _rms(model.at(2 * np.pi * network.f), parameter_type, network)
-    cell = f"{error:.1e}, {poles}, {seconds:.2g} s, {megabytes:.0f} MB"
+    cell = f"{error:.1e}, {poles}, {seconds:.3g} s, {megabytes:.0f} MB"
     if not check_passivity(model, kind="scattering" if parameter_type == "s" else "immittance", tol=FORGIVEN):
         cell += ", **not passive**"
     return cell, poles
@@ -94,6 +94,7 @@ def main() -> None:
     parser.add_argument("--cap", type=float, default=30, help="seconds for each rival (%(default)s)")
     parser.add_argument("--out", type=Path, default=Path("build/benchmarks"), help="where to write")
     parser.add_argument("--network", nargs="+", default=list(NETWORKS), help="only those with these names")
+    parser.add_argument("--ours", action="store_true", help="leave out the rivals")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     klap_skrf.fit_passive(skrf.data.ring_slot, order=8)  # so that no entry pays for the imports
@@ -103,7 +104,10 @@ def main() -> None:
         network = skrf.Network(f=f, f_unit="hz", s=S)
         ours, *rivals = ENTRIES
         cell, order = measure(ours, network, 0, max(args.cap, OWN_SECONDS))
-        cells = [cell, *(measure(entry, network, order, args.cap)[0] for entry in rivals)]
+        cells = [
+            cell,
+            *("not run" if args.ours else measure(entry, network, order, args.cap)[0] for entry in rivals),
+        ]
         lines.append(f"| {name} | {network.nports} × {len(f)} | {' | '.join(cells)} |")
         print(lines[-1], flush=True)
     args.out.mkdir(parents=True, exist_ok=True)

@@ -139,7 +139,7 @@ class FullModel:
         return values + sum(repair.effect(points) for repair in self._all_repairs), noise
 
     def corrected_dc(self) -> bool:
-        """Compare a DC value that is to be kept with the user's own model: method (81).
+        """Compare a DC value that is to be kept with the user's own model: method (79).
 
         Tell if the approximation had to be extended, and raise if that cannot help.
         """

@@ -1,7 +1,7 @@
 """A model of moderate order that stands in for a large one: its projection on solutions at a few shifts.
 
 Each round solves at the frequencies where the last two projections differ most, and takes several moments
-at each: method (55). Where the factors fill in, one real factorisation serves many of them: method (80).
+at each: method (55). Where the factors fill in, one real factorisation serves many of them: method (78).
 """
 
 from collections.abc import Callable
