@@ -119,6 +119,7 @@ NETWORKS: dict[str, Callable[[], Sampled]] = {
     "connector": lambda: channel(1.5e-10, 400, 1e-4, lanes=8),
     "short channel": lambda: channel(8e-10, 500, 1e-3),
     "long channel": lambda: channel(4e-9, 1000, 1e-3),
-    "cable": lambda: channel(1e-8, 2000, 1e-3, loss=0.15),
+    "cable, 7 ns": lambda: channel(7e-9, 2000, 1e-3, loss=0.15),
+    "cable, 10 ns": lambda: channel(1e-8, 2000, 1e-3, loss=0.15),
     **{f"board, {m} ports": partial(board, m) for m in (2, 4, 8, 16, 32, 64, 100, 150)},
 }
