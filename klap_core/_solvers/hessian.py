@@ -21,6 +21,8 @@ MOST_ITERATIONS = 40
 SINGLE_UNKNOWNS = 500
 # It is enough while no σₖ rₖ² exceeds this.
 SINGLE_SIGMA = 1e5
+# Or this, if the preconditioner has only its first level, which does not resolve the soft directions anyway.
+SINGLE_SIGMA_OF_MEAN = 1e7
 # A step of up to this many iterations needs no better preconditioner.
 USUAL_ITERATIONS = 3
 # An iteration's small products run this many times slower than a large one.
@@ -44,8 +46,9 @@ class Hessian:
         """-H⁻¹ · gradient, laid out as θ, to a residual of `enough` or of a fraction of the gradient."""
         size = frobenius(gradient)
         curvatures = [each for each in curvatures if len(each.sigma)]
-        products = [_product(each, gradient.size) for each in curvatures]
         precondition, work = preconditioner(self.face, curvatures, self._budget)
+        most_sigma = SINGLE_SIGMA if work else SINGLE_SIGMA_OF_MEAN
+        products = [_product(each, most_sigma * (gradient.size > SINGLE_UNKNOWNS)) for each in curvatures]
         step, count = self._solved(
             -gradient / size, products, precondition, max(RELATIVE_RESIDUAL, enough / size)
         )
@@ -79,9 +82,10 @@ class Hessian:
         return step, MOST_ITERATIONS
 
 
-def _product(curvature: Curvature, unknowns: int) -> Callable[[Array], Array]:
+def _product(curvature: Curvature, most_sigma: float) -> Callable[[Array], Array]:
+    """With this part of the Hessian; in single precision if every σₖ rₖ² is below `most_sigma`."""
     kappa, derivative = curvature.kappa * np.sqrt(curvature.sigma)[:, None, None], curvature.derivative
-    if unknowns > SINGLE_UNKNOWNS and np.max(curvature.sigma * curvature.rates**2) < SINGLE_SIGMA:
+    if np.max(curvature.sigma * curvature.rates**2) < most_sigma:
         kappa, derivative = single(kappa), derivative.in_single_precision()
     return lambda direction: apply_adjoint(kappa, derivative(apply(kappa, direction)))
 

@@ -18,6 +18,8 @@ from .constraints import Curvature, Face
 from .normal_matrix import independent_rows, on_face
 from .whitening import Whitening, channels, factor_with_identity, gramian, leverages
 
+# While the stiffest entries are in the mean, most directions have less, and do better under this fraction.
+MEAN_FRACTION = 0.4
 # An elementwise operation on a large matrix takes as long as this many flops of a product.
 ELEMENTWISE_FLOPS = 150
 # The second level pays only if the block of the violating directions fills at most this fraction of it.
@@ -94,8 +96,8 @@ def preconditioner(face: Face, curvatures: list[Curvature], budget: float) -> tu
         )
     first = _FirstLevel(face, curvatures)
     chosen = first.stiffest(min(np.sqrt(budget / width), np.cbrt(3 * budget)))
-    whitening = Whitening(first.matrix(chosen), face.scaling)
     entries = [_Entries.of(*pair) for pair in zip(curvatures, chosen, strict=True) if pair[1].any()]
+    whitening = Whitening((1 if entries else MEAN_FRACTION) * first.matrix(chosen), face.scaling)
     if not entries:
         return lambda residual: face.project(whitening.solve(residual)), 0.0
     count = sum(map(len, entries))
