@@ -149,6 +149,8 @@ def _quadratic(A: Any, E: Any, B: Array) -> Quadratic:
     constant, linear = matrix(np.ones(n), unknowns, np.arange(n))[:, rows], matrix(e / a, v, v)[:, rows]
     A, E = A[rows], E[rows]
     M, damping, K = E @ linear, E @ constant - A @ linear, -A @ constant
+    for term in (M, damping, K):
+        term.sum_duplicates()  # else SciPy sorts it in place on first use, which threads may do at once
     return Quadratic(M, damping, K, rows, constant, linear, matrix(-1 / a, v, q), matrix(1 / e, q, q))
 
 

@@ -10,6 +10,7 @@ from support.physics import KINDS
 from klap_core import Samples, reduce_passive
 from klap_core._linalg import factors
 from klap_core._linalg.factors import Factoriser, Factors
+from klap_core._reduction.shifted import _quadratic
 from klap_core._solvers.monitor import Monitor
 from klap_core.adapters import Solving, reduce_as
 
@@ -59,6 +60,14 @@ def test_a_pool_still_gets_every_solve(factorised):
     read = lambda r: (r.A, r.B, r.C, r.D, r.E)  # noqa: E731
     reduce_as(model, read, lambda new: new, order=2, weight=Samples(omega), solving=Solving(share=share))
     assert len(points) == len(factorised) > 8
+
+
+def test_factorising_does_not_write_to_the_matrices_that_threads_share(factorised):
+    A, B, _, _, E = block()[0]
+    quadratic = _quadratic(sp.csr_array(A), sp.csr_array(E), B)
+    for term in quadratic.factoriser.terms:
+        term.data.flags.writeable = term.indices.flags.writeable = False
+    quadratic.factors(1j)
 
 
 @pytest.mark.parametrize("name", ["piezo_beam", "oseen", "mixed_heat", "thermoelastic", "duct"])
