@@ -24,7 +24,7 @@ from .._solvers.monitor import Monitor
 from .dc import port_units
 from .demands import Demands
 from .forms import energy_factor
-from .lossless import realised, reference_of, target_of
+from .lossless import dc_of, realised, reference_of, target_of
 from .projection import Projection, near_dc
 from .shifted import SINGULAR
 from .starts import Starts
@@ -148,12 +148,16 @@ class FullModel:
         target, system = self.target, self.target.system
         # On the axis, the real part has neither the slope of G nor its integrators. No shift is here.
         omega = np.array([3 * near_dc(system.dynamics.poles, system.at)])
-        point = TimeBase(self.norm.dt).unwarped(1j * omega)
+        base = TimeBase(self.norm.dt)
+        point = base.unwarped(1j * omega)
         values, noise = self._respond(point)
-        carried = [term.at(point) for term in target.carried]
+        known = [term.at(point) for term in target.carried]
+        # An undamped resonance that is reduced is damped in `system`, so it need not lie far above omega.
+        reduced = [term for term in target.reference.terms if term not in target.carried and not term.grows]
+        known += [term.at(point) - dc_of([term], base) for term in reduced if term.oscillates]
         units = port_units(target) if self.requirements.kind is IMMITTANCE else np.ones(self.norm.ports)
-        excess = np.abs((values - sum(carried)).real - target.dc) - DC_NOISE * noise
-        excess -= ROUNDING_LIMIT * sum(map(np.abs, carried))
+        excess = np.abs((values - sum(known)).real - target.dc) - DC_NOISE * noise
+        excess -= ROUNDING_LIMIT * sum(map(np.abs, known))
         # So near to a pole at 0 the matrix may be singular to rounding, and then the solve says nothing.
         if not (miss := largest(np.fmax(excess, 0) / np.outer(units, units))) > DC_AGREEMENT:
             return False

@@ -208,6 +208,13 @@ def test_a_kept_dc_value_is_compared_with_the_users_model(monkeypatch):
         reduce_passive(*model, order=3, weight=weight, preserve_dc=True)
 
 
+def test_a_slow_gyroscopic_resonance_below_the_band_keeps_its_dc_value():
+    A = la.block_diag(-np.diag(np.logspace(-1, 1, 5)), [[0, 1e-5], [-1e-5, 0]])
+    B = np.r_[np.random.default_rng(0).normal(size=(5, 2)), 1e-2 * np.eye(2)]
+    result = reduce_passive(A, B, B.T, np.zeros((2, 2)), order=3, weight=Band(0.5, 0.8), preserve_dc=True)
+    assert reduced_response(result, np.zeros(1))[0] == pytest.approx(-B.T @ la.solve(A, B), rel=1e-6)
+
+
 @pytest.mark.parametrize(("elements", "damping"), [(40, 1e-5), (45, 2e-3)])
 def test_a_small_free_beam_keeps_its_dc_value_under_a_band(elements, damping):
     M, _, K, B = beam(elements, is_free=True)
