@@ -104,7 +104,9 @@ def _elimination_tree(lower: Any) -> list[int]:
     A minimum spanning forest for those weights has the same tree, and fewer than n edges.
     """
     n = lower.shape[0]
-    forest = csgraph.minimum_spanning_tree(lower).tocoo()
+    # SciPy 1.15 takes only 32-bit indices here.
+    narrow = sp.csr_array((lower.data, *sp.safely_cast_index_arrays(lower)), shape=lower.shape)
+    forest = csgraph.minimum_spanning_tree(narrow).tocoo()
     parents, ancestors = [n] * n, list(range(n))
     for row, node in sorted(np.sort(forest.coords, axis=0)[::-1].T.tolist()):
         while ancestors[node] != node:

@@ -50,12 +50,13 @@ class Recycling:
         For any other right side, it gives the Galerkin solution in the subspace.
         """
         found: list[Solve | None] = [None] * len(points)
-        if not (self._pays and len(points)):
+        tried = np.flatnonzero(points)  # no real shift is near s = 0, in ratio
+        if not (self._pays and len(tried)):
             return found
-        logs = np.log(np.abs(points))
+        logs = np.log(np.abs(points[tried]))
         if not self._sigma:
-            self._start(float(np.exp(np.median(logs))), sides(points[0])[0][0].shape[1])
-        for k in np.argsort(np.abs(logs - np.log(self._sigma))) if self._pays else ():
+            self._start(float(np.exp(np.median(logs))), sides(points[tried[0]])[0][0].shape[1])
+        for k in tried[np.argsort(np.abs(logs - np.log(self._sigma)))] if self._pays else ():
             if self._serves(points[k], sides(points[k])):
                 found[k] = self._galerkin(points[k])
         return found

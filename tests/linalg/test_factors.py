@@ -32,6 +32,12 @@ def test_dissection_fills_a_solid_less_than_minimum_degree(bodies):
     assert ordering.fill(graph, order) < ordering.fill(graph, ordering._minimum_degree(graph))
 
 
+def test_dissection_takes_64_bit_indices():
+    K = grid(18, 17, 16)[1]
+    wide = sp.csr_array((K.data, K.indices.astype(np.int64), K.indptr.astype(np.int64)))
+    assert np.array_equal(ordering.dissection(wide), ordering.dissection(K))
+
+
 def test_superlu_takes_a_given_order():
     K, b = grid(5, 4, 3)[1], np.arange(60.0)[:, None] + 1
     K, order = K + 0.2 * sp.triu(K, 1), np.random.default_rng(0).permutation(60)
@@ -125,3 +131,8 @@ def test_a_point_among_many_resonances_is_left_to_a_direct_solve(monkeypatch):
 def test_cheap_factors_are_not_recycled(monkeypatch):
     M, K = grid(12, 7, 5)
     assert recycled(monkeypatch, (K, M), [1e-9j], 10) == ([False], 1)
+
+
+def test_the_point_zero_is_left_to_a_direct_solve(monkeypatch):
+    M, K = grid(12, 7, 5)
+    assert recycled(monkeypatch, (K, M), [0j, 0.2j], 130) == ([False, True], 1)
