@@ -146,7 +146,7 @@ class FullModel:
         if not self.requirements.keeps_dc:
             return False
         target, system = self.target, self.target.system
-        # On the axis, the real part has neither the slope of G nor its integrators. No shift is here.
+        # On the axis, the real part has neither the term in s of G nor its integrators. No shift is here.
         omega = np.array([3 * near_dc(system.dynamics.poles, system.at)])
         base = TimeBase(self.norm.dt)
         point = base.unwarped(1j * omega)

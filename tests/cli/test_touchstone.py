@@ -43,7 +43,8 @@ def test_the_subcircuit_runs_and_has_the_printed_error(klap):
     NETWORK.write_touchstone("part.s2p")
     outcome = json.loads(klap("passivate part.s2p -o part.sp --order 5 --json")[1])
     assert outcome["poles"] == 5
-    assert 0 < outcome["error_before"] <= outcome["error_after"] < 1e-2
+    # The fit may be passive as it is. The two errors then differ by rounding alone.
+    assert 0 < (1 - 1e-9) * outcome["error_before"] <= outcome["error_after"] < 1e-2
     columns = []
     for driven, other in (("p1", "p2"), ("p2", "p1")):
         Path("bench.cir").write_text(
