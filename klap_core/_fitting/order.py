@@ -23,6 +23,8 @@ GROWTH = 1.3
 SINGLE_STEPS = 20
 # The growth has stalled once it is a round, and this many poles, past the best fit.
 STALL_POLES = 40
+# Of this many new poles or more, half are spread evenly, lest they outnumber the samples where the error is.
+MANY_POLES = 20
 # A delay needs this many poles for each turn of its phase over the band.
 POLES_PER_TURN = 2.5
 # The growth may take this fraction of a time limit.
@@ -144,7 +146,8 @@ def _new_poles(fit: LinearFit, count: int) -> Array:
     """Pairs at the quantiles of the squared error, each as wide as its interval; and any odd real pole."""
     data, pairs = fit.data, count // 2
     omega = np.maximum(fit.rows.omega, data.omega[data.omega > 0][0])
-    squares = np.cumsum(fit.squares + (EXACT * data.size) ** 2 / len(omega))
+    even = fit.squares.mean() if count >= MANY_POLES else 0.0
+    squares = np.cumsum(fit.squares + even + (EXACT * data.size) ** 2 / len(omega))
     x = np.interp(np.linspace(0, 1, 2 * pairs + 1), squares / squares[-1], omega)
     widths = np.minimum(np.maximum((x[2::2] - x[:-1:2]) / 2, data.spacing(x[1::2])), x[1::2])
     return np.r_[1j * x[1::2] - widths, [-np.interp(0.5, squares / squares[-1], omega)] * (count % 2)]

@@ -99,7 +99,8 @@ def test_a_channel_of_600_poles_in_a_transient():
     ("name", "token"), [("gnd", "s_gnd"), ("Temper", "s_Temper"), ("2 x", "s_2_x"), (None, "part")]
 )
 def test_the_text(name, token):
-    fit = klap_skrf.fit_passive(as_network(F, tee(F) * [[1, 0], [1, 0]] / 2, [25, 75]))
+    with pytest.warns(UserWarning, match="no response to port 2"):
+        fit = klap_skrf.fit_passive(as_network(F, tee(F) * [[1, 0], [1, 0]] / 2, [25, 75]))
     assert klap_skrf.write_spice(fit, "part.sp", name=name) == token
     lines = Path("part.sp").read_text().splitlines()
     assert {f".SUBCKT {token} p1 p2", "* p1: port 1, 25 ohms", "* p2: port 2, 75 ohms"} <= set(lines)
