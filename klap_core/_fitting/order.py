@@ -23,8 +23,6 @@ GROWTH = 1.3
 SINGLE_STEPS = 20
 # The growth has stalled once it is a round, and this many poles, past the best fit.
 STALL_POLES = 40
-# Of this many new poles or more, half are spread evenly, lest they outnumber the samples where the error is.
-MANY_POLES = 20
 # A delay needs this many poles for each turn of its phase over the band.
 POLES_PER_TURN = 2.5
 # The growth may take this fraction of a time limit.
@@ -60,11 +58,15 @@ class Candidate:
         return len(self.coefficients) > self.order + 1
 
     def padded(self, data: Data, count: int) -> "Candidate":
-        """With so many more poles, which are not relocated. So its error is no larger."""
+        """With so many more poles, which are not relocated. So its error at the samples is no larger.
+
+        They go where the error is, or are spread evenly if they would outnumber the samples there.
+        """
         guide = partial(response, self.poles, self.coefficients)
         fit = LinearFit(data, self.poles, self.rises, self.error, guide)
-        poles = np.r_[self.poles, _new_poles(fit, count)]
-        return Candidate.of(Expectation(LinearFit(data, poles, self.rises, self.error, guide)), self.tried)
+        choices = (np.r_[self.poles, _new_poles(fit, count, each)] for each in (fit.squares, fit.rows.counts))
+        fits = (Expectation(LinearFit(data, poles, self.rises, self.error, guide)) for poles in choices)
+        return Candidate.of(min(fits, key=lambda each: each.error), self.tried)
 
 
 def growing(
@@ -109,7 +111,7 @@ def _round(
     rises = data.may_rise and data.spare(order) > 1 and (order < most or not data.is_proper)
     # Where a resonance is missing, two real poles in turn are no substitute for a pair.
     starts = [fit, before] if order == fit.order + 1 > before.order + 1 else [fit]
-    seeds = ((each, np.r_[each.poles, _new_poles(each, order - each.order)]) for each in starts)
+    seeds = ((each, np.r_[each.poles, _new_poles(each, order - each.order, each.squares)]) for each in starts)
     fits = (Expectation(improved(*seed, rises, is_fixed and order == most)) for seed in seeds)
     whole = min(fits, key=lambda each: each.error)
     poles, still_rises = whole.needed(criterion)
@@ -142,12 +144,11 @@ def _is_late(monitor: Monitor) -> bool:
     return bool(monitor.interrupted)
 
 
-def _new_poles(fit: LinearFit, count: int) -> Array:
-    """Pairs at the quantiles of the squared error, each as wide as its interval; and any odd real pole."""
+def _new_poles(fit: LinearFit, count: int, density: Array) -> Array:
+    """Pairs at the quantiles of a density on the rows, each as wide as its interval; and any real pole."""
     data, pairs = fit.data, count // 2
     omega = np.maximum(fit.rows.omega, data.omega[data.omega > 0][0])
-    even = fit.squares.mean() if count >= MANY_POLES else 0.0
-    squares = np.cumsum(fit.squares + even + (EXACT * data.size) ** 2 / len(omega))
+    squares = np.cumsum(density + (EXACT * data.size) ** 2 / len(omega))
     x = np.interp(np.linspace(0, 1, 2 * pairs + 1), squares / squares[-1], omega)
     widths = np.minimum(np.maximum((x[2::2] - x[:-1:2]) / 2, data.spacing(x[1::2])), x[1::2])
     return np.r_[1j * x[1::2] - widths, [-np.interp(0.5, squares / squares[-1], omega)] * (count % 2)]
