@@ -19,7 +19,7 @@ from klap_core import PoleResidue, check_passivity
 
 from .measure import peak_megabytes
 from .networks import NETWORKS
-from .report import machine
+from .report import write_table
 from .scoring import FORGIVEN
 
 # Our own entry gets at least this many seconds.
@@ -110,9 +110,7 @@ def main() -> None:
         ]
         lines.append(f"| {name} | {network.nports} × {len(f)} | {' | '.join(cells)} |")
         print(lines[-1], flush=True)
-    args.out.mkdir(parents=True, exist_ok=True)
-    text = "\n".join([f"Measured on {machine()}", "", *lines, ""])
-    (args.out / "from_data.md").write_text(text, encoding="utf-8")
+    write_table(lines, args.out / "from_data.md")
 
 
 if __name__ == "__main__":

@@ -158,3 +158,9 @@ def plot_sizes(rows: list[Row], family: str, path: Path, poles: int, ports: int)
     if rows:
         figure.legend(loc="outside right center")
     figure.savefig(path, dpi=110)
+
+
+def write_table(lines: list[str], path: Path) -> None:
+    """Write the rows of a Markdown table, under the machine that they were measured on."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text("\n".join([f"Measured on {machine()}", "", *lines, ""]), encoding="utf-8")

@@ -19,7 +19,7 @@ from pymor.reductors.h2 import IRKAReductor
 from klap_pymor import PassiveH2Reductor, check_passivity
 
 from .measure import peak_megabytes
-from .report import machine
+from .report import write_table
 from .scoring import FORGIVEN
 
 ORDER = 20
@@ -90,10 +90,7 @@ def main() -> None:
             cells[entry] = "not run" if has_stopped else measure(entry, unknowns, cap)
         lines.append(f"| {unknowns:,} | {' | '.join(cells.values())} |")
         print(lines[-1], flush=True)
-    args.out.mkdir(parents=True, exist_ok=True)
-    (args.out / "scale.md").write_text(
-        "\n".join([f"Measured on {machine()}", "", *lines, ""]), encoding="utf-8"
-    )
+    write_table(lines, args.out / "scale.md")
 
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ from klap_core import Band, reduce_passive
 from klap_core._linalg.factors import Factoriser
 
 from .measure import peak_megabytes
-from .report import machine
+from .report import write_table
 
 ORDER = 20
 TOP = 2 * np.pi * 5e3  # the band's edge in rad/s
@@ -151,10 +151,7 @@ def main() -> None:
             cells.append(found)
         lines.append(f"| {unknowns:,} | {' | '.join(cells)} |")
         print(lines[-1], flush=True)
-    args.out.mkdir(parents=True, exist_ok=True)
-    (args.out / "solid.md").write_text(
-        "\n".join([f"Measured on {machine()}", "", *lines, ""]), encoding="utf-8"
-    )
+    write_table(lines, args.out / "solid.md")
 
 
 if __name__ == "__main__":
