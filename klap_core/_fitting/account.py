@@ -88,7 +88,7 @@ def fit_result(selection: Selection, found: Found) -> tuple[FitResult, list[str]
     ]
     if solution.lower_bound and plain.converged:
         account.say(
-            f"The error is proven within {100 * method.tol:.2g}% of the best such fit with these poles"
+            f"The error is proven within {100 * method.tol:g}% of the best such fit with these poles"
             + ("" if problem.dc_source == "free" else " and this DC value")
             + (", among those whose terms cancel no more than its own." if plain.floored else ".")
         )
